@@ -1,0 +1,1 @@
+"""Proved bounds on the posterior of a Gaussian mixed model."""

@@ -1,0 +1,119 @@
+"""Unknown variances: how the user declared each, and its prior as a density of its logarithm."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Curve(IntEnum):
+    """The functions of z from which every prior is built. Each has a proved bound."""
+
+    EXP = 0  # exp(z)
+    SOFTPLUS = 1  # log(1 + exp(z))
+    SQUARE = 2  # z**2
+    EXPM1_SQUARED = 3  # (exp(z) - 1)**2
+
+
+class Term(NamedTuple):
+    """The function ``-weight * curve(rate * x + shift)``, with a positive weight."""
+
+    curve: Curve
+    weight: float
+    rate: float
+    shift: float = 0.0
+
+
+_CURVES = {
+    Curve.EXP: np.exp,
+    Curve.SOFTPLUS: lambda z: np.logaddexp(0.0, z),
+    Curve.SQUARE: np.square,
+    Curve.EXPM1_SQUARED: lambda z: np.expm1(z) ** 2,
+}
+
+
+@dataclass(frozen=True)
+class LogPrior:
+    """The log density ``constant + slope * x + sum(terms)`` on ``lower <= x <= upper``."""
+
+    constant: float = 0.0
+    slope: float = 0.0
+    terms: tuple[Term, ...] = ()
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        numbers = [self.constant, self.slope, *(number for term in self.terms for number in term)]
+        if not np.isfinite(numbers).all() or not self.lower < self.upper:
+            raise ValueError("a prior needs finite parameters and a support of positive length")
+        if any(term.weight <= 0 or term.rate == 0 for term in self.terms):
+            raise ValueError("each term of a prior needs a positive weight and a rate other than 0")
+
+    def __call__(self, x: ArrayLike) -> np.ndarray:
+        x = np.asarray(x, dtype=float)
+        value = self.constant + self.slope * x
+        with np.errstate(over="ignore"):
+            for curve, weight, rate, shift in self.terms:
+                value = value - weight * _CURVES[curve](rate * x + shift)
+        return np.where((x >= self.lower) & (x <= self.upper), value, -np.inf)
+
+    def __add__(self, other: LogPrior) -> LogPrior:
+        """The product of the two densities."""
+        return LogPrior(
+            self.constant + other.constant,
+            self.slope + other.slope,
+            self.terms + other.terms,
+            max(self.lower, other.lower),
+            min(self.upper, other.upper),
+        )
+
+    def substitute(self, power: float) -> LogPrior:
+        """Turn this density of w into the density of x, where ``w = power * x``."""
+        lower, upper = sorted((self.lower / power, self.upper / power))
+        return replace(
+            self,
+            constant=self.constant + math.log(abs(power)),
+            slope=self.slope * power,
+            terms=tuple(term._replace(rate=term.rate * power) for term in self.terms),
+            lower=lower,
+            upper=upper,
+        )
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One unknown variance v, with ``x = log v``.
+
+    The declared value is ``exp(power * x)``: power is 1/2 for a standard deviation, 1 for a
+    variance and -1 for a precision. If `is_log`, the declared value is ``power * x`` itself.
+    `prior` is the log density of x, Jacobian included. An element of an array of scales has the
+    array's name in `variable` and its position in `index`.
+    """
+
+    name: str
+    prior: LogPrior = field(default_factory=LogPrior)
+    power: float = 1.0
+    is_log: bool = False
+    variable: str = ""
+    index: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.variable:
+            object.__setattr__(self, "variable", self.name)
+
+    def declared(self, x: ArrayLike) -> np.ndarray:
+        """The declared value at a log variance."""
+        scaled = self.power * np.asarray(x, dtype=float)
+        with np.errstate(over="ignore"):
+            return scaled if self.is_log else np.exp(scaled)
+
+    def log_variance(self, value: ArrayLike) -> np.ndarray:
+        """The inverse of `declared`. A negative standard deviation counts as zero."""
+        value = np.asarray(value, dtype=float)
+        with np.errstate(divide="ignore"):
+            return (value if self.is_log else np.log(np.maximum(value, 0.0))) / self.power
