@@ -1,0 +1,50 @@
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.tensor import subtensor
+
+_TRACES_ARE_TREES = int(az.__version__.split(".")[0]) >= 1
+
+
+def make_trace(groups: dict[str, xr.Dataset]) -> Any:
+    """The groups as the type that `pm.sample` returns."""
+    if _TRACES_ARE_TREES:
+        return xr.DataTree.from_dict(groups)
+    return az.InferenceData(**groups)
+
+
+def group(trace: Any, name: str) -> xr.Dataset | None:
+    """One group of an InferenceData or a DataTree, if it is there."""
+    if isinstance(trace, xr.DataTree):
+        return trace[name].to_dataset() if name in trace.children else None
+    return trace[name] if name in trace.groups() else None
+
+
+def dict_to_dataset(
+    arrays: Mapping[str, np.ndarray],
+    coords: Mapping[str, Any] | None,
+    dims: Mapping[str, Sequence[str]] | None,
+    sample_dims: bool,
+) -> xr.Dataset:
+    """Label arrays, which begin with (chain, draw) if `sample_dims`."""
+    options: dict[str, Any] = {}
+    if not sample_dims:
+        options["sample_dims" if _TRACES_ARE_TREES else "default_dims"] = []
+    listed = {name: list(names) for name, names in (dims or {}).items()}
+    return az.dict_to_dataset(dict(arrays), coords=dict(coords or {}), dims=listed, **options)
+
+
+def indexing_op(update: Apply) -> Op:
+    """The op that reads the entries which an `inc_subtensor` node writes."""
+    reader = getattr(subtensor, type(update.op).__name__.replace("Inc", ""))
+    takes_indices = "idx_list" in getattr(reader, "__props__", ())
+    return reader(update.op.idx_list) if takes_indices else reader()

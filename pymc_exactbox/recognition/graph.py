@@ -1,0 +1,65 @@
+"""Questions about a PyTensor graph that need no values."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Container, Iterable, Iterator
+from typing import Any
+
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.random.type import RandomType
+
+SHAPE_OPS = ("Shape", "Shape_i")
+
+
+def kind(op: Any) -> str:
+    """The name of a class that PyTensor or PyMC defines, and "" for any other.
+
+    Classes move between modules from release to release, so tables are keyed by name. A user's
+    subclass or namesake may behave differently, and must match nothing.
+    """
+    cls = type(op)
+    package, _, rest = cls.__module__.partition(".")
+    if package not in ("pytensor", "pymc") or rest.startswith(("xtensor", "dims")):
+        return ""
+    if getattr(sys.modules[cls.__module__], cls.__name__, None) is not cls:
+        return ""
+    return f"sparse.{cls.__name__}" if rest.startswith("sparse") else cls.__name__
+
+
+def node_kind(node: Apply) -> str:
+    """The kind of a node's op, looking through elementwise and batched wrappers."""
+    name = kind(node.op)
+    if name == "Elemwise":
+        return kind(node.op.scalar_op)
+    return kind(node.op.core_op) if name == "Blockwise" else name
+
+
+def is_random(node: Apply) -> bool:
+    return hasattr(node.op, "ndim_supp") or any(
+        isinstance(variable.type, RandomType) for variable in node.inputs
+    )
+
+
+def family_name(rv: Variable) -> str:
+    """A distribution's name for messages."""
+    op = getattr(rv.owner.op, "core_op", rv.owner.op)
+    return getattr(op, "_print_name", (type(op).__name__,))[0].removesuffix("RV").lstrip("_")
+
+
+def upstream(variables: Iterable[Variable], stops: Container[Variable]) -> Iterator[Variable]:
+    """All that the values of `variables` depend on, themselves included, as far as `stops`."""
+    pending, seen = list(variables), set()
+    while pending:
+        variable = pending.pop()
+        if variable in seen:
+            continue
+        seen.add(variable)
+        yield variable
+        node = variable.owner
+        if node is not None and variable not in stops and kind(node.op) not in SHAPE_OPS:
+            pending.extend(node.inputs)
+
+
+def quoted(variables: Iterable[Variable]) -> str:
+    return ", ".join(sorted(f"'{variable.name}'" for variable in variables))

@@ -1,0 +1,134 @@
+"""Matrix arithmetic that keeps indexed effects sparse, and small or full matrices dense."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_exactbox.model import require_memory
+
+# Below this many entries, SciPy's overhead costs more than the zeros do.
+SMALL = 20_000
+_FULL_SHARE = 0.25
+_PURPOSE = "Reading the model"
+
+
+def dense(matrix: Any) -> np.ndarray:
+    if not sparse.issparse(matrix):
+        return matrix
+    require_memory(matrix.shape[0], matrix.shape[1], _PURPOSE)
+    return matrix.toarray()
+
+
+def _is_thin(matrix: Any) -> bool:
+    """Whether a matrix is mostly zeros, or has no more entries than an indicator matrix."""
+    rows, columns = matrix.shape
+    count = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    return count < _FULL_SHARE * rows * columns or (columns > 1 and count <= rows)
+
+
+def tidy(matrix: Any) -> Any:
+    """The natural storage for a matrix, with no explicit zeros."""
+    if sparse.issparse(matrix) and not matrix.data.all():
+        matrix = sparse.csr_array(matrix, copy=True)
+        matrix.eliminate_zeros()
+    return sparse.csr_array(matrix) if _is_thin(matrix) else dense(matrix)
+
+
+def _for_result(matrix: Any, entries: int) -> Any:
+    """The storage from which to compute a result with this many entries."""
+    if matrix.shape[1] == 1:
+        return dense(matrix)
+    if entries > SMALL:
+        return sparse.csr_array(matrix) if _is_thin(matrix) else dense(matrix)
+    return matrix
+
+
+def weighted_rows(weights: np.ndarray, columns: np.ndarray, width: int) -> Any:
+    """The matrix whose row i holds ``weights[i]`` in the distinct ``columns[i]``."""
+    rows, each = columns.shape
+    if rows * width <= SMALL:
+        matrix = np.zeros((rows, width))
+        matrix[np.arange(rows)[:, None], columns] = weights
+        return matrix
+    starts = np.arange(rows + 1) * each
+    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(rows, width))
+
+
+def identity(size: int) -> Any:
+    return weighted_rows(np.ones((size, 1)), np.arange(size)[:, None], size)
+
+
+def gather(matrix: Any, rows: np.ndarray) -> Any:
+    """The given rows, where -1 stands for a row of zeros."""
+    matrix = _for_result(matrix, len(rows) * matrix.shape[1])
+    absent = rows < 0
+    if sparse.issparse(matrix):
+        require_memory(np.diff(matrix.indptr)[rows[~absent]].sum(), 2, _PURPOSE)
+        if absent.any():
+            matrix = sparse.vstack([matrix, sparse.csr_array((1, matrix.shape[1]))], format="csr")
+        return matrix[rows]
+    require_memory(len(rows), matrix.shape[1], _PURPOSE)
+    result = matrix.take(rows, axis=0)
+    result[absent] = 0.0
+    return result
+
+
+def scale_rows(matrix: Any, factors: np.ndarray) -> Any:
+    """Multiply by a column of factors, or by a single one."""
+    if factors.size == 1:
+        return matrix if factors.item() == 1 else matrix * factors.item()
+    if not sparse.issparse(matrix):
+        return matrix * factors
+    entries = matrix.data * np.repeat(factors.ravel(), np.diff(matrix.indptr))
+    return sparse.csr_array((entries, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
+
+
+def product(left: Any, right: Any) -> Any:
+    rows, columns = left.shape[0], right.shape[1]
+    right = _for_result(right, rows * columns)
+    if sparse.issparse(left) and not _is_thin(left):
+        left = dense(left)
+    if sparse.issparse(left) and sparse.issparse(right):
+        entries = np.diff(right.indptr)[left.indices].sum()
+        require_memory(min(entries, rows * columns), 2, _PURPOSE)
+    else:
+        require_memory(rows, columns, _PURPOSE)
+    return left @ right
+
+
+def kron(left: Any, right: Any) -> Any:
+    if left.shape == (1, 1):
+        return scale_rows(right, dense(left))
+    if right.shape == (1, 1):
+        return scale_rows(left, dense(right))
+    rows, columns = left.shape[0] * right.shape[0], left.shape[1] * right.shape[1]
+    if rows * columns <= SMALL:
+        return (dense(left)[:, None, :, None] * dense(right)[:, None]).reshape(rows, columns)
+    left, right = sparse.csr_array(left), sparse.csr_array(right)
+    require_memory(left.nnz, 3 * right.nnz, _PURPOSE)
+    return sparse.csr_array(sparse.kron(left, right, format="csr"))
+
+
+def block_diagonal(blocks: np.ndarray, count: int) -> Any:
+    """`count` blocks down the diagonal: the given ones, or copies of a single one."""
+    if len(blocks) == 1:
+        return kron(identity(count), blocks[0])
+    _, rows, width = blocks.shape
+    columns = np.arange(count * width).reshape(count, width).repeat(rows, axis=0)
+    return weighted_rows(blocks.reshape(-1, width), columns, count * width)
+
+
+def stack(*parts: Any) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    rows = sum(part.shape[0] for part in parts)
+    if rows * parts[0].shape[1] <= SMALL or not any(map(sparse.issparse, parts)):
+        return np.vstack([dense(part) for part in parts])
+    return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+
+
+def is_finite(matrix: Any) -> bool:
+    return bool(np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all())

@@ -1,0 +1,112 @@
+"""Read a whole model as a mixed model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pymc.backends.arviz import find_observations
+
+from pymc_exactbox.model import MixedModel, UnsupportedModelError
+from pymc_exactbox.recognition import frontends
+from pymc_exactbox.recognition.block import Block
+from pymc_exactbox.recognition.deterministics import with_deterministics
+from pymc_exactbox.recognition.graph import quoted
+from pymc_exactbox.recognition.guard import check_against_logp
+from pymc_exactbox.recognition.refusals import Obstacle
+from pymc_exactbox.recognition.search import NO_OBSERVATIONS, largest_block
+from pymc_exactbox.recognition.watch import Watch
+
+
+class Reading:
+    """A PyMC model as a `MixedModel` with the same integral, and the way back.
+
+    Attributes
+    ----------
+    model : pm.Model
+    mixed : MixedModel
+    notes : tuple of str
+        What a reader of the results should know about the model's density.
+    observed : dict
+        The observed data, as a trace holds them.
+    watch : callable
+        Gives the names of the data containers that have changed since the reading.
+    """
+
+    def __init__(self, block: Block, bambi_model: Any) -> None:
+        self.model = block.model
+        self.mixed: MixedModel = block.snapshot.mixed
+        self.notes = (*_unnormalised(block.notes), *block.latents.cautions)
+        self.observed = {name: np.array(x) for name, x in find_observations(self.model).items()}
+        self.watch = Watch.of(self.model)
+        self._snapshot = block.snapshot
+        self._bambi_model = bambi_model
+
+    def values(
+        self, log_variances: np.ndarray, effects: Sequence[np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Every free variable on its natural scale, with shape (S, ...).
+
+        `log_variances` has shape (S, d); `effects` holds an (S, size) array for each block.
+        """
+        return self._snapshot.values(log_variances, effects)
+
+    def finish_posterior(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Make draws of the free variables into the posterior that sampling the model gives."""
+        wanted = frontends.recorded_deterministics(self.model, self._bambi_model)
+        posterior = with_deterministics(self.model, wanted, dataset)
+        if self._bambi_model is None:
+            return posterior
+        return frontends.as_bambi_posterior(self._bambi_model, posterior)
+
+
+def read_model(model: Any = None) -> Reading:
+    """Read a PyMC model, a Bambi model, or the model of the enclosing `with` block.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If it is not a Gaussian linear mixed model.
+    ValueError
+        If its data or parameters are not valid.
+    """
+    model, bambi_model = frontends.resolve(model)
+    try:
+        block = Block(model, model.free_RVs, {}, whole=True)
+    except Obstacle as obstacle:
+        advice = _way_forward(model) if obstacle.ways_out else ""
+        raise UnsupportedModelError(f"{obstacle.sentence}{advice}") from None
+    if block.snapshot is None:
+        if any(np.size(data) == 0 for data in find_observations(model).values()):
+            raise ValueError(f"the data are empty: {quoted(model.observed_RVs)} has no rows")
+        raise UnsupportedModelError(Obstacle(NO_OBSERVATIONS).sentence)
+    if not block.snapshot.mixed.scales:
+        raise UnsupportedModelError(
+            f"There is no unknown variance to certify: the posterior of {quoted(model.free_RVs)} "
+            "is Gaussian. pm.sample(step=xb.BoxGibbs()) draws from it exactly."
+        )
+    check_against_logp(block, {})
+    for caution in block.latents.cautions:
+        warnings.warn(caution, UserWarning, stacklevel=3)
+    return Reading(block, bambi_model)
+
+
+def _unnormalised(reasons: list[str]) -> list[str]:
+    if not reasons:
+        return []
+    listed = "; ".join(dict.fromkeys(reasons))
+    return [f"Bayes factors from this evidence mean nothing: {listed}."]
+
+
+def _way_forward(model: Any) -> str:
+    try:
+        block = largest_block(model, model.initial_point(random_seed=0))
+    except (Obstacle, ValueError, NotImplementedError):
+        return " Only Gaussian linear mixed models can be certified; use pm.sample() for this one."
+    return (
+        f" Given {quoted(block.given)}, the rest is a mixed model: "
+        f"pm.sample(step=xb.BoxGibbs()) draws {quoted(block.variables)} exactly."
+    )

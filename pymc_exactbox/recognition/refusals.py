@@ -1,0 +1,24 @@
+"""Refusals that remember which variables stand in the way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from pytensor.graph.basic import Variable
+
+
+class Unreadable(Exception):
+    """A rule does not apply. Its caller knows the variables, and raises an `Obstacle`."""
+
+
+class Obstacle(Exception):
+    """Why a block is not a mixed model. Holding any one of `ways_out` fixed may remove it."""
+
+    def __init__(self, message: str, *ways_out: Iterable[Variable]) -> None:
+        super().__init__(message)
+        self.ways_out = [variables for variables in map(frozenset, ways_out) if variables]
+
+    @property
+    def sentence(self) -> str:
+        message = str(self)
+        return f"{message[0].upper()}{message[1:]}."
