@@ -1,6 +1,10 @@
 """How every kernel is compiled."""
 
+import functools
+import hashlib
+import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,7 +16,21 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and cache the result on disk if any folder is writable."""
+    # Numba notices edits to a kernel's own file, but not to the kernels it calls. The cache is
+    # keyed by name, so a digest of the neighbouring files keeps stale bounds from being loaded.
+    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. Python gets no way in, which saves time."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def _digest(folder: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b".jit " in text)).hexdigest()[:8]

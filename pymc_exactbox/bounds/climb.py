@@ -1,0 +1,82 @@
+"""Follow the gradient to a local maximum. This guides the search, and proves nothing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.model import LogPrior
+from pymc_exactbox.reduction import RowForm
+
+
+def climb(
+    target: Target,
+    points: np.ndarray,
+    longest_step: float = 0.5,
+    iterations: int = 200,
+    tolerance: float = 1e-11,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each point ends, and the log density there.
+
+    Each step is an implicit Euler step of the gradient flow: a Newton step across a steep ridge,
+    and at most `longest_step` along it, so that a point stays in its own basin.
+    """
+    lower, upper = target.lower, target.upper
+    points = np.clip(points, lower, upper)
+    values, gradients, hessians = target.derivatives(points)
+    radius = np.full(len(points), longest_step)
+    moving = np.flatnonzero(np.isfinite(values) & np.isfinite(hessians).all(axis=(1, 2)))
+    for _ in range(iterations):
+        if len(moving) == 0:
+            break
+        here, gradient = points[moving], gradients[moving]
+        free = ~(((here <= lower) & (gradient < 0)) | ((here >= upper) & (gradient > 0)))
+        bends, directions = np.linalg.eigh(-hessians[moving] * (free[:, None] & free[:, :, None]))
+        along = np.einsum("nki,nk->ni", directions, gradient * free)
+        damping = np.maximum(bends, 0.0) + np.abs(along) / radius[moving, None] + 1e-300
+        there = np.clip(here + np.einsum("nki,ni->nk", directions, along / damping), lower, upper)
+        new_values, new_gradients, new_hessians = target.derivatives(there)
+        better = (new_values >= values[moving]) & np.isfinite(new_hessians).all(axis=(1, 2))
+        moved = moving[better]
+        points[moved], values[moved] = there[better], new_values[better]
+        gradients[moved], hessians[moved] = new_gradients[better], new_hessians[better]
+        radius[moving] = np.minimum(radius[moving] * np.where(better, 2.0, 0.25), longest_step)
+        moving = moving[np.sum(along**2 / damping, axis=1) > tolerance]
+    return points, values
+
+
+def natural_scales(form: RowForm) -> np.ndarray:
+    """Log variances at which each axis alone would explain a typical part of the data."""
+    scales = np.zeros(form.n_scales)
+    is_data = np.ones(len(form.count), dtype=bool)
+    is_data[form.prior_rows()] = False
+    response, weights = form.response.copy(), form.variance[:, :-1] * is_data[:, None]
+    n, width = form.n_coupled, form.border.shape[1]
+    if width and is_data[:n].sum() > width:
+        design = form.border * is_data[:n, None]
+        design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        response[:n] -= design @ np.linalg.lstsq(design, response[:n], rcond=1e-10)[0]
+    lengths = [np.sum(block**2, axis=0) - 1 for block in (*form.blocks, form.border)]
+    prior_variance = form.variance[form.prior_rows(), :-1]
+    exposure = form.count @ weights + np.concatenate(lengths)[: len(prior_variance)] @ prior_variance
+    total = np.sum(response**2) or np.sum(form.response**2)
+    if total > 0:
+        scales[:] = np.log(total / form.n_scales / np.where(exposure > 0, exposure, len(response)))
+    return scales
+
+
+def find_centre(target: Target) -> Target:
+    """The target, centred at the highest point that a few climbs reach."""
+    d, guess = len(target.priors), target.centre
+    prior_peaks = np.array([_prior_peak(prior, x) for prior, x in zip(target.priors, guess, strict=True)])
+    starts = np.vstack([guess, prior_peaks, np.where(np.eye(d, dtype=bool), prior_peaks, guess)])
+    points, values = climb(target, starts, longest_step=4.0, iterations=80, tolerance=1e-3)
+    return target.centred(points[values.argmax()])
+
+
+def _prior_peak(prior: LogPrior, guess: float) -> float:
+    if not prior.terms:
+        return guess
+    grid = np.clip(guess + np.linspace(-60, 60, 61), prior.lower, prior.upper)
+    best = int(prior(grid).argmax())
+    return guess if best in (0, len(grid) - 1) else grid[best]

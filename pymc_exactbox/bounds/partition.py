@@ -1,0 +1,200 @@
+"""The subdivider: boxes that tile a target's support, and the loop that splits them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_exactbox.bounds.layout import AXIS, GAP, MASS_LOWER, MASS_UPPER, RULE, SLOPE, TOP
+from pymc_exactbox.bounds.target import Target
+
+# No prior in doubles has mass further out, in log variance, than this.
+_FARTHEST_CUT = 1e9
+# Splitting a box removes about this much of its gap in mass.
+_GAIN_PER_SPLIT = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Boxes ``lo <= x <= hi`` in log variance. Neighbours in the list are close in space.
+
+    On each box ``plane(x) - gap <= log f(x) <= plane(x)``, for the plane with the given `slope`
+    whose highest value on the box is `top`. The mass bounds are logs, and tighter than the planes'.
+    """
+
+    lo: np.ndarray
+    hi: np.ndarray
+    results: np.ndarray
+
+    @classmethod
+    def orthants(cls, target: Target, lo: np.ndarray, hi: np.ndarray) -> Partition:
+        """The box from `lo` to `hi`, cut through the target's centre."""
+        sides = [
+            [(a, c), (c, b)] if a < c < b else [(a, b)]
+            for a, c, b in zip(lo, target.centre, hi, strict=True)
+        ]
+        corners = np.array(list(itertools.product(*sides)), dtype=float)
+        lo, hi = corners[:, :, 0].copy(), corners[:, :, 1].copy()
+        return cls(lo, hi, target.bound(lo, hi))
+
+    def __len__(self) -> int:
+        return len(self.lo)
+
+    def __getitem__(self, rows: np.ndarray) -> Partition:
+        return Partition(self.lo[rows], self.hi[rows], self.results[rows])
+
+    @property
+    def top(self) -> np.ndarray:
+        return self.results[:, TOP]
+
+    @property
+    def gap(self) -> np.ndarray:
+        return self.results[:, GAP]
+
+    @property
+    def slope(self) -> np.ndarray:
+        return self.results[:, SLOPE:]
+
+    @property
+    def mass_lower(self) -> np.ndarray:
+        return self.results[:, MASS_LOWER]
+
+    @property
+    def mass_upper(self) -> np.ndarray:
+        return self.results[:, MASS_UPPER]
+
+    @property
+    def rule(self) -> np.ndarray:
+        return self.results[:, RULE]
+
+    @property
+    def peak_corner(self) -> np.ndarray:
+        """A corner at which each box's plane reaches `top`; a finite one if there is a choice."""
+        at_hi = (self.slope > 0) | ((self.slope == 0) & np.isinf(self.lo))
+        return np.where(at_hi, self.hi, self.lo)
+
+    @property
+    def fall(self) -> np.ndarray:
+        """How far the plane falls along each axis."""
+        return np.abs(self.slope) * np.where(self.slope == 0, 0.0, self.hi - self.lo)
+
+    @property
+    def bottom(self) -> np.ndarray:
+        """A lower bound on log f over each box."""
+        with np.errstate(invalid="ignore"):
+            bottom = self.top - (self.gap + self.fall.sum(axis=1)) * (1 + 1e-14)
+        return np.where(np.isnan(bottom), -np.inf, np.nextafter(bottom, -np.inf))
+
+    @property
+    def middle(self) -> np.ndarray:
+        """A point inside each box."""
+        lo = np.where(np.isinf(self.lo), self.hi - 2, self.lo)
+        return 0.5 * (lo + np.where(np.isinf(self.hi), lo + 2, self.hi))
+
+    def split(self, target: Target, rows: np.ndarray, axes: np.ndarray | None = None) -> Partition:
+        """Cut each of these boxes in two, unless doubles cannot. By default, on its best axis."""
+        axes = self.results[rows, AXIS].astype(int) if axes is None else axes
+        order = np.argsort(rows)
+        rows, axes = rows[order], axes[order]
+        low, high, centre = self.lo[rows, axes], self.hi[rows, axes], target.centre[axes]
+        cuts = np.where(np.isinf(high), low + np.maximum(np.abs(low - centre), 1.0), (low + high) / 2)
+        cuts = np.where(np.isinf(low), high - np.maximum(np.abs(high - centre), 1.0), cuts)
+        possible = (low < cuts) & (cuts < high) & (np.abs(cuts) < _FARTHEST_CUT)
+        rows, axes, cuts = rows[possible], axes[possible], cuts[possible]
+
+        copies = np.ones(len(self), dtype=int)
+        copies[rows] = 2
+        lo, hi, results = (np.repeat(a, copies, axis=0) for a in (self.lo, self.hi, self.results))
+        left = rows + np.arange(len(rows))
+        hi[left, axes] = lo[left + 1, axes] = cuts
+        children = np.concatenate([left, left + 1])
+        results[children] = target.bound(lo[children], hi[children])
+        return Partition(lo, hi, results)
+
+    def log_mass(self) -> tuple[float, float]:
+        """Bounds on the log of the total mass."""
+        return _log_sum(self.mass_lower, -1.0), _log_sum(self.mass_upper, 1.0)
+
+
+def _log_sum(logs: np.ndarray, direction: float) -> float:
+    largest = float(logs.max(initial=-math.inf))
+    if not math.isfinite(largest):
+        return largest
+    total = largest + math.log(np.exp(logs - largest).sum())
+    return total + direction * 2.0**-46 * (1.0 + abs(total))
+
+
+Choice = tuple[np.ndarray, np.ndarray | None]
+
+
+def refine(
+    target: Target,
+    boxes: Partition,
+    choose: Callable[[Partition], Choice],
+    max_boxes: int,
+) -> tuple[Partition, bool]:
+    """Split the boxes (and axes) that `choose` names, most urgent first, until it names none.
+
+    Also returns whether it came to that, rather than to `max_boxes` or the precision of doubles.
+    """
+    while True:
+        rows, axes = choose(boxes)
+        if len(rows) == 0:
+            return boxes, True
+        room = max(max_boxes - len(boxes), 0)
+        finer = boxes.split(target, rows[:room], None if axes is None else axes[:room])
+        if len(finer) == len(boxes):
+            return boxes, False
+        boxes = finer
+
+
+def widest_in_mass(
+    boxes: Partition, rtol: float, log_guess: float = -math.inf, among: np.ndarray | None = None
+) -> np.ndarray:
+    """The boxes to split next, so that upper mass / lower mass comes to at most 1 + `rtol`.
+
+    `log_guess` is a low estimate of the log mass. It spares boxes that will never matter, while
+    the lower bound is still poor.
+    """
+    rows = np.arange(len(boxes)) if among is None else np.flatnonzero(among)
+    lower, upper = boxes.mass_lower[rows], boxes.mass_upper[rows]
+    log_lower, log_upper = _log_sum(lower, -1.0), _log_sum(upper, 1.0)
+    if len(rows) == 0 or log_upper - log_lower <= math.log1p(rtol):
+        return rows[:0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_gap = upper + np.log(-np.expm1(lower - upper))
+    level = max(log_lower, min(log_guess, log_upper - 1.0)) + math.log(rtol / len(rows))
+    candidates = np.flatnonzero(log_gap >= min(level - 0.1, log_gap.max()))
+    most = min(len(candidates), max(32, len(rows) // 3))
+    candidates = candidates[np.argpartition(-log_gap[candidates], most - 1)[:most]]
+    candidates = candidates[np.argsort(-log_gap[candidates], kind="stable")]
+    if log_upper - log_lower < 3.0:
+        excess = math.expm1(log_upper - log_lower) - rtol
+        gain = _GAIN_PER_SPLIT * np.cumsum(np.exp(log_gap[candidates] - log_lower))
+        candidates = candidates[: np.searchsorted(gain, excess + 0.01 * rtol) + 1]
+    return rows[candidates]
+
+
+def enclose_mass(
+    target: Target,
+    rtol: float,
+    max_boxes: int,
+    start: Partition | None = None,
+    report: Callable[[Partition], None] | None = None,
+) -> tuple[Partition, bool]:
+    """Refine until the bounds on the total mass are within `rtol` of each other."""
+    if start is None:
+        start = Partition.orthants(target, target.lower, target.upper)
+    narrowest = -0.5 * math.log(1.0 + np.abs(target.form.count).sum())
+    log_guess = target.evaluate(target.centre[None])[0][0] + len(target.priors) * narrowest
+
+    def choose(boxes: Partition) -> Choice:
+        if report is not None:
+            report(boxes)
+        return widest_in_mass(boxes, rtol, log_guess), None
+
+    return refine(target, start, choose, max_boxes)

@@ -1,0 +1,61 @@
+"""Running kernels: a notice while they compile, threads, and prompt Ctrl-C."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+
+# Multiplications in one call of a kernel: a few milliseconds, after which Python can interrupt.
+_CHUNK_WORK = 4_000_000
+_announced = threading.Event()
+
+
+class _Notice(event.Listener):
+    def on_start(self, _: Any) -> None:
+        if not _announced.is_set():
+            _announced.set()
+            print(
+                "pymc-exactbox is compiling its kernels. Later runs load them from a cache.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def compile_once(kernel: Any) -> Callable[..., Any]:
+    """The kernel, wrapped so as to tell the user if its first call has to compile."""
+    if kernel.signatures:
+        return kernel
+
+    def first_call(*arguments: Any) -> Any:
+        with event.install_listener("numba:compile", _Notice()):
+            return kernel(*arguments)
+
+    return first_call
+
+
+def in_threads(run: Callable[[slice], np.ndarray], size: int, work: int) -> np.ndarray:
+    """Stack `run` over consecutive slices. Each row stands alone, so threads change nothing."""
+    step = max(1, _CHUNK_WORK // work)
+    if size <= step:
+        return run(slice(None))
+    # The first row goes alone, so that any compiling happens in this thread.
+    chunks = [slice(0, 1), *(slice(start, start + step) for start in range(1, size, step))]
+    results = [run(chunks[0])]
+    # A pool that lives for one call leaves no thread behind for a fork to lose.
+    pool = ThreadPoolExecutor(int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_NUM_THREADS)))
+    try:
+        results.extend(pool.map(run, chunks[1:]))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return np.concatenate(results)

@@ -1,0 +1,236 @@
+"""Rotate rows of equal variance until all but a few have no design, and merge those into lines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pymc_exactbox.model import FLAT, UnsupportedModelError
+from pymc_exactbox.reduction.eigenbasis import connected_parts, members
+from pymc_exactbox.reduction.rows import LOG_2PI, RANK_TOLERANCE, RowForm
+
+MAX_COUPLED_COLUMNS = 600
+_CHUNK_ENTRIES = 2**17
+# Variances that agree to this many bits are one class. Equal eigenvalues differ by less.
+_CLASS_BITS = 43
+_RESPONSE_NOISE = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Independent rows ``[thin, thick]``, where `thick` ends with the response.
+
+    Row i has variance ``variances[kind[i]]``. The rows of kind c span `dimension[c]` dimensions,
+    fewer than their number if they are residuals of a projection. `norms[c]` holds the length
+    that each column had before any projection, against which rounding noise is judged.
+    """
+
+    thin: sparse.csr_array
+    thick: np.ndarray
+    kind: np.ndarray
+    variances: np.ndarray
+    dimension: np.ndarray
+    norms: np.ndarray
+
+
+def classify(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each class of equal rows, and each row's class."""
+    mantissa, exponent = np.frexp(variance)
+    key = np.ldexp(np.round(np.ldexp(mantissa, _CLASS_BITS)), exponent - _CLASS_BITS)
+    order = np.lexsort(key.T)
+    starts = np.ones(len(order), dtype=bool)
+    starts[1:] = (key[order[1:]] != key[order[:-1]]).any(axis=1)
+    kind = np.empty(len(order), dtype=int)
+    kind[order] = np.cumsum(starts) - 1
+    return order[starts], kind
+
+
+@dataclass
+class _Kept:
+    """Rows that still have a design, with their variances."""
+
+    entries: list[np.ndarray] = field(default_factory=list)
+    variances: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, entries: np.ndarray, variance: np.ndarray) -> None:
+        self.entries.append(entries)
+        self.variances.append(np.broadcast_to(variance, (len(entries), variance.shape[-1])))
+
+
+def compress(
+    parts: list[Rows], column_scale: np.ndarray, column_group: np.ndarray, log_constant: float
+) -> tuple[RowForm, np.ndarray]:
+    """The row form, and the original index of each of its columns.
+
+    Columns are numbered thin first. Those in one `column_group` join the blocks or the border
+    together. `log_constant` leaves out the powers of 2 pi.
+    """
+    local, row_blocks, border = _choose_blocks(parts, column_scale, column_group)
+    priors = np.eye(parts[0].variances.shape[1])
+    blocks = [_Kept() for _ in local]
+    coupled, lines = _Kept(), []
+    for part, row_block in zip(parts, row_blocks, strict=True):
+        lines.append(_compress_part(part, row_block, local, border, blocks, coupled))
+    for kept, columns in zip(blocks, local, strict=True):
+        width = len(columns) + len(border) + 1
+        kept.add(np.eye(len(columns), width), priors[column_scale[columns]])
+    proper = border[column_scale[border] != FLAT]
+    coupled.add(np.eye(len(proper), len(border) + 1), priors[column_scale[proper]])
+
+    stacked = [np.vstack(kept.entries) for kept in (*blocks, coupled)]
+    shared = np.vstack([entries[:, -len(border) - 1 :] for entries in stacked])
+    variance, count, squares = merge_lines(*map(np.concatenate, zip(*lines, strict=True)))
+    count = np.concatenate([np.ones(len(shared)), count])
+    form = RowForm(
+        variance=np.vstack([*(v for kept in (*blocks, coupled) for v in kept.variances), variance]),
+        count=count,
+        response=np.concatenate([shared[:, -1], np.sqrt(squares)]),
+        blocks=tuple(entries[:, : -len(border) - 1].copy() for entries in stacked[:-1]),
+        border=shared[:, :-1].copy(),
+        n_flat=len(border) - len(proper),
+        log_constant=log_constant - 0.5 * LOG_2PI * (count.sum() - len(column_scale)),
+    )
+    return form, np.concatenate([*local, border])
+
+
+def merge_lines(
+    variance: np.ndarray, count: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add up the counts and sums of squares of lines with one variance."""
+    first, kind = classify(variance)
+    return variance[first], np.bincount(kind, count), np.bincount(kind, squares)
+
+
+def _choose_blocks(
+    parts: list[Rows], column_scale: np.ndarray, column_group: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+    """Each block's columns, each row's block (-1 for none), and the border's columns."""
+    n_columns, n_thin = len(column_scale), parts[0].thin.shape[1]
+    groups = members(np.where(column_scale == FLAT, -1, column_group)[:n_thin])
+    groups.pop(-1, None)
+    candidates = sorted(groups.values(), key=len, reverse=True)
+    ends = np.cumsum([len(part.kind) for part in parts])
+
+    least_work, widest = float(n_columns + 1) ** 3, n_columns
+    local: list[np.ndarray] = []
+    row_blocks = [np.broadcast_to(-1, len(part.kind)) for part in parts]
+    for taken in range(1, len(candidates) + 1):
+        columns = np.concatenate(candidates[:taken])
+        pattern = sparse.vstack([part.thin[:, columns] for part in parts], format="csr")
+        _, row_part, column_part = connected_parts(pattern)
+        sizes, shared = np.bincount(column_part).astype(float), n_columns - len(columns) + 1.0
+        work = 2 * np.sum(sizes * (sizes + shared) ** 2) + shared**3
+        if work < least_work:
+            least_work, widest = work, int(sizes.max() + shared - 1)
+            local = [columns[block] for block in members(column_part).values()]
+            row_blocks = np.split(row_part, ends[:-1])
+    if widest > MAX_COUPLED_COLUMNS:
+        raise UnsupportedModelError(
+            f"After the largest factor is eliminated, {widest:,} coefficients and effects are "
+            f"still coupled, and each box would factorise a matrix of that width "
+            f"({24 * widest**2 / 1024**2:,.0f} MiB or more). The limit is {MAX_COUPLED_COLUMNS}. "
+            "Nested factors do not count towards it; crossed factors and coefficients do."
+        )
+    border = np.setdiff1d(np.arange(n_columns), np.concatenate([[], *local])).astype(int)
+    return local, row_blocks, border[np.argsort(column_scale[border] == FLAT, kind="stable")]
+
+
+def _compress_part(
+    part: Rows,
+    row_block: np.ndarray,
+    local: list[np.ndarray],
+    border: np.ndarray,
+    blocks: list[_Kept],
+    coupled: _Kept,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Move a part's rows to `blocks` and `coupled`. Return what is left, as lines."""
+    shared = np.append(border, part.norms.shape[1] - 1)
+    count = part.dimension.astype(float)
+    squares = np.zeros(len(count))
+
+    # A spline has thousands of kinds with one row each, which need no rotation.
+    alone = (np.bincount(part.kind, minlength=len(count))[part.kind] == 1) & (row_block < 0)
+    kinds = part.kind[alone]
+    entries = _gather(part, np.flatnonzero(alone), shared)
+    entries[np.abs(entries) <= _noise(part.norms[np.ix_(kinds, shared)])] = 0.0
+    has_design = entries[:, :-1].any(axis=1) & (count[kinds] > 0)
+    coupled.add(entries[has_design], part.variances[kinds[has_design]])
+    count[kinds[has_design]] = 0
+    squares[kinds] = entries[:, -1] ** 2
+
+    for kind, rows in members(np.where(alone, -1, part.kind)).items():
+        if kind < 0 or count[kind] == 0:
+            continue
+        pool = []
+        for block, positions in (members(row_block[rows]) if local else {-1: slice(None)}).items():
+            if block < 0:
+                pool.append(_triangle(part, rows[positions], shared))
+                continue
+            columns, width = np.concatenate([local[block], shared]), len(local[block])
+            triangle = _triangle(part, rows[positions], columns)
+            top, rest = _reveal_rank(triangle, part.norms[kind, columns[:width]], count[kind])
+            blocks[block].add(top, part.variances[kind])
+            count[kind] -= len(top)
+            pool.append(rest)
+        top, rest = _reveal_rank(_upper(np.vstack(pool)), part.norms[kind, border], count[kind])
+        coupled.add(top, part.variances[kind])
+        count[kind] -= len(top)
+        squares[kind] = np.sum(rest**2)
+    squares[squares <= (_RESPONSE_NOISE * part.norms[:, -1]) ** 2] = 0.0
+    return part.variances[count > 0], count[count > 0], squares[count > 0]
+
+
+def _noise(norms: np.ndarray) -> np.ndarray:
+    noise = RANK_TOLERANCE * norms
+    noise[..., -1] = _RESPONSE_NOISE * norms[..., -1]
+    return noise
+
+
+def _gather(part: Rows, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    n_thin = part.thin.shape[1]
+    thin = columns < n_thin
+    entries = np.empty((len(rows), len(columns)), order="F")
+    entries[:, ~thin] = part.thick.take(rows, axis=0)[:, columns[~thin] - n_thin]
+    if thin.any():
+        entries[:, thin] = part.thin[rows][:, columns[thin]].toarray()
+    return entries
+
+
+def _upper(matrix: np.ndarray) -> np.ndarray:
+    if len(matrix) <= matrix.shape[1]:
+        return matrix
+    factor = linalg.lapack.dgeqrf(matrix, lwork=64 * matrix.shape[1], overwrite_a=True)[0]
+    return np.triu(factor[: matrix.shape[1]])
+
+
+def _triangle(part: Rows, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A few rows with the same cross-products as these, found one cache-sized chunk at a time."""
+    step = max(_CHUNK_ENTRIES // len(columns), 8 * len(columns))
+    triangle = _upper(_gather(part, rows[:step], columns))
+    for start in range(step, len(rows), step):
+        chunk = _upper(_gather(part, rows[start : start + step], columns))
+        triangle = _upper(np.vstack([triangle, chunk]))
+    return triangle
+
+
+def _reveal_rank(
+    matrix: np.ndarray, norms: np.ndarray, most: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rotate so that the first ``len(norms)`` columns vanish below the top rows.
+
+    Returns the top rows, and the other columns of the remaining rows.
+    """
+    width = len(norms)
+    lead = matrix[:, :width] / np.where(norms > 0, norms, 1.0)
+    is_noise = np.linalg.norm(lead, axis=0) <= RANK_TOLERANCE
+    if is_noise.all():
+        return matrix[:0], matrix[:, width:]
+    factor, _, reflectors, _, _ = linalg.lapack.dgeqp3(lead)
+    rank = min(np.count_nonzero(np.abs(factor.diagonal()) > RANK_TOLERANCE), int(most))
+    rotated = linalg.lapack.dormqr(
+        "L", "T", factor[:, : len(reflectors)], reflectors, matrix, 64 * matrix.shape[1]
+    )[0]
+    rotated[:, np.flatnonzero(is_noise)] = 0.0
+    return rotated[:rank], rotated[rank:, width:]

@@ -1,0 +1,124 @@
+"""The singular value decomposition of one variance's design, by the cheapest accurate route."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_exactbox.model import Matrix, require_memory
+from pymc_exactbox.reduction.rows import RANK_TOLERANCE
+
+# An eigenproblem of Z'Z is several times quicker than an SVD of Z but squares its condition
+# number, so it is used only where the time matters and at least seven digits survive.
+_GRAM_MIN_COLUMNS = 300
+_GRAM_MIN_RCOND = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenbasis:
+    """``Z = U diag(sqrt(eigenvalues)) V'`` with positive eigenvalues, and ``U = left @ mixer``."""
+
+    left: Matrix
+    mixer: np.ndarray | None
+    eigenvalues: np.ndarray
+    right: Matrix
+
+    def coordinates(self, matrix: Matrix) -> Matrix:
+        """``U' @ matrix``"""
+        product = self.left.T @ matrix
+        return product if self.mixer is None else self.mixer.T @ product
+
+    def combine(self, coordinates: Matrix) -> Matrix:
+        """``U @ coordinates``"""
+        return self.left @ (coordinates if self.mixer is None else self.mixer @ coordinates)
+
+
+def eigenbasis(design: Matrix) -> Eigenbasis:
+    """Decompose a design that has no column of zeros."""
+    if isinstance(design, np.ndarray):
+        return _dense_basis(design)
+    design = sparse.csr_array(design)
+    if np.diff(design.indptr).max() <= 1:
+        return _grouping_basis(design)
+    n_parts, row_part, column_part = connected_parts(design)
+    if n_parts == 1:
+        return _dense_basis(design)
+    return _blockwise_basis(design, row_part, column_part)
+
+
+def connected_parts(design: sparse.csr_array) -> tuple[int, np.ndarray, np.ndarray]:
+    """Label rows and columns so that no entry joins two labels. Empty rows get -1."""
+    lengths = np.diff(design.indptr)
+    used = lengths > 0
+    leaders = design.indices[design.indptr[:-1][used]]
+    links = sparse.coo_array(
+        (np.ones(design.nnz, dtype=bool), (np.repeat(leaders, lengths[used]), design.indices)),
+        shape=(design.shape[1],) * 2,
+    )
+    n_parts, column_part = connected_components(links, directed=False)
+    row_part = np.full(design.shape[0], -1)
+    row_part[used] = column_part[leaders]
+    return n_parts, row_part, column_part
+
+
+def members(labels: np.ndarray) -> dict[int, np.ndarray]:
+    """The positions that hold each label, in order of label."""
+    if len(labels) == 0:
+        return {}
+    order = np.argsort(labels, kind="stable")
+    cuts = np.flatnonzero(np.diff(labels[order])) + 1
+    return {int(labels[group[0]]): group for group in np.split(order, cuts)}
+
+
+def _grouping_basis(design: sparse.csr_array) -> Eigenbasis:
+    """One entry a row, so the columns are orthogonal already."""
+    size = design.shape[1]
+    eigenvalues = np.bincount(design.indices, design.data**2, size)
+    unit = design.data / np.sqrt(eigenvalues)[design.indices]
+    left = sparse.csr_array((unit, design.indices, design.indptr), shape=design.shape)
+    return Eigenbasis(left, None, eigenvalues, sparse.eye_array(size, format="csr"))
+
+
+def _dense_basis(design: Matrix) -> Eigenbasis:
+    n_rows, n_columns = design.shape
+    if _GRAM_MIN_COLUMNS <= n_columns <= n_rows:
+        require_memory(n_columns, n_columns, "Decomposing the effects")
+        gram = design.T @ design
+        gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
+        if _reciprocal_condition(gram) > _GRAM_MIN_RCOND / 100:
+            eigenvalues, right = np.linalg.eigh(gram)
+            if eigenvalues[0] > _GRAM_MIN_RCOND * eigenvalues[-1]:
+                return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
+    require_memory(n_rows, n_columns, "Decomposing the effects")
+    dense = design if isinstance(design, np.ndarray) else design.toarray()
+    left, singular, right_t = np.linalg.svd(dense, full_matrices=False)
+    rank = np.count_nonzero(singular > RANK_TOLERANCE * singular[0])
+    return Eigenbasis(left[:, :rank], None, singular[:rank] ** 2, right_t[:rank].T)
+
+
+def _reciprocal_condition(gram: np.ndarray) -> float:
+    factor, failed = linalg.lapack.dpotrf(gram.T, clean=False)
+    return 0.0 if failed else linalg.lapack.dpocon(factor, np.linalg.norm(gram, 1))[0]
+
+
+def _blockwise_basis(
+    design: sparse.csr_array, row_part: np.ndarray, column_part: np.ndarray
+) -> Eigenbasis:
+    rows, columns = members(row_part), members(column_part)
+    parts = [_dense_basis(design[rows[part]][:, columns[part]]) for part in columns]
+    lefts = [part.combine(np.eye(len(part.eigenvalues))) for part in parts]
+    return Eigenbasis(
+        _scatter(lefts, [rows[part] for part in columns], design.shape[0]),
+        None,
+        np.concatenate([part.eigenvalues for part in parts]),
+        _scatter([part.right for part in parts], list(columns.values()), design.shape[1]),
+    )
+
+
+def _scatter(blocks: list[Matrix], rows: list[np.ndarray], height: int) -> sparse.csr_array:
+    stacked = sparse.block_diag([sparse.coo_array(block) for block in blocks], format="coo")
+    position = (np.concatenate(rows)[stacked.row], stacked.col)
+    return sparse.csr_array((stacked.data, position), shape=(height, stacked.shape[1]))

@@ -1,0 +1,241 @@
+"""From a mixed model to its row form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_exactbox.model import FLAT, KNOWN, Matrix, MixedModel, require_memory
+from pymc_exactbox.reduction.compress import Rows, classify, compress
+from pymc_exactbox.reduction.diagonalise import diagonalise
+from pymc_exactbox.reduction.eigenbasis import Eigenbasis, eigenbasis
+from pymc_exactbox.reduction.rows import RowForm, independent_columns
+
+_DENSE_FRACTION = 0.2
+_SMALL_DESIGN = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The effects of one variance, eliminated by rotating the rows.
+
+    `columns` index the model's effects laid end to end, and `noise_scale` gives the residual
+    variance of each rotated row.
+    """
+
+    scale: int
+    columns: np.ndarray
+    basis: Eigenbasis
+    noise_scale: np.ndarray
+    model: MixedModel
+
+    def serves(self, model: MixedModel) -> bool:
+        """Whether `model` has the very arrays from which this was computed."""
+        mine, theirs = (
+            [m.noise_weight, m.noise_scale]
+            + [block.design for block in m.effects if block.scale == self.scale]
+            for m in (self.model, model)
+        )
+        layouts = [[(block.scale, block.size) for block in m.effects] for m in (self.model, model)]
+        return layouts[0] == layouts[1] and all(a is b for a, b in zip(mine, theirs, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A model's row form, and what is needed to go back from it to the effects.
+
+    `columns` gives the place of each column of `full_form` among the model's effects. `between`
+    holds the rotated rows of the eliminated factor, with its columns in the order `order` undoes.
+    """
+
+    model: MixedModel
+    factor: Factor | None
+    between: Rows | None
+    full_form: RowForm
+    order: np.ndarray
+    columns: np.ndarray
+
+    @cached_property
+    def effect_scale(self) -> np.ndarray:
+        """The scale of each of the model's effects."""
+        return _effect_scale(self.model)
+
+    @cached_property
+    def form(self) -> RowForm:
+        """The cheapest form with the same likelihood. Its columns are not the model's."""
+        return diagonalise(self.full_form, self.effect_scale[self.columns])
+
+    def aliased_names(self) -> list[str]:
+        """The flat coefficients, if the data leave some combination of them undetermined."""
+        form, is_flat = self.full_form, self.effect_scale == FLAT
+        flat = form.border[:, form.border.shape[1] - form.n_flat :]
+        if len(independent_columns(flat)) == np.count_nonzero(is_flat):
+            return []
+        return [block.name or "X" for block in self.model.effects if block.scale == FLAT]
+
+
+def reduce_model(model: MixedModel, previous: Reduction | None = None) -> Reduction:
+    """Reduce a model, reusing the decomposition in `previous` if its arrays are unchanged."""
+    if previous is not None and previous.model is model:
+        return previous
+    if previous is not None and previous.factor is not None and previous.factor.serves(model):
+        factor: Factor | None = previous.factor
+    else:
+        factor = _largest_factor(model)
+    rows, columns, column_group = _other_columns(model, factor)
+    between = None
+    if factor is not None:
+        between, rows = _eliminate(factor, rows)
+    log_constant = model.log_constant - 0.5 * float(np.log(model.noise_weight).sum())
+    parts = [rows] if between is None else [between, rows]
+    form, order = compress(parts, _effect_scale(model)[columns], column_group, log_constant)
+    return Reduction(model, factor, between, form, order, columns[order])
+
+
+def _effect_scale(model: MixedModel) -> np.ndarray:
+    scales = np.array([block.scale for block in model.effects], dtype=int)
+    return np.repeat(scales, [block.size for block in model.effects])
+
+
+def _is_thin(design: Matrix) -> bool:
+    cells = design.shape[0] * design.shape[1]
+    if isinstance(design, np.ndarray):
+        return design.shape[1] > _SMALL_DESIGN and np.count_nonzero(design) < _DENSE_FRACTION * cells
+    is_small = design.shape[1] <= _SMALL_DESIGN and cells < 100_000
+    return not is_small and design.nnz < _DENSE_FRACTION * cells
+
+
+def _used(model: MixedModel, block: int, thin: bool) -> tuple[Matrix, np.ndarray]:
+    """A design without its columns of zeros, and the places of the rest among all effects."""
+    design = model.effects[block].design
+    if thin:
+        design = sparse.csr_array(design)
+        if not design.data.all() or not design.has_canonical_format:
+            design = design.copy()
+            design.sum_duplicates()
+            design.eliminate_zeros()
+        used = np.bincount(design.indices, minlength=design.shape[1]) > 0
+    else:
+        design = design if isinstance(design, np.ndarray) else design.toarray()
+        used = design.any(axis=0)
+    offset = sum(earlier.size for earlier in model.effects[:block])
+    return (design if used.all() else design[:, used]), offset + np.flatnonzero(used)
+
+
+def _whiten(design: Matrix, model: MixedModel) -> Matrix:
+    if (model.noise_weight == 1).all():
+        return design
+    root = model.noise_weight**-0.5
+    if isinstance(design, np.ndarray):
+        return design * root[:, None]
+    entries = design.data * np.repeat(root, np.diff(design.indptr))
+    return sparse.csr_array((entries, design.indices, design.indptr), shape=design.shape)
+
+
+def _largest_factor(model: MixedModel) -> Factor | None:
+    """The variance with the most effects, among those that join no two residual variances."""
+    sizes = np.bincount(_effect_scale(model) - FLAT, minlength=2)[-FLAT:]
+    one_noise = np.ptp(model.noise_scale) == 0
+    for scale in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+        blocks = [i for i, block in enumerate(model.effects) if block.scale == scale]
+        thin = not one_noise or any(_is_grouping(model.effects[i].design) for i in blocks)
+        designs, places = zip(*(_used(model, i, thin) for i in blocks), strict=True)
+        columns = np.concatenate(places)
+        if len(columns) == 0:
+            continue
+        design = designs[0]
+        if len(designs) > 1:
+            design = sparse.hstack(designs, format="csr") if thin else np.hstack(designs)
+        if not one_noise and not _within_one_noise(design, model.noise_scale):
+            continue
+        basis = eigenbasis(_whiten(design, model))
+        if one_noise or isinstance(basis.left, np.ndarray) or basis.mixer is not None:
+            first_rows = np.full(len(basis.eigenvalues), _first_rows(design)[0] if thin else 0)
+        else:
+            first_rows = _first_rows(basis.left)
+        return Factor(int(scale), columns, basis, model.noise_scale[first_rows], model)
+    return None
+
+
+def _is_grouping(design: Matrix) -> bool:
+    """Sparse, or at most one entry a row, as a dense matrix of indicators has."""
+    return _is_thin(design) or (design != 0).sum(axis=1).max() <= 1
+
+
+def _first_rows(design: sparse.csr_array) -> np.ndarray:
+    """For each column, a row in which it has an entry."""
+    rows = np.zeros(design.shape[1], dtype=int)
+    rows[design.indices] = np.repeat(np.arange(design.shape[0]), np.diff(design.indptr))
+    return rows
+
+
+def _within_one_noise(design: sparse.csr_array, noise_scale: np.ndarray) -> bool:
+    expected = noise_scale[_first_rows(design)][design.indices]
+    return bool((expected == np.repeat(noise_scale, np.diff(design.indptr))).all())
+
+
+def _other_columns(model: MixedModel, factor: Factor | None) -> tuple[Rows, np.ndarray, np.ndarray]:
+    """The whitened rows without the factor, and each column's place and block of effects."""
+    n, n_scales = len(model.response), len(model.scales)
+    blocks = [i for i, b in enumerate(model.effects) if factor is None or b.scale != factor.scale]
+    # A dense rotation fills in whatever it touches.
+    stays_sparse = factor is None or (
+        factor.basis.mixer is None and not isinstance(factor.basis.left, np.ndarray)
+    )
+    thin = [i for i in blocks if stays_sparse and _is_thin(model.effects[i].design)]
+    thick = [i for i in blocks if i not in thin]
+    require_memory(n, 1 + sum(model.effects[i].size for i in thick), "Reducing the model")
+    used = [_used(model, i, i in thin) for i in thin + thick]
+    designs = [design for design, _ in used]
+    thin_part = sparse.csr_array((n, 0))
+    if thin:
+        thin_part = _whiten(sparse.hstack(designs[: len(thin)], format="csr"), model)
+    dense = np.empty((n, 1 + sum(design.shape[1] for design in designs[len(thin) :])))
+    np.concatenate([*designs[len(thin) :], model.response[:, None]], axis=1, out=dense)
+    dense = _whiten(dense, model)
+
+    kind = np.where(model.noise_scale == KNOWN, n_scales, model.noise_scale)
+    dimension = np.bincount(kind, minlength=n_scales + 1)
+    squares = np.zeros((n_scales + 1, thin_part.shape[1] + dense.shape[1]))
+    for present in np.flatnonzero(dimension):
+        whole = dimension[present] == n
+        some, rest = (part if whole else part[kind == present] for part in (thin_part, dense))
+        squares[present] = np.concatenate(
+            [np.bincount(some.indices, some.data**2, some.shape[1]), np.einsum("ij,ij->j", rest, rest)]
+        )
+    rows = Rows(thin_part, dense, kind, np.eye(n_scales + 1), dimension, np.sqrt(squares))
+    places = [np.zeros(0, dtype=int), *(place for _, place in used)]
+    groups = np.repeat(np.arange(len(places)), [len(place) for place in places])
+    return rows, np.concatenate(places), groups
+
+
+def _eliminate(factor: Factor, rows: Rows) -> tuple[Rows, Rows]:
+    """Split rows into their coordinates in the factor's span, and their residuals from it."""
+    basis, n_kinds = factor.basis, len(rows.variances)
+    thick_between, thick_within = _project(basis, rows.thick)
+    thin_between, thin_within = sparse.csr_array((len(basis.eigenvalues), 0)), rows.thin
+    if rows.thin.shape[1]:
+        thin_between, thin_within = map(sparse.csr_array, _project(basis, rows.thin))
+
+    origin = factor.noise_scale % n_kinds
+    variance = rows.variances[origin]
+    variance[:, factor.scale] += basis.eigenvalues
+    first, kind = classify(variance)
+    norms = rows.norms[origin[first]]
+    left_over = rows.dimension - np.bincount(origin, minlength=n_kinds)
+    return (
+        Rows(thin_between, thick_between, kind, variance[first], np.bincount(kind), norms),
+        Rows(thin_within, thick_within, rows.kind, rows.variances, left_over, rows.norms),
+    )
+
+
+def _project(basis: Eigenbasis, matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """Overwrites a dense matrix. The second pass leaves only rounding noise in the span."""
+    inside = basis.coordinates(matrix)
+    matrix -= basis.combine(inside)
+    correction = basis.coordinates(matrix)
+    matrix -= basis.combine(correction)
+    return inside + correction, matrix

@@ -1,0 +1,91 @@
+"""The reduced form of a model: a small regression whose row variances are linear in the scales."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+# A direction shorter than this, relative to the column or matrix it came from, is rounding noise.
+RANK_TOLERANCE = 1e-12
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class RowForm:
+    """The likelihood of the variances v, with all coefficients and effects integrated out.
+
+    Row i has variance ``t[i] = variance[i] @ (*v, 1)``. With W the design and T = diag(t),
+
+        -2 log lik = count @ log(t) + logdet(W' T^-1 W) + min_b |T^-1/2 (response - W b)|^2
+                     - 2 log_constant.
+
+    W is ``[block_diag(*blocks), border]``, padded below with zeros. The rows that it reaches have
+    count 1 and include one row for the prior of each column, except for the last `n_flat`
+    columns. The rows below are the lines of Lavine, Bray and Hodges, with c = count and
+    d = response^2.
+    """
+
+    variance: np.ndarray
+    count: np.ndarray
+    response: np.ndarray
+    blocks: tuple[np.ndarray, ...]
+    border: np.ndarray
+    n_flat: int
+    log_constant: float
+
+    @property
+    def n_scales(self) -> int:
+        return self.variance.shape[1] - 1
+
+    @property
+    def n_coupled(self) -> int:
+        """The number of rows that are not lines."""
+        return len(self.border)
+
+    @property
+    def n_columns(self) -> int:
+        return sum(block.shape[1] for block in self.blocks) + self.border.shape[1]
+
+    def spans(self) -> Iterator[tuple[np.ndarray, slice, slice]]:
+        """Each block, with its rows and columns in W."""
+        row = column = 0
+        for block in self.blocks:
+            height, width = block.shape
+            yield block, slice(row, row + height), slice(column, column + width)
+            row, column = row + height, column + width
+
+    def prior_rows(self) -> np.ndarray:
+        """The prior row of each column that has one. They close each block, and the border."""
+        ends = [(rows.stop, block.shape[1]) for block, rows, _ in self.spans()]
+        ends.append((self.n_coupled, self.border.shape[1] - self.n_flat))
+        return np.concatenate([np.arange(stop - width, stop) for stop, width in ends])
+
+    def design(self) -> np.ndarray:
+        """The coupled rows of W, as one dense matrix."""
+        dense = np.zeros((self.n_coupled, self.n_columns))
+        for block, rows, columns in self.spans():
+            dense[rows, columns] = block
+        dense[:, self.n_columns - self.border.shape[1] :] = self.border
+        return dense
+
+    def given(self, fixed: np.ndarray, log_variances: np.ndarray) -> RowForm:
+        """The form in the remaining scales, with those in the mask `fixed` held at their values."""
+        scaled = self.variance[:, :-1]
+        known = self.variance[:, -1] + scaled[:, fixed] @ np.exp(log_variances[fixed])
+        return replace(self, variance=np.column_stack([scaled[:, ~fixed], known]))
+
+
+def independent_columns(matrix: np.ndarray) -> np.ndarray:
+    """Sorted indices of a largest set of columns that are independent beyond rounding noise."""
+    norms = np.linalg.norm(matrix, axis=0)
+    if not norms.any():
+        return np.zeros(0, dtype=int)
+    triangle, order = linalg.qr(
+        matrix / np.where(norms > 0, norms, 1.0), mode="r", pivoting=True, check_finite=False
+    )
+    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > RANK_TOLERANCE)])
