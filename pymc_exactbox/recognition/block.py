@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition import contractions, forms, matrices, powers, transforms
 from pymc_exactbox.recognition.assembly import Assembly
+from pymc_exactbox.recognition.densities import log_density
 from pymc_exactbox.recognition.evaluation import Program, stored_value
 from pymc_exactbox.recognition.forms import Form, Unregistered
 from pymc_exactbox.recognition.graph import family_name, quoted, upstream
@@ -74,6 +75,14 @@ class Block:
     def notes(self) -> list[str]:
         """The ways in which the prior is not a normalised density."""
         return [*self.latents.notes, *self._scales.notes, *self.observations.notes, *self._notes]
+
+    def data(self) -> dict[Variable, Any]:
+        """The values of the observed variables."""
+        return {rv: current(self._read(rv)) for rv in self.model.observed_RVs}
+
+    def given_values(self) -> Any:
+        """The natural values of the given variables, as a deferred tuple."""
+        return defer_tuple(*map(self._read, self.given))
 
     def _inputs(self, term: Variable) -> list[Variable]:
         if term in self.model.potentials:
@@ -166,7 +175,7 @@ class Block:
             for rows in self.observations.rows[before:]:
                 _checked(rows.misfit)
         else:  # it involves no free variable
-            (logp,) = Program([], [self.model.logp(vars=[term], jacobian=False)])()
+            (logp,) = Program([], [log_density(self.model, term)], fixed=self.data())()
             self._log_masses.append(_checked(forms.constant(logp)))
 
     def _add_potential(self, potential: Variable) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -108,9 +108,15 @@ def _batched(node: Apply) -> Runner:
 class Program:
     """A graph as a function. What does not depend on the inputs is computed once."""
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        slots = {variable: slot for slot, variable in enumerate(inputs)}
-        self._start: list[Any] = [None] * len(inputs)
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        fixed: Mapping[Variable, Any] | None = None,
+    ) -> None:
+        fixed = fixed or {}
+        slots = {variable: slot for slot, variable in enumerate([*inputs, *fixed])}
+        self._start: list[Any] = [*[None] * len(inputs), *fixed.values()]
         self._steps: list[tuple[Runner, list[int], list[int], list[int]]] = []
         varying = set(range(len(inputs)))
 
@@ -120,7 +126,7 @@ class Program:
                 self._start.append(stored_value(variable) if variable.owner is None else value)
             return slots[variable]
 
-        for node in toposort(outputs, blockers=inputs):
+        for node in toposort(outputs, blockers=list(slots)):
             reads = [slot_of(variable) for variable in node.inputs]
             if varying.isdisjoint(reads):
                 with np.errstate(all="ignore"):

@@ -15,12 +15,12 @@ from scipy.sparse.linalg import splu
 from pymc_exactbox.model import LogPrior, UnsupportedModelError
 from pymc_exactbox.recognition import forms
 from pymc_exactbox.recognition.block import Block
+from pymc_exactbox.recognition.densities import log_density
 from pymc_exactbox.recognition.evaluation import Program
 from pymc_exactbox.recognition.forms import Form
 from pymc_exactbox.recognition.graph import quoted
 from pymc_exactbox.recognition.recovery import Snapshot
 from pymc_exactbox.recognition.staging import Tape, current, defer_tuple
-from pymc_exactbox.recognition.transforms import ToPoint
 
 _SEED = 20150601
 _POINTS = 3
@@ -37,15 +37,14 @@ def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> None:
     logp = _ModelLogp(block)
     redundant = defer_tuple(*(form.snapshot() for form in block.latents.redundant))
     log_volume = forms.add(Form(()), *block.latents.log_volumes).snapshot()
-    tape = Tape(defer_tuple(block.snapshot, log_volume, redundant))
+    tape = Tape(defer_tuple(block.snapshot, log_volume, redundant, block.given_values()))
     auxiliary = set(block.observations.innovations)
     rng = np.random.default_rng(_SEED)
     is_long = len(current(block.snapshot).mixed.response) > _LONG_DATA
 
     for attempt in range(_POINTS_FOR_LONG_DATA if is_long else _POINTS):
-        given = _jitter(point, rng) if attempt else point
         try:
-            snapshot, volume, spreads = tape(given)
+            snapshot, volume, spreads, given = tape(_jitter(point, rng) if attempt else point)
         except ValueError:
             continue  # the jitter left the support of a given variable; the first point cannot
         with np.errstate(all="ignore"):
@@ -68,26 +67,20 @@ class _ModelLogp:
 
     def __init__(self, block: Block) -> None:
         model = block.model
-        try:
-            terms = model.logp(vars=block.terms, jacobian=False, sum=False)
-        except (ValueError, NotImplementedError) as error:
-            raise UnsupportedModelError(
-                f"PyMC cannot form the logp of {quoted(block.terms)}: {error}"
-            ) from error
-        self._keys = [value.name for value in model.value_vars]
-        self._program = Program(model.value_vars, terms)
-        self._to_point = ToPoint(model, block.variables)
+        terms = [log_density(model, term) for term in block.terms]
+        self._names = [rv.name for rv in block.variables]
+        inputs = [*block.variables, *block.given]
+        self._program = Program(inputs, terms, fixed=block.data())
         rounds = any(
             x.owner and getattr(x.type, "dtype", "") == "float32" and not all(x.type.broadcastable)
-            for x in ancestors(terms)
+            for x in ancestors(terms, blockers=inputs)
         )
         self._tolerance = _FLOAT32_TOLERANCE if rounds else _TOLERANCE
 
-    def __call__(self, given: Mapping[str, Any], values: dict[str, Any]) -> tuple[float, float]:
+    def __call__(self, given: tuple[Any, ...], values: dict[str, Any]) -> tuple[float, float]:
         """The logp, and the error allowed in it."""
-        point = {**given, **self._to_point(values)}
         try:
-            terms = self._program(*(point[key] for key in self._keys))
+            terms = self._program(*(np.asarray(values[name]) for name in self._names), *given)
         except (ParameterValueError, np.linalg.LinAlgError):
             return -math.inf, 0.0
         total = sum(float(np.sum(term, dtype=float)) for term in terms)
@@ -95,7 +88,7 @@ class _ModelLogp:
         return total, self._tolerance * magnitude if math.isfinite(total) else 0.0
 
     def sensitivity(
-        self, given: Mapping[str, Any], values: dict[str, Any], rng: np.random.Generator
+        self, given: tuple[Any, ...], values: dict[str, Any], rng: np.random.Generator
     ) -> float:
         """How far the logp moves when the last digits of the values do."""
         start = self(given, values)[0]
