@@ -1,1 +1,78 @@
-"""Proved bounds on the posterior of a Gaussian mixed model."""
+"""Proved bounds on the posterior of a Gaussian mixed model, to audit and replace MCMC."""
+
+import importlib
+from importlib.metadata import PackageNotFoundError, version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_exactbox._certify import certify
+    from pymc_exactbox.bounds.subdivide import subdivide
+    from pymc_exactbox.certificate.certificate import Certificate
+    from pymc_exactbox.certificate.interval import Interval
+    from pymc_exactbox.certificate.storage import load
+    from pymc_exactbox.diagnostics import (
+        Audit,
+        audit,
+        compare,
+        plot_audit,
+        plot_boxes,
+        plot_lines,
+        plot_posterior,
+    )
+    from pymc_exactbox.likelihood import anova, fit
+    from pymc_exactbox.model import ImproperPosteriorError, UnsupportedModelError
+    from pymc_exactbox.reduction import LineForm
+    from pymc_exactbox.sampling import BoxGibbs, sample, starts
+
+__all__ = [
+    "Audit",
+    "BoxGibbs",
+    "Certificate",
+    "ImproperPosteriorError",
+    "Interval",
+    "LineForm",
+    "UnsupportedModelError",
+    "anova",
+    "audit",
+    "certify",
+    "compare",
+    "fit",
+    "load",
+    "plot_audit",
+    "plot_boxes",
+    "plot_lines",
+    "plot_posterior",
+    "sample",
+    "starts",
+    "subdivide",
+]
+
+# Names load on first use, so that `fit` and `load` never wait for PyMC to import.
+_HOMES = {
+    "_certify": ["certify"],
+    "bounds.subdivide": ["subdivide"],
+    "certificate.certificate": ["Certificate"],
+    "certificate.interval": ["Interval"],
+    "certificate.storage": ["load"],
+    "diagnostics": ["Audit", "audit", "compare", *(name for name in __all__ if "plot_" in name)],
+    "likelihood": ["anova", "fit"],
+    "model": ["ImproperPosteriorError", "UnsupportedModelError"],
+    "reduction": ["LineForm"],
+    "sampling": ["BoxGibbs", "sample", "starts"],
+}
+
+try:
+    __version__ = version("pymc-exactbox")
+except PackageNotFoundError:
+    __version__ = "unknown"
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

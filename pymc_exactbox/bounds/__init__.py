@@ -1,1 +1,1 @@
-"""bounds"""
+"""Bounds on one box, in numba, and the subdivider."""

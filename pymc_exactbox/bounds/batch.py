@@ -31,7 +31,7 @@ _WIDE_RULES = (float(CORNERS), 6.0, 14.0, 30.0)
 
 @inner
 def _outward_axis(packed: Packed, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray) -> int:
-    """Where no expansion gives a hint: a tail that does not decay, else one that is near."""
+    """For boxes beyond an expansion's reach: a tail that does not decay, else a near one."""
     choice, best = 0, -math.inf
     for k in range(len(lo)):
         score = min(hi[k] - lo[k], 1.0)
@@ -70,7 +70,7 @@ def bound_boxes(
                     out[k] = trial[k]
             if bounded and (rule == CORNERS or trial[MASS_UPPER] < math.inf):
                 break
-        if out[AXIS] < 0:
+        if out[AXIS] < 0 or out[RULE] > CORNERS:
             out[AXIS] = _outward_axis(packed, lo[box], hi[box], out[SLOPE:])
 
 

@@ -85,9 +85,42 @@ class Partition:
     @property
     def bottom(self) -> np.ndarray:
         """A lower bound on log f over each box."""
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             bottom = self.top - (self.gap + self.fall.sum(axis=1)) * (1 + 1e-14)
         return np.where(np.isnan(bottom), -np.inf, np.nextafter(bottom, -np.inf))
+
+    @property
+    def attained(self) -> np.ndarray:
+        """A value that log f reaches, or comes as near as one likes to, in each box."""
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(self.gap), np.nextafter(self.top - self.gap, -np.inf), -np.inf)
+
+    @property
+    def curved_axis(self) -> np.ndarray:
+        """The axis to cut so that the planes come closer together."""
+        return self.results[:, AXIS].astype(int)
+
+    @property
+    def steepest_axis(self) -> np.ndarray:
+        """The axis to cut so that `top` and `bottom` come closer together."""
+        fall = self.fall
+        return np.where(fall.max(axis=1) > self.gap, fall.argmax(axis=1), self.curved_axis)
+
+    def tilted(self, tilt: float) -> Partition:
+        """The planes of ``log f + tilt * sum(x)``. The masses are still those of f."""
+        if tilt == 0:
+            return self
+        results = self.results.copy()
+        results[:, SLOPE:] += tilt
+        tilted, old = Partition(self.lo, self.hi, results), self.peak_corner
+        with np.errstate(invalid="ignore", over="ignore"):
+            moved = np.where(tilted.peak_corner == old, 0.0, tilted.peak_corner - old)
+            climb = np.abs(tilted.slope * np.where(tilted.slope == 0, 0.0, moved)).sum(axis=1)
+            pad = 1e-14 * (np.abs(self.top) + np.abs(old).sum(axis=1) + np.abs(moved).sum(1) + climb)
+            top = self.top + tilt * old.sum(axis=1) + climb + pad
+        results[:, TOP] = np.where(np.isnan(top), np.inf, top)
+        results[:, GAP] = np.where(np.isfinite(top), self.gap + 2 * pad, np.inf)
+        return tilted
 
     @property
     def middle(self) -> np.ndarray:
@@ -101,8 +134,9 @@ class Partition:
         order = np.argsort(rows)
         rows, axes = rows[order], axes[order]
         low, high, centre = self.lo[rows, axes], self.hi[rows, axes], target.centre[axes]
-        cuts = np.where(np.isinf(high), low + np.maximum(np.abs(low - centre), 1.0), (low + high) / 2)
-        cuts = np.where(np.isinf(low), high - np.maximum(np.abs(high - centre), 1.0), cuts)
+        end = np.where(np.isinf(low), high, low)
+        outward = np.maximum(np.abs(end - centre), 1.0) * np.where(np.isinf(low), -1.0, 1.0)
+        cuts = np.where(high - low == np.inf, end + outward, (low + high) / 2)
         possible = (low < cuts) & (cuts < high) & (np.abs(cuts) < _FARTHEST_CUT)
         rows, axes, cuts = rows[possible], axes[possible], cuts[possible]
 
@@ -153,15 +187,19 @@ def refine(
 
 
 def widest_in_mass(
-    boxes: Partition, rtol: float, log_guess: float = -math.inf, among: np.ndarray | None = None
+    boxes: Partition,
+    rtol: float,
+    log_guess: float = -math.inf,
+    among: np.ndarray | None = None,
+    upper: np.ndarray | None = None,
 ) -> np.ndarray:
     """The boxes to split next, so that upper mass / lower mass comes to at most 1 + `rtol`.
 
     `log_guess` is a low estimate of the log mass. It spares boxes that will never matter, while
-    the lower bound is still poor.
+    the lower bound is still poor. `upper` replaces the boxes' own upper masses.
     """
     rows = np.arange(len(boxes)) if among is None else np.flatnonzero(among)
-    lower, upper = boxes.mass_lower[rows], boxes.mass_upper[rows]
+    lower, upper = boxes.mass_lower[rows], (boxes.mass_upper if upper is None else upper)[rows]
     log_lower, log_upper = _log_sum(lower, -1.0), _log_sum(upper, 1.0)
     if len(rows) == 0 or log_upper - log_lower <= math.log1p(rtol):
         return rows[:0]
@@ -183,14 +221,11 @@ def enclose_mass(
     target: Target,
     rtol: float,
     max_boxes: int,
-    start: Partition | None = None,
     report: Callable[[Partition], None] | None = None,
 ) -> tuple[Partition, bool]:
     """Refine until the bounds on the total mass are within `rtol` of each other."""
-    if start is None:
-        start = Partition.orthants(target, target.lower, target.upper)
-    narrowest = -0.5 * math.log(1.0 + np.abs(target.form.count).sum())
-    log_guess = target.evaluate(target.centre[None])[0][0] + len(target.priors) * narrowest
+    start = Partition.orthants(target, target.lower, target.upper)
+    log_guess = target.low_mass_guess()
 
     def choose(boxes: Partition) -> Choice:
         if report is not None:

@@ -69,6 +69,11 @@ class Target:
         overlaps = packed.offset[1:] - packed.offset[packed.first]
         return 400 + 40 * len(packed.count) + 4 * int(overlaps.sum())
 
+    def low_mass_guess(self) -> float:
+        """The log mass if the density were as narrow as this many rows could make it."""
+        narrowest = -0.5 * math.log(1.0 + np.abs(self.form.count).sum())
+        return float(self.evaluate(self.centre[None])[0][0]) + len(self.priors) * narrowest
+
     def bound(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
         """One row of results for each box, in the columns that `layout` names."""
 

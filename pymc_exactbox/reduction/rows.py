@@ -73,6 +73,16 @@ class RowForm:
         dense[:, self.n_columns - self.border.shape[1] :] = self.border
         return dense
 
+    def without(self, idle: np.ndarray, log_variances: np.ndarray) -> RowForm:
+        """The form with the scales in the mask `idle`, which the likelihood ignores, taken out.
+
+        A row that has no other variance is given that of `log_variances`.
+        """
+        variance = self.variance * np.append(~idle, True)
+        bare = ~variance.any(axis=1)
+        variance[bare, -1] = self.variance[bare, :-1] @ np.exp(log_variances)
+        return replace(self, variance=variance)
+
     def given(self, fixed: np.ndarray, log_variances: np.ndarray) -> RowForm:
         """The form in the remaining scales, with those in the mask `fixed` held at their values."""
         scaled = self.variance[:, :-1]

@@ -1,0 +1,86 @@
+"""`certify`: from what the user has to a certificate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.certificate.certificate import Certificate, Origin, data_digest
+from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, check_settings, enclose
+from pymc_exactbox.certificate.posterior import posterior_target, reduce_posterior
+from pymc_exactbox.model import KNOWN, LogPrior, Scale
+from pymc_exactbox.recognition import Reading, read_model
+from pymc_exactbox.reduction import LineForm, Reduction
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A user's model, read, reduced and checked."""
+
+    reading: Reading
+    reduction: Reduction
+    target: Target
+
+    @classmethod
+    def of(cls, model: Any) -> Posterior:
+        reading = read_model(model)
+        values = np.concatenate([np.ravel(data) for data in reading.observed.values()])
+        if len(values) > 1 and np.ptp(values) == 0 and (reading.mixed.noise_scale != KNOWN).all():
+            raise ValueError(
+                f"The response {', '.join(reading.observed)} is constant (every value is "
+                f"{values[0]:g}), so it says nothing about any variance."
+            )
+        return cls(reading, *reduce_posterior(reading.mixed))
+
+    def origin(self) -> Origin:
+        containers = {data.name: data.get_value(borrow=True) for data in _data(self.reading.model)}
+        arrays = containers | self.reading.observed
+        digests = {name: data_digest(values) for name, values in arrays.items()}
+        return Origin(self.reading.notes, digests, self.reading.watch)
+
+
+def _data(model: Any) -> list[Any]:
+    return [data for data in model.data_vars if isinstance(data.get_value(borrow=True), np.ndarray)]
+
+
+def certify(
+    model: Any = None,
+    *,
+    rtol: float | None = None,
+    max_boxes: int = DEFAULT_MAX_BOXES,
+    progressbar: bool = True,
+) -> Certificate:
+    """Enclose the posterior of a Gaussian mixed model's variances between proved bounds.
+
+    Parameters
+    ----------
+    model : PyMC model, Bambi model or LineForm, optional
+        By default, the model of the ``with`` block. A `LineForm` is taken as the density of
+        `var_e` and `var_s`.
+    rtol : float, optional
+        Refine until upper mass / lower mass <= 1 + `rtol`. By default 1e-3 for one or two
+        variances, 1e-2 for three and 0.1 for four.
+    max_boxes : int
+        Stop here, with a warning and wider bounds that are still true.
+    progressbar : bool
+        Show a bar once the work has taken a second.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If the model is not one that can be certified. The message says why, and what would work.
+    ImproperPosteriorError
+        If the posterior has infinite mass. The message says which tail diverges.
+    """
+    check_settings(rtol, max_boxes)
+    if isinstance(model, LineForm):
+        scales: tuple[Scale, ...] = tuple(Scale(n, LogPrior(slope=1.0)) for n in ("var_e", "var_s"))
+        target = posterior_target(model._row_form(), scales)
+        origin = Origin(("The evidence is that of the lines, which carry no constant.",))
+    else:
+        posterior = Posterior.of(model)
+        scales, target, origin = posterior.reading.mixed.scales, posterior.target, posterior.origin()
+    return enclose(target, scales, origin, rtol, max_boxes, progressbar)

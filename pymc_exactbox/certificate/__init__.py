@@ -1,0 +1,1 @@
+"""Questions answered from boxes: mass, quantiles, modes, regions, draws and maxima."""

@@ -1,0 +1,69 @@
+"""Exact draws of the log variances, by rejection under the boxes' upper planes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
+from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.certificate.measure import log_plane_mass
+
+_MOST_PROPOSALS = 2**18
+_MAX_BOXES = 200_000
+# Doubles cannot hold a variance beyond this, in logs. The rare draw out there is pulled back.
+_REPRESENTABLE = 690.0
+
+
+def envelope(target: Target, slack: float, start: Partition | None = None) -> Partition:
+    """Boxes whose planes hold at most ``1 + slack`` times the true mass."""
+    boxes = Partition.orthants(target, target.lower, target.upper) if start is None else start
+    log_guess = target.low_mass_guess()
+
+    def choose(boxes: Partition) -> Choice:
+        return widest_in_mass(boxes, slack, log_guess, upper=log_plane_mass(boxes)), None
+
+    boxes, converged = refine(target, boxes, choose, _MAX_BOXES)
+    if not converged and not log_plane_mass(boxes).max() < boxes.log_mass()[0] + 5:
+        raise RuntimeError(
+            f"{len(boxes):,} boxes did not bound this posterior closely enough to draw from it. "
+            "Its tails may be nearly improper, or its variances too far apart for doubles."
+        )
+    return boxes
+
+
+def draw_log_variances(
+    target: Target, boxes: Partition, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Independent draws from the target within these boxes, and the proposals that each took."""
+    log_mass = log_plane_mass(boxes)
+    cumulative = np.cumsum(np.exp(log_mass - log_mass.max()))
+    likely = np.exp(np.minimum(boxes.mass_upper, log_mass) - log_mass.max()).sum() / cumulative[-1]
+    draws, positions, proposed, needed = [], [], 0, size
+    while needed > 0:
+        batch = min(math.ceil(1.2 * needed / likely) + 3, _MOST_PROPOSALS)
+        rows = np.searchsorted(cumulative, cumulative[-1] * rng.random(batch), side="right")
+        points, plane = _propose(boxes[np.minimum(rows, len(boxes) - 1)], rng)
+        values, allowance = target.evaluate(points)
+        if (values - allowance > plane + 1e-12 * np.abs(plane)).any():
+            raise RuntimeError(
+                "The density exceeds its certified bound. This is a bug in pymc-exactbox; "
+                "please report it, with the model."
+            )
+        accepted = np.flatnonzero(values - plane > -rng.standard_exponential(batch))[:needed]
+        draws.append(points[accepted])
+        positions.append(proposed + accepted)
+        proposed, needed = proposed + batch, needed - len(accepted)
+    points = np.clip(np.concatenate(draws), -_REPRESENTABLE, _REPRESENTABLE)
+    return points, np.diff(np.concatenate(positions), prepend=-1)
+
+
+def _propose(boxes: Partition, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A point from under each box's plane, and the plane's height there."""
+    uniform, fall, rate = rng.random(boxes.lo.shape), boxes.fall, np.abs(boxes.slope)
+    is_level = fall < 1e-17
+    distance = -np.log1p(uniform * np.expm1(-fall)) / np.where(is_level, 1.0, rate)
+    distance[is_level] = uniform[is_level] * (boxes.hi - boxes.lo)[is_level]
+    points = np.where(boxes.slope > 0, boxes.hi - distance, boxes.lo + distance)
+    return np.clip(points, boxes.lo, boxes.hi), boxes.top - (rate * distance).sum(axis=1)

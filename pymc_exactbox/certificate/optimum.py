@@ -1,0 +1,179 @@
+"""The global maximum of a likelihood, proved by branch and bound."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_exactbox.bounds.climb import climb, natural_scales
+from pymc_exactbox.bounds.layout import MAX_SCALES
+from pymc_exactbox.bounds.partition import Choice, Partition, refine
+from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.certificate.modes import distinct_peaks
+from pymc_exactbox.certificate.posterior import build_target, require_identified
+from pymc_exactbox.model import LogPrior, MixedModel, UnsupportedModelError
+from pymc_exactbox.reduction import RowForm, reduce_model
+
+# Multiplications that a proof may take: some tens of seconds.
+_WORK_BUDGET = 2e11
+_MOST_BOXES = 300_000
+_FEWEST_BOXES = {1: 50, 2: 300, 3: 1_500, 4: 8_000}
+# This far below the centre, in logs, a variance is zero to the digits that matter.
+_ZERO_DEPTH = 32.0
+_RIVAL_DROP = 10.0
+_RIVAL_STARTS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best variances found, their log likelihood, and a proved bound on the maximum.
+
+    Unless `proved`, `reason` says why not; if the search never began, `loglik` is -inf. `rivals`
+    lists the variances and log likelihood of each lower peak that was found.
+    """
+
+    variances: np.ndarray
+    loglik: float
+    upper: float
+    proved: bool
+    reason: str = ""
+    rivals: list[tuple[np.ndarray, float]] = field(default_factory=list)
+    n_boxes: int = 0
+
+
+def maximise_likelihood(
+    model: MixedModel,
+    *,
+    restricted: bool,
+    tolerance: float = 1e-6,
+    start: np.ndarray | None = None,
+) -> Optimum:
+    """Maximise over all variances, zeros included, with the flat coefficients integrated out
+    (REML, if `restricted`) or maximised over (ML). The scales' priors are ignored."""
+    d = len(model.scales)
+    untried = Optimum(np.full(d, np.nan), -math.inf, math.inf, False)
+    if not 1 <= d <= MAX_SCALES:
+        return replace(untried, reason=f"a proof needs one to {MAX_SCALES} unknown variances")
+    try:
+        reduction = reduce_model(model)
+    except UnsupportedModelError:
+        return replace(untried, reason="the design is too large for a proof")
+    require_identified(reduction)
+
+    # Variances near one and no constant keep the rounding allowance below the tolerance.
+    form, unit, shift = _standardised(reduction.form, restricted)
+    target = build_target(form, _possible_range(form, restricted), restricted)
+    max_boxes = min(_MOST_BOXES, int(_WORK_BUDGET / (4 * target.work)))
+    if max_boxes < _FEWEST_BOXES[d]:
+        return replace(untried, reason="the design is too large for a proof")
+    first = target.centre
+    if start is not None:
+        first = np.maximum(np.log(np.maximum(start / unit, 1e-300)), target.centre - 8)
+    search = _Search(target, first, tolerance)
+    boxes, _ = refine(search.target, search.boxes, search.choose, max_boxes)
+    upper = max(float(search.tops(boxes).max()), search.height)
+
+    peaks = search.peaks(boxes)
+    heights, allowance = search.target.evaluate(peaks)
+    variances = np.where(peaks <= search.zero, 0.0, np.exp(peaks) * unit)
+    proved = bool(upper - (heights[0] - allowance[0]) <= tolerance)
+    reason = "" if proved else f"{len(boxes):,} boxes left a gap of {upper - heights[0]:.2g}"
+    rivals = [(v, float(h + shift)) for v, h in zip(variances[1:], heights[1:], strict=True)]
+    loglik = float(heights[0] + shift)
+    return Optimum(variances[0], loglik, upper + shift, proved, reason, rivals, len(boxes))
+
+
+def _standardised(form: RowForm, restricted: bool) -> tuple[RowForm, float, float]:
+    """The form in a power-of-four unit of variance, that unit, and the log likelihood it lost."""
+    unit = 1.0
+    if not form.variance[:, -1].any() and form.response.any():
+        unit = 4.0 ** round(natural_scales(form).max() / math.log(4))
+    scaled = replace(form, response=form.response / math.sqrt(unit), log_constant=0.0)
+    return scaled, unit, form.log_constant - 0.5 * _dimension(form, restricted) * math.log(unit)
+
+
+def _dimension(form: RowForm, restricted: bool) -> float:
+    return form.count.sum() - form.n_columns + (0 if restricted else form.n_flat)
+
+
+def _possible_range(form: RowForm, restricted: bool) -> list[LogPrior]:
+    """With no known variance, Q equals the dimension at any maximum, and no line can exceed Q."""
+    floors = np.full(form.n_scales, -np.inf)
+    if not form.variance[:, -1].any():
+        for i in range(form.n_coupled, len(form.count)):
+            (axes,) = np.nonzero(form.variance[i])
+            if len(axes) == 1 and form.response[i]:
+                least = form.response[i] ** 2 / form.variance[i, axes[0]]
+                least = math.log(least / _dimension(form, restricted)) - 0.01
+                floors[axes[0]] = max(floors[axes[0]], least)
+    return [LogPrior(lower=floor) for floor in floors]
+
+
+class _Search:
+    """The best point so far, and the rule that names the boxes which might hold a better one."""
+
+    def __init__(self, target: Target, start: np.ndarray, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.zero = target.centre - _ZERO_DEPTH
+        self.is_homogeneous = not target.form.variance[:, -1].any()
+        (self.best,), (self.height,) = self._climb(target, start[None])
+        self.target = target.centred(np.maximum(self.best, target.centre - 6))
+        self.boxes = Partition.orthants(self.target, target.lower, target.upper)
+
+    def _climb(self, target: Target, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Climb, then set to zero each variance that is better off there."""
+        points, heights = climb(target, starts, longest_step=2.0, iterations=80, tolerance=1e-13)
+        for k in np.flatnonzero(np.isinf(target.lower)):
+            zeroed = points.copy()
+            zeroed[:, k] = self.zero[k]
+            values, allowance = target.evaluate(zeroed)
+            better = values >= heights - np.minimum(allowance, 0.01 * self.tolerance)
+            points[better], heights[better] = zeroed[better], values[better]
+        return points, heights
+
+    def tops(self, boxes: Partition) -> np.ndarray:
+        """Upper bounds, after ruling out boxes in which all variances are too small to be best."""
+        top = boxes.top.copy()
+        rows = np.flatnonzero(np.isinf(top) & np.isfinite(boxes.hi).all(axis=1))
+        if self.is_homogeneous and len(rows):
+            # Scaling every variance up gains (Q - dimension) / 2, and Q is least at the far corner.
+            values, allowance = self.target.evaluate(boxes.hi[rows])
+            gain = self.target.derivatives(boxes.hi[rows])[1].sum(axis=1)
+            top[rows[np.isfinite(values) & (gain > 1e-3 + 8 * allowance)]] = -np.inf
+        return top
+
+    def choose(self, boxes: Partition) -> Choice:
+        attained = boxes.attained
+        if attained.max() > self.height + 0.1 * self.tolerance:
+            corner = np.maximum(boxes.peak_corner[attained.argmax()], self.zero)
+            (point,), (height,) = self._climb(self.target, corner[None])
+            if height > self.height:
+                self.best, self.height = point, height
+        rows = np.flatnonzero(self.tops(boxes) > self.height + 0.7 * self.tolerance)
+        return rows, boxes[rows].curved_axis
+
+    def peaks(self, boxes: Partition) -> np.ndarray:
+        """The best point, then the lower peaks that climbs from the coarser high boxes reach."""
+        high = boxes[np.flatnonzero(boxes.top > self.height - _RIVAL_DROP)]
+        starts = high.middle[_spread(high.middle, self.best, self.target.centre)]
+        points, heights = self._climb(self.target, starts)
+        # In logs every zero variance looks level, so check that the likelihood falls away from it.
+        nudged = np.where(points <= self.zero, self.zero + _ZERO_DEPTH / 2, points)
+        gradient = self.target.derivatives(nudged)[1]
+        is_peak = np.where(points <= self.zero, gradient <= 0, np.abs(gradient) < 1e-3).all(axis=1)
+        is_peak &= heights > self.height - _RIVAL_DROP
+        points, heights = np.vstack([self.best, points[is_peak]]), np.r_[self.height, heights[is_peak]]
+        heights[0] += 1e-3 * self.tolerance
+        return distinct_peaks(self.target, points, heights)
+
+
+def _spread(points: np.ndarray, taken: np.ndarray, centre: np.ndarray) -> list[int]:
+    """A few of the points, each as far as possible from those before. Small variances are alike."""
+    points, taken = np.logaddexp(points, centre - 4), np.logaddexp(taken, centre - 4)
+    distance, chosen = np.abs(points - taken).sum(axis=1), []
+    while len(chosen) < _RIVAL_STARTS and distance.max(initial=0) > 0.3:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.abs(points - points[chosen[-1]]).sum(axis=1))
+    return chosen

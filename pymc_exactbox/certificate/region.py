@@ -1,0 +1,104 @@
+"""The high-density region, and the mass outside it."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
+from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.certificate.interval import Interval
+from pymc_exactbox.certificate.measure import Measure
+from pymc_exactbox.certificate.posterior import describe_tail, tail_rates
+from pymc_exactbox.model import Scale
+
+# By the number of variances: how far below the level a box on the rim may reach, in log units.
+_RIM_DEPTH = {1: 0.1, 2: 0.5, 3: 3.0, 4: 8.0}
+_OUTSIDE_RTOL = {1: 0.01, 2: 0.05, 3: 0.25, 4: 1.0}
+_EXTRA_BOXES = 200_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region:
+    """Boxes that cover every point within `drop` log units of the top of the density.
+
+    `boxes` has the columns ``<name>_lo`` and ``<name>_hi`` on the declared scales, and `lower` and
+    `upper`, which bound the unnormalised log density. `outside_mass` is the posterior probability
+    of everything else.
+    """
+
+    drop: float
+    density: str
+    boxes: pd.DataFrame
+    outside_mass: Interval
+
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        names = [column[:-3] for column in self.boxes.columns[:-2:2]]
+        extent = {
+            "from": [self.boxes[f"{name}_lo"].min() for name in names],
+            "to": [self.boxes[f"{name}_hi"].max() for name in names],
+        }
+        of = "log variances" if self.density == "log" else "variances"
+        text = (
+            f"{len(self.boxes):,} boxes cover every point within {self.drop:g} log units of the "
+            f"top of the density of the {of}. The mass outside them is {self.outside_mass!r}."
+        )
+        return text, pd.DataFrame(extent, index=names)
+
+    def __repr__(self) -> str:
+        text, extent = self._summary()
+        return f"{text}\n{extent.to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        text, extent = self._summary()
+        return f"<p>{html.escape(text)}</p>{extent.to_html(float_format='{:.4g}'.format)}"
+
+
+def find_region(
+    target: Target, boxes: Partition, scales: Sequence[Scale], drop: float, density: str
+) -> Region:
+    if density not in ("log", "variance"):
+        raise ValueError(f'density must be "log" or "variance", not {density!r}')
+    if not 0 < drop < np.inf:
+        raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
+    tilt, d = (-1.0 if density == "variance" else 0.0), len(scales)
+    for axes, direction, rate in tail_rates(target, tilt):
+        if rate > 1e-9:
+            raise ValueError(
+                "The density of the variances has no top: it grows without limit as "
+                f'{describe_tail(scales, axes, direction)}. Use density="log".'
+            )
+    level = -np.inf
+
+    def choose(boxes: Partition) -> Choice:
+        nonlocal level
+        tilted = boxes.tilted(tilt)
+        level = max(level, tilted.attained.max() - drop)
+        inside = tilted.top >= level
+        rim = np.flatnonzero(inside & (tilted.bottom < level - _RIM_DEPTH[d]))
+        # The top itself must be known well, since the level hangs from it.
+        unsure = np.flatnonzero(tilted.top > level + drop + 0.1 * _RIM_DEPTH[d])
+        if len(unsure) or len(rim):
+            rows = unsure if len(unsure) else rim
+            return rows, tilted.steepest_axis[rows]
+        rows = widest_in_mass(boxes, _OUTSIDE_RTOL[d], among=~inside)
+        return rows, None
+
+    boxes, _ = refine(target, boxes, choose, len(boxes) + _EXTRA_BOXES)
+    tilted = boxes.tilted(tilt)
+    inside = tilted.top >= level
+    table = box_table(tilted[inside], scales)
+    return Region(drop, density, table, Interval(*Measure(boxes).of_boxes(~inside)))
+
+
+def box_table(boxes: Partition, scales: Sequence[Scale]) -> pd.DataFrame:
+    """The boxes on the declared scales, with their bounds on the log density."""
+    columns = {}
+    for k, scale in enumerate(scales):
+        ends = np.sort([scale.declared(boxes.lo[:, k]), scale.declared(boxes.hi[:, k])], axis=0)
+        columns[f"{scale.name}_lo"], columns[f"{scale.name}_hi"] = ends
+    return pd.DataFrame(columns | {"lower": boxes.bottom, "upper": boxes.top})
