@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import html
 import math
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -125,6 +126,19 @@ class Certificate:
         """
         self._warn_if_stale()
         return find_region(self._target, self._boxes, self._scales, drop, density)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one versioned file, which `load` opens without the model or the data."""
+        from pymc_exactbox.certificate.storage import save
+
+        self._warn_if_stale()
+        save(self, path)
+
+    def verify(self) -> bool:
+        """Prove the bounds again in ball arithmetic. Returns True, or raises ValueError."""
+        from pymc_exactbox.certificate.verify import verify
+
+        return verify(self)
 
     def _axis(self, name: str) -> int:
         if name not in self.names:
