@@ -48,3 +48,16 @@ def indexing_op(update: Apply) -> Op:
     reader = getattr(subtensor, type(update.op).__name__.replace("Inc", ""))
     takes_indices = "idx_list" in getattr(reader, "__props__", ())
     return reader(update.op.idx_list) if takes_indices else reader()
+
+
+class ChainHooks:
+    """For a step method: PyMC 5 calls `set_rng` before each chain, and PyMC 6 `setup_chain`."""
+
+    def begin_chain(self, rng: Any) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        self.begin_chain(rng)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.begin_chain(rng)
