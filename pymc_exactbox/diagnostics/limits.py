@@ -1,0 +1,30 @@
+"""How far `n` independent draws stray from the truth, except with probability `alpha`."""
+
+from __future__ import annotations
+
+import bisect
+import functools
+import math
+
+from scipy import special
+
+
+@functools.lru_cache
+def cdf_limit(n: int, alpha: float) -> float:
+    """The largest error of the empirical CDF, from Smirnov's exact law for each of its signs."""
+    return float(special.smirnovi(n, alpha / 2))
+
+
+def tail_limit(n: int, alpha: float) -> float:
+    """The mass beyond the most extreme draw on one side, which exceeds m with chance (1 - m)^n."""
+    return -math.expm1(math.log(alpha) / n)
+
+
+def count_limits(n: int, lower: float, upper: float, alpha: float) -> tuple[int, int]:
+    """The highest count that is too few, and the lowest that is too many, for a set's mass."""
+    return _too_few(n, lower, alpha / 2), n - _too_few(n, 1 - upper, alpha / 2)
+
+
+def _too_few(n: int, p: float, alpha: float) -> int:
+    """The largest k with P(Binomial(n, p) <= k) <= alpha, or -1."""
+    return bisect.bisect(range(n), alpha, key=lambda k: special.betainc(n - k, k + 1, 1 - p)) - 1

@@ -1,0 +1,59 @@
+"""Check that a trace and a certificate come from the same data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_exactbox.certificate.certificate import data_digest
+from pymc_exactbox.diagnostics.traces import find_group
+
+
+def require_same_data(
+    trace: Any, digests: Mapping[str, str], var_names: Mapping[str, str]
+) -> list[str]:
+    """Raise if data of one name differ. Return a sentence for each doubt that remains."""
+    observed = _numeric(find_group(trace, "observed_data"))
+    recorded = _numeric(find_group(trace, "constant_data")) | observed
+    in_trace = {name: var_names.get(name, name) for name in digests}
+    shared = {name: alias for name, alias in in_trace.items() if alias in recorded}
+    unequal = [name for name in shared if digests[name] not in _digests(recorded[shared[name]])]
+    if changed := [name for name in unequal if not _is_rounded(recorded[shared[name]])]:
+        raise ValueError(
+            f"The data in {', '.join(map(repr, changed))} differ between the trace and the "
+            "certified model, so they describe different posteriors. Certify the model with the "
+            "data that it was sampled with (pm.set_data puts them back), or sample again."
+        )
+    doubts = []
+    if unequal:
+        doubts.append(
+            f"The trace holds {', '.join(map(repr, unequal))} in single precision, and the values "
+            "are not exactly the certified model's. The audit takes them for the same data."
+        )
+    strangers = [name for name in observed if name not in shared.values()]
+    if digests and strangers and len(strangers) == len(observed):
+        found = set().union(*(_digests(observed[name]) for name in strangers))
+        if found.isdisjoint(digests.values()):
+            doubts.append(
+                f"The trace's observed data ({', '.join(strangers)}) match none of the certified "
+                f"model's ({', '.join(digests)}) in name or in value. The audit means something "
+                "only if both describe the same posterior."
+            )
+    return doubts
+
+
+def _numeric(group: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    arrays = {str(name): np.asarray(group[name]) for name in group}
+    return {name: values for name, values in arrays.items() if values.dtype.kind in "biuf"}
+
+
+def _is_rounded(values: np.ndarray) -> bool:
+    return values.dtype.kind == "f" and values.dtype.itemsize < 8
+
+
+def _digests(values: np.ndarray) -> set[str]:
+    """Short decimals, such as 0.1, survive single precision as text, so try that reading too."""
+    readings = [values, values.astype(str).astype(float)] if _is_rounded(values) else [values]
+    return set(map(data_digest, readings))

@@ -1,0 +1,123 @@
+"""Read the draws of a model's scales from a trace.
+
+InferenceData, DataTree, Dataset and dict are all mappings, so nothing here needs ArviZ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_exactbox.model import Scale
+
+_SAMPLE_DIMS = ("chain", "draw", "sample")
+_MOST_NAMES_LISTED = 30
+# In log variance. Draws that went through a text file or a float32 may round past a prior's end.
+_ROUNDING = 1e-4
+
+
+def find_group(trace: Any, name: str) -> Mapping[str, Any]:
+    """One group of a trace, which is empty if the trace has none of that name."""
+    found = trace.get(name)
+    return found if isinstance(found, Mapping) else {}
+
+
+def find_posterior(trace: Any) -> Mapping[str, Any]:
+    if not isinstance(trace, Mapping):
+        raise TypeError(
+            "the trace must be an InferenceData, a DataTree, a Dataset or a dict of (chain, draw) "
+            f"arrays, not {type(trace).__name__}"
+        )
+    if isinstance(trace.get("posterior"), Mapping):
+        return trace["posterior"]
+    if len(trace) == 0:
+        raise ValueError("the trace is empty")
+    if all(isinstance(trace[name], Mapping) for name in trace):
+        raise ValueError(f"the trace has no posterior group. It has: {_listed(trace)}")
+    return trace
+
+
+def read_draws(trace: Any, scales: Sequence[Scale], var_names: Mapping[str, str]) -> np.ndarray:
+    """The declared values of the scales, with shape (chain, draw, scale)."""
+    posterior = find_posterior(trace)
+    columns = []
+    for scale in scales:
+        indices = [other.index for other in scales if other.variable == scale.variable]
+        shape = tuple(max(positions) + 1 for positions in zip(*indices, strict=True))
+        columns.append(_read_scale(posterior, scale, shape, var_names))
+    if len({column.shape for column in columns}) > 1:
+        shapes = ", ".join(f"{s.name} {c.shape}" for s, c in zip(scales, columns, strict=True))
+        raise ValueError(f"the trace's variables differ in shape (chain, draw): {shapes}")
+    return np.stack(columns, axis=-1)
+
+
+def _read_scale(
+    posterior: Mapping[str, Any], scale: Scale, shape: tuple[int, ...], var_names: Mapping[str, str]
+) -> np.ndarray:
+    # An element of an array may also stand alone, as in a table with a column "sigma[a]".
+    stands_alone = scale.name in var_names or (
+        scale.name in posterior and scale.variable not in var_names
+    )
+    wanted, index, shape = (
+        (scale.name, (), ()) if stands_alone else (scale.variable, scale.index, shape)
+    )
+    name = var_names.get(wanted, wanted)
+    if name not in posterior:
+        raise ValueError(
+            f"the trace has no variable {name!r}, which the audit needs for the model's scale "
+            f"{scale.name}. It has: {_listed(posterior)}. If it is there under another name, pass "
+            f"var_names={{{wanted!r}: 'that name'}}."
+        )
+    values = _by_chain_and_draw(posterior[name], name, shape)[(..., *index)]
+    _require_possible(values, name, scale)
+    return values
+
+
+def _by_chain_and_draw(variable: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    leading = [dim for dim in _SAMPLE_DIMS if dim in getattr(variable, "dims", ())]
+    if leading:
+        variable = variable.transpose(*leading, ...)
+    try:
+        values = np.ma.filled(np.ma.asarray(variable, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name!r} in the trace is not an array of numbers with shape (chain, draw)"
+        ) from None
+    if values.size == 0:
+        raise ValueError(f"the trace is empty: {name!r} has no draws")
+    n_leading = len(leading) or min(values.ndim - len(shape), 2)
+    own_shape = values.shape[n_leading:]
+    if n_leading < 1 or not (own_shape == shape or (own_shape, shape) == ((1,), ())):
+        expected = ", ".join(map(str, ("chain", "draw", *shape)))
+        raise ValueError(
+            f"{name!r} has shape {values.shape} in the trace, but the model needs ({expected})"
+        )
+    return values.reshape(-1, values.shape[n_leading - 1], *shape)
+
+
+def _require_possible(values: np.ndarray, name: str, scale: Scale) -> None:
+    x, prior = scale.log_variance(values), scale.prior
+    low, high = np.sort(scale.declared([prior.lower, prior.upper]))
+    faults = {
+        "NaN values": np.isnan(values),
+        "infinite values": np.isinf(values),
+        f"negative values, though {scale.name} must be positive": (values < 0) & (not scale.is_log),
+        f"values outside the support of {scale.name}'s prior, {low:.6g} to {high:.6g}": (
+            (x < prior.lower - _ROUNDING) | (x > prior.upper + _ROUNDING)
+        ),
+    }
+    for fault, where in faults.items():
+        if where.any():
+            chain, draw = np.argwhere(where)[0]
+            raise ValueError(
+                f"{name!r} in the trace holds {fault}: {where.sum():,} of {where.size:,} draws, "
+                f"the first at chain {chain}, draw {draw}"
+            )
+
+
+def _listed(variables: Mapping[str, Any]) -> str:
+    names = [str(name) for name in variables]
+    rest = len(names) - _MOST_NAMES_LISTED
+    return (", ".join(names[:_MOST_NAMES_LISTED]) or "nothing") + (f" and {rest} more" * (rest > 0))
