@@ -1,0 +1,136 @@
+"""From a formula, a DataFrame and options to a `Specification`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_exactbox.likelihood.checks import check_positive
+from pymc_exactbox.likelihood.core.covariance import SHAPES
+from pymc_exactbox.likelihood.core.effects import Term
+from pymc_exactbox.likelihood.formula import syntax
+from pymc_exactbox.likelihood.formula.columns import Columns, as_frame, column_keys
+from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder, parse_formula
+from pymc_exactbox.likelihood.formula.evaluation import columns_read
+from pymc_exactbox.likelihood.formula.response import read_response
+from pymc_exactbox.likelihood.formula.syntax import Node
+from pymc_exactbox.likelihood.messages import check_choice, suggestion
+from pymc_exactbox.likelihood.objectives.families import family_for
+from pymc_exactbox.likelihood.options import Options
+from pymc_exactbox.likelihood.specification import Specification
+from pymc_exactbox.likelihood.structures.correlation import build_correlation, parse_correlation
+from pymc_exactbox.likelihood.structures.errors import Errors
+from pymc_exactbox.likelihood.structures.variance import build_variance, parse_variance
+from pymc_exactbox.likelihood.survey import survey_weights
+
+
+def specify(text: str, data: Any, options: Options) -> Specification:
+    formula = parse_formula(text, options.mean, options.start)
+    data = as_frame(data)
+    family, is_restricted = family_for(options.family, options.link), options.is_restricted()
+    variances = [] if options.variance is None else parse_variance(options.variance)
+    correlations = [] if options.correlation is None else [parse_correlation(options.correlation)]
+
+    given = {name: getattr(options, name) for name in ("weights", "offset", "sampling_variance")}
+    survey_keys = [f"survey_weights[{i}]" for i in range(len(options.survey_weights or ()))]
+    given |= zip(survey_keys, options.survey_weights or (), strict=True)
+    nodes, arrays = _per_row_arguments(given, data)
+    read = [formula.response, *formula.nodes(), *nodes.values(), *variances, *correlations]
+    columns = Columns(data, [v for v in columns_read(read, data) if v not in arrays], arrays)
+    columns.require_rows()
+    if "offset" in nodes:
+        formula.predictors.offsets.append(nodes["offset"])
+    encoder = FormulaEncoder(formula, data, columns)
+    evaluator = encoder.evaluator
+
+    def positive(key: str) -> np.ndarray:
+        name = f"{key}={given[key]!r}" if isinstance(given[key], str) else key
+        return check_positive(name, evaluator.numbers(nodes[key]), columns.index)
+
+    weights = positive("weights") if "weights" in nodes else np.ones(len(columns))
+    if "sampling_variance" in nodes:
+        weights = 1.0 / positive("sampling_variance")
+    response = read_response(formula.response, evaluator, options.family, weights)
+
+    held = _held_values(options.hold)
+    terms = _shaped(encoder.terms, options.effect_cov or {}, held)
+    errors = survey = None
+    if variances or correlations:
+        correlation = build_correlation(correlations[0], evaluator) if correlations else None
+        errors = Errors(len(columns), build_variance(variances, evaluator), correlation, held)
+    holdable = [f"{term.group}|rho" for term in terms if term.shape == "compound_symmetric"]
+    holdable += errors.names if errors else []
+    for name in held:
+        if name not in holdable:
+            hint = suggestion(name, holdable, "structure parameters")
+            raise ValueError(f"cannot hold {name!r}. {hint}")
+    if options.survey_weights is not None:
+        if np.any(response.weights != 1.0):
+            raise ValueError("with survey_weights=, weights= can only give a proportion's trials")
+        levels = [(syntax.label(nodes[key]).rstrip("="), positive(key)) for key in survey_keys]
+        survey = survey_weights(levels, terms, are_conditional=options.conditional_weights)
+    return Specification(
+        formula=" ".join(text.split()),
+        encoder=encoder,
+        rows=replace(encoder.fitted, terms=terms),
+        response=response.values,
+        weights=response.weights,
+        is_restricted=is_restricted,
+        has_known_variance="sampling_variance" in nodes,
+        trials=response.trials,
+        family=family,
+        mean=formula.mean,
+        errors=errors,
+        survey=survey,
+        n_quad=options.nodes(),
+        missing=columns.missing,
+    )
+
+
+def _per_row_arguments(
+    given: Mapping[str, Any], data: pd.DataFrame
+) -> tuple[dict[str, Node], dict[str, Any]]:
+    """An expression for each argument. An array becomes a column named "argument="."""
+    nodes, arrays = {}, {}
+    for name, value in given.items():
+        if isinstance(value, str):
+            is_column = value in column_keys(data)
+            nodes[name] = syntax.column_node(value) if is_column else syntax.parse_expression(value)
+        elif value is not None:
+            nodes[name], arrays[f"{name}="] = syntax.column_node(f"{name}="), value
+    return nodes, arrays
+
+
+def _held_values(hold: Any) -> dict[str, float]:
+    if not isinstance(hold, Mapping | pd.Series | None):
+        raise TypeError("hold must be a dict of parameter values, such as {'phi': 0.6}")
+    return {} if hold is None else {str(name): float(value) for name, value in hold.items()}
+
+
+def _shaped(terms: tuple[Term, ...], shapes: Any, held: Mapping[str, float]) -> tuple[Term, ...]:
+    if not isinstance(shapes, Mapping):
+        raise TypeError("effect_cov must be a dict by group, such as {'Subject': 'diagonal'}")
+    shaped = list(terms)
+    for group, wanted in shapes.items():
+        places = [i for i, term in enumerate(terms) if term.group == group]
+        if not places:
+            hint = suggestion(group, [term.group for term in terms], "groups")
+            raise ValueError(f"effect_cov names {group!r}, which is not a group. {hint}")
+        wanted = wanted if isinstance(wanted, list | tuple) else [wanted] * len(places)
+        if len(wanted) != len(places):
+            raise ValueError(
+                f"effect_cov lists {len(wanted)} blocks for {group}, but the formula has "
+                f"{len(places)}; write each block as a random term of its own"
+            )
+        for i, shape in zip(places, wanted, strict=True):
+            check_choice(f"effect_cov[{group!r}]", shape, SHAPES)
+            rho = held.get(f"{group}|rho") if shape == "compound_symmetric" else None
+            lowest = -1.0 / max(terms[i].width - 1, 1)
+            if rho is not None and not lowest < rho < 1.0:
+                raise ValueError(f"{group}|rho must lie between {lowest:g} and 1: {rho}")
+            shaped[i] = replace(terms[i], shape=shape, held_correlation=rho)
+    return tuple(shaped)

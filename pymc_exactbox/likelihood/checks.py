@@ -1,0 +1,112 @@
+"""Designs that cannot be fitted, and fits that should not be trusted as they stand."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from pymc_exactbox.likelihood.messages import counted, listed
+from pymc_exactbox.likelihood.specification import Specification
+
+
+def check_positive(name: str, values: np.ndarray, index: pd.Index) -> np.ndarray:
+    bad = np.flatnonzero(values <= 0)
+    if len(bad):
+        raise ValueError(
+            f"{name} must be positive, but is {values[bad[0]]:g} in row {index[bad[0]]} "
+            f"({counted(len(bad), 'such row')}). Correct or drop those rows."
+        )
+    return values
+
+
+def check_specification(spec: Specification) -> None:
+    n, terms = spec.n_rows, spec.rows.terms
+    n_fixed = len(spec.encoder.names)
+    if n < n_fixed + spec.has_residual_variance or (n == n_fixed and spec.is_restricted):
+        raise ValueError(
+            f"{counted(n, 'row')} cannot determine {counted(n_fixed, 'fixed effect')} and a variance"
+        )
+    if not (n_fixed or terms or spec.has_residual_variance):
+        raise ValueError("the model has no parameters")
+    if spec.family and np.ptp(spec.response) == 0:
+        raise ValueError(f"the response is constant: it is {spec.response[0]:g} in every row")
+    if spec.n_quad > 1 and [term.width for term in terms] != [1]:
+        raise ValueError(
+            "adaptive quadrature, which a family with survey weights also uses, needs exactly "
+            "one scalar random effect, such as (1 | group); n_quad=1 is Laplace's approximation"
+        )
+    if spec.survey and spec.family and spec.n_quad == 1:
+        raise ValueError("a family with survey weights needs n_quad of 2 or more")
+    is_homoscedastic = spec.has_residual_variance and not spec.errors and np.ptp(spec.weights) == 0
+    for term in terms:
+        if term.matrix is not None:
+            continue
+        if len(term.levels) < 2:
+            raise ValueError(
+                f"the group {term.group} has only one level, so its variance cannot be estimated"
+            )
+        has_intercept = np.any(np.ptp(term.values, axis=0) == 0)
+        if len(term.levels) == n and has_intercept and is_homoscedastic and not spec.survey:
+            raise ValueError(
+                f"the group {term.group} has a level for every row, so its variance cannot be "
+                "told from the residual's. For a meta-analysis, give sampling_variance=."
+            )
+        for name, column in zip(term.names, term.values.T, strict=True):
+            if not column.any():
+                raise ValueError(f"the covariate of {name} is zero in every row")
+
+
+def absorbed_terms(spec: Specification) -> list[str]:
+    """Random effects that the fixed effects reproduce, about which the data then say nothing."""
+    fixed = spec.rows.fixed
+    suspects = [term for term in spec.rows.terms if term.size <= fixed.shape[1] * term.width]
+    if not suspects:
+        return []
+    basis, names = np.linalg.qr(fixed)[0], []
+    for term in suspects:
+        design = term.design()
+        total = design.power(2).sum(axis=0).reshape(-1, term.width).sum(axis=0)
+        inside = np.sum((design.T @ basis) ** 2, axis=1).reshape(-1, term.width).sum(axis=0)
+        names += [term.names[j] for j in np.flatnonzero(inside > (1.0 - 1e-10) * total)]
+    return names
+
+
+def separation(spec: Specification, coefficients: np.ndarray) -> str | None:
+    """Says which coefficients can grow for ever without making any row less likely."""
+    fixed, y, family = spec.rows.fixed, spec.response, spec.family
+    if family is None:
+        return None
+    is_binomial = family.name == "binomial"
+    sign = np.where(y == 0, -1.0, np.where(is_binomial & (y == 1), 1.0, 0.0))
+    is_informative = np.ones(len(y), bool) if spec.trials is None else spec.trials > 0
+    mean = family.mean(fixed @ coefficients + spec.rows.offset)
+    if fixed.size and np.any((sign != 0) & (np.abs(y - mean) < 1e-5)):
+        scaled = (fixed / np.abs(fixed).max(axis=0))[is_informative]
+        side = sign[is_informative]
+        signed = np.unique((side[:, None] * scaled)[side != 0], axis=0)
+        pinned = np.linalg.qr(scaled[side == 0], mode="r") if np.any(side == 0) else scaled[:0]
+        found = optimize.linprog(
+            -signed.sum(axis=0),
+            A_ub=-signed,
+            b_ub=np.zeros(len(signed)),
+            A_eq=pinned,
+            b_eq=np.zeros(len(pinned)),
+            bounds=(-1.0, 1.0),
+        )
+        if found.success and (signed @ found.x).max() > 1e-5:
+            names = [spec.encoder.names[j] for j in np.flatnonzero(np.abs(found.x) > 1e-6)]
+            return (
+                f"separation: {listed(names)} can predict some responses perfectly, so those "
+                "coefficients have no finite estimate and their standard errors mean nothing. "
+                "Merge or drop the levels or predictors concerned."
+            )
+    for term in spec.rows.terms if is_binomial else ():
+        if term.matrix is None and len(term.levels) < len(y):
+            counts, agreement = np.bincount(term.codes), np.bincount(term.codes, sign)
+            if np.all(np.abs(agreement) == counts):
+                return (
+                    f"separation: the response is constant within every level of {term.group}, "
+                    "so its variance has no finite estimate."
+                )
+    return None

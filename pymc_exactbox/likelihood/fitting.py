@@ -1,0 +1,167 @@
+"""`fit` and `fit.from_arrays`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pymc_exactbox.likelihood.arrays import specify_arrays
+from pymc_exactbox.likelihood.building import specify
+from pymc_exactbox.likelihood.checks import check_specification
+from pymc_exactbox.likelihood.estimation import estimate
+from pymc_exactbox.likelihood.messages import warn
+from pymc_exactbox.likelihood.options import Options
+from pymc_exactbox.likelihood.result import Fit
+from pymc_exactbox.likelihood.specification import Specification
+
+
+def fit(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    method: str | None = None,
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    sampling_variance: str | ArrayLike | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    n_quad: int | None = None,
+    survey_weights: Sequence[str] | None = None,
+    conditional_weights: bool = False,
+    variance: str | None = None,
+    correlation: str | None = None,
+    effect_cov: Mapping[str, str | Sequence[str]] | None = None,
+    hold: Mapping[str, float] | pd.Series | None = None,
+    mean: Callable[..., ArrayLike] | None = None,
+    start: Mapping[str, float] | None = None,
+) -> Fit:
+    """Fit a mixed model by likelihood.
+
+    A linear model with up to four variances and no estimated correlations is solved by branch
+    and bound, and `Fit.certified` says that its maximum is proved to be the global one. Other
+    models get the best of several local searches.
+
+    Parameters
+    ----------
+    formula : str
+        In lme4's syntax, such as ``"Reaction ~ Days + (Days | Subject)"``.
+    data : DataFrame
+        Rows with a missing value in a column that the model uses are dropped and counted.
+    method : {"REML", "ML"}, optional
+        REML by default. Families, survey weights and non-linear means have only ML, which may
+        also be spelled "Laplace" where that approximation is used.
+    weights : str or array, optional
+        Precision weights: a row's residual variance is divided by its weight. For a binomial
+        proportion, the number of trials. A string is a column or an expression in columns.
+    offset : str or array, optional
+        A known part of the linear predictor.
+    sampling_variance : str or array, optional
+        Known residual variances, for meta-analysis. No residual variance is then estimated.
+    family : {"gaussian", "binomial", "poisson"}
+    link : {"logit", "probit", "log"}, optional
+    n_quad : int, optional
+        Points of adaptive quadrature, for a family with one scalar random effect. The default
+        is 1 (Laplace), or 25 with survey weights.
+    survey_weights : list of str, optional
+        A column of sampling weights for each level of a nested model, the rows' first.
+    conditional_weights : bool
+        Whether each survey weight is conditional on the selection of the level above.
+    variance : str, optional
+        A product of ``by(g)``, ``fixed(x)``, ``power(x)``, ``constant_power(x)`` and
+        ``exponential(x)``.
+    correlation : str, optional
+        Such as ``"ar1(time | g)"``. The kinds are compound_symmetric, unstructured, ar1, car1,
+        arma, exponential, gaussian, linear, rational and spherical.
+    effect_cov : dict, optional
+        For a group, "diagonal", "identity", "compound_symmetric" or "unstructured"; or a list
+        of those, one for each of the group's terms.
+    hold : dict, optional
+        Known values of structure parameters, named as in `Fit.structure`.
+    mean : callable, optional
+        A non-linear mean. Each argument is named after a column or a key of `start`.
+    start : dict, optional
+        The parameters of a non-linear mean, and their starting values.
+
+    Returns
+    -------
+    Fit
+
+    See Also
+    --------
+    fit.from_arrays : The same from design matrices.
+    anova : Likelihood ratio tests between fits.
+    """
+    options = Options(
+        method=method,
+        weights=weights,
+        offset=offset,
+        sampling_variance=sampling_variance,
+        family=family,
+        link=link,
+        n_quad=n_quad,
+        survey_weights=survey_weights,
+        conditional_weights=conditional_weights,
+        variance=variance,
+        correlation=correlation,
+        effect_cov=effect_cov,
+        hold=hold,
+        mean=mean,
+        start=start,
+    )
+    return _solve(specify(formula, data, options))
+
+
+def from_arrays(
+    y: ArrayLike,
+    X: Any,
+    Z: Any,
+    *,
+    effect_cov: Any = None,
+    method: str | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    sampling_variance: ArrayLike | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+) -> Fit:
+    """Fit ``y = X b + sum(Z[k] u[k]) + e``, with one variance for each ``u[k]``.
+
+    Parameters
+    ----------
+    y : array
+    X : array or DataFrame
+        The fixed effects' design, with a column of ones if an intercept is wanted.
+    Z : matrix, or dict of matrices by name
+        Dense or sparse. A single matrix is named "Z".
+    effect_cov : matrix, or dict of matrices by name, optional
+        The covariance of ``u[k]``, up to its variance. The identity by default.
+    method, weights, offset, sampling_variance, family, link
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+    """
+    options = Options(
+        method=method,
+        weights=weights,
+        offset=offset,
+        sampling_variance=sampling_variance,
+        family=family,
+        link=link,
+    )
+    return _solve(specify_arrays(y, X, Z, effect_cov, options))
+
+
+def _solve(spec: Specification) -> Fit:
+    check_specification(spec)
+    found = estimate(spec)
+    for problem in found.problems:
+        warn(problem)
+    return Fit(found)
+
+
+fit.from_arrays = from_arrays  # type: ignore[attr-defined]

@@ -1,0 +1,1 @@
+"""From an lme4 formula and a DataFrame to arrays."""

@@ -1,0 +1,153 @@
+"""Builds the fixed and random designs of a formula, for the fitted rows and for new ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulae import expr
+
+from pymc_exactbox.likelihood.core.effects import Term, elimination_order
+from pymc_exactbox.likelihood.formula import syntax
+from pymc_exactbox.likelihood.formula.columns import Columns, as_frame
+from pymc_exactbox.likelihood.formula.evaluation import Evaluator, columns_read
+from pymc_exactbox.likelihood.formula.labels import Labels, interaction, warn_of_near_duplicates
+from pymc_exactbox.likelihood.formula.matrices import ModelMatrix, drop_collinear
+from pymc_exactbox.likelihood.formula.mean import MeanFunction
+from pymc_exactbox.likelihood.formula.syntax import Node
+from pymc_exactbox.likelihood.formula.terms import Bar, Predictors, expand
+from pymc_exactbox.likelihood.messages import listed, warn
+from pymc_exactbox.likelihood.specification import Rows
+
+
+@dataclass
+class Formula:
+    response: Node
+    predictors: Predictors
+    mean: MeanFunction | None
+
+    def nodes(self, *, with_terms: bool = True) -> list[Node]:
+        """The expressions, other than the response, that are read from the data."""
+        nodes = _used(self.predictors) + self.predictors.offsets
+        nodes += self.mean.input_nodes() if self.mean else []
+        for bar in self.predictors.bars if with_terms else []:
+            nodes += bar.factors + ([] if self.mean else _used(bar.effects))
+        return nodes
+
+
+def _used(predictors: Predictors) -> list[Node]:
+    return [predictors.variables[name] for product in predictors.products for name in product]
+
+
+def parse_formula(text: Any, function: Any, start: Any) -> Formula:
+    if not isinstance(text, str):
+        raise TypeError(
+            f"formula must be a string such as 'y ~ x + (1 | g)', not {type(text).__name__}; "
+            "for arrays, use fit.from_arrays"
+        )
+    sides = syntax.parse_sides(text)
+    if len(sides) not in (2, 3):
+        raise ValueError(f"write the formula as 'response ~ x + (1 | group)', not {text!r}")
+    right, mean = sides[-1], None
+    if len(sides) == 3 or function is not None or start is not None:
+        mean = MeanFunction(sides[1] if len(sides) == 3 else None, function, start)
+    elif syntax.operator_of(right) in ("|", "||") and not isinstance(right.left, expr.Literal):
+        raise ValueError(f"put each random term of {text!r} in parentheses, as in x + (1 | g)")
+    predictors = expand(right)
+    if mean is not None:
+        predictors = _nonlinear_predictors(predictors, mean)
+    return Formula(sides[0], predictors, mean)
+
+
+def _nonlinear_predictors(predictors: Predictors, mean: MeanFunction) -> Predictors:
+    """Terms name the mean's parameters, and intercepts have no meaning."""
+    bars = [bar for bar in predictors.bars if bar.effects.products]
+    named = [*predictors.products, *(p for bar in bars for p in bar.effects.products)]
+    strangers = [":".join(p) for p in named if len(p) > 1 or p[0] not in mean.start]
+    if strangers or not bars:
+        first = next(iter(mean.start))
+        found = f", not {listed(strangers)}" if strangers else ""
+        raise ValueError(
+            f"the terms of a non-linear model name parameters of its mean, as in "
+            f"({first} | group){found}. Covariates go inside the mean."
+        )
+    return Predictors(intercept=False, offsets=predictors.offsets, bars=bars)
+
+
+class FormulaEncoder:
+    """`fitted` holds the rows that it learned from."""
+
+    def __init__(self, formula: Formula, data: pd.DataFrame, columns: Columns) -> None:
+        self.formula = formula
+        self.data = data.copy(deep=False)
+        self.evaluator = evaluator = Evaluator(columns, {})
+        self.has_offset_array = "offset=" in columns
+        self.fixed = ModelMatrix(formula.predictors, evaluator)
+        self.kept, self.names, self.dropped = drop_collinear(self.fixed.matrix, self.fixed.names)
+        if formula.mean:
+            self.names = list(formula.mean.start)
+        self._sources: dict[Term, tuple[Bar, ModelMatrix | None]] = {}
+        self._groups: dict[str, Labels] = {}
+        for bar in formula.predictors.bars:
+            self._add_term(bar)
+        self.terms = elimination_order(list(self._sources))
+        self.fitted = self._rows(evaluator, self.fixed.matrix, self.terms)
+
+    def _add_term(self, bar: Bar) -> None:
+        if bar.group not in self._groups:
+            parts = [self.evaluator.labels(node) for node in bar.factors]
+            for part in parts:
+                warn_of_near_duplicates(part)
+            self._groups[bar.group] = interaction(bar.group, parts)
+        labels, matrix, slots = self._groups[bar.group], None, []
+        if self.formula.mean:
+            effects = [product[0] for product in bar.effects.products]
+            values = np.ones((len(labels.codes), len(effects)))
+            slots = [self.names.index(effect) for effect in effects]
+        else:
+            matrix = ModelMatrix(bar.effects, self.evaluator)
+            effects, values = matrix.names, matrix.matrix
+        term = Term(bar.group, tuple(effects), labels.levels, labels.codes, values)
+        taken = {name for other in self._sources for name in other.names}
+        if repeated := [name for name in term.names if name in taken]:
+            warn(
+                f"{listed(repeated)} is in two random terms, so only the sum of its variances is "
+                f"identified. To leave out an intercept, write (0 + x | {bar.group})."
+            )
+            term = replace(term, group=f"{bar.group}.{len(self._sources)}")
+        self._sources[replace(term, slots=tuple(slots))] = bar, matrix
+
+    def _rows(self, evaluator: Evaluator, fixed: np.ndarray, terms: tuple[Term, ...]) -> Rows:
+        columns, offset = evaluator.columns, np.zeros(len(evaluator.columns))
+        for node in self.formula.predictors.offsets:
+            offset += evaluator.numbers(node)
+        inputs = {}
+        for node in self.formula.mean.input_nodes() if self.formula.mean else []:
+            name, value = syntax.label(node), evaluator.variable(node)
+            # An expression does arithmetic; a Python function may want the labels themselves.
+            if isinstance(value, Labels) and self.formula.mean.function:  # type: ignore[union-attr]
+                inputs[name] = value.values()
+            else:
+                inputs[name] = evaluator.numbers(node)
+        fixed = fixed[:, self.kept] if self.dropped else fixed
+        return Rows(columns.index, columns.kept, fixed, offset, terms, inputs)
+
+    def encode(self, data: Any, *, with_terms: bool) -> tuple[Rows, pd.Index]:
+        data = as_frame(data)
+        if self.has_offset_array:
+            raise ValueError(
+                "the offset was given as an array, so it is unknown for new rows; fit with "
+                "offset='column' or offset(...) in the formula"
+            )
+        columns = Columns(data, columns_read(self.formula.nodes(with_terms=with_terms), data))
+        columns.require_rows()
+        evaluator = Evaluator(columns, self.evaluator.memory)
+        terms = []
+        for term in self.terms if with_terms else ():
+            bar, matrix = self._sources[term]
+            labels = interaction(bar.group, [evaluator.labels(node) for node in bar.factors])
+            values = matrix.for_rows(evaluator) if matrix else np.ones((len(columns), term.width))
+            terms.append(replace(term, codes=labels.codes_among(term.levels), values=values))
+        return self._rows(evaluator, self.fixed.for_rows(evaluator), tuple(terms)), data.index

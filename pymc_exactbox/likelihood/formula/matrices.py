@@ -1,0 +1,156 @@
+"""Model matrices with R's choice of contrasts and `formulae`'s names."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pymc_exactbox.likelihood.formula.evaluation import Evaluator
+from pymc_exactbox.likelihood.formula.labels import (
+    Labels,
+    check_not_numbers,
+    warn_of_near_duplicates,
+)
+from pymc_exactbox.likelihood.formula.terms import Predictors, Product
+from pymc_exactbox.likelihood.messages import listed, warn
+from pymc_exactbox.model import require_memory
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class _Factor:
+    levels: pd.Index
+    contrasts: np.ndarray | None = None
+    contrast_labels: list[str] = field(default_factory=list)
+    is_boolean: bool = False
+
+
+class ModelMatrix:
+    """Learns levels and contrasts from the fitted rows, and builds the columns for any rows.
+
+    `sources` holds the term behind each column.
+    """
+
+    def __init__(self, predictors: Predictors, evaluator: Evaluator) -> None:
+        self.predictors = predictors
+        self.factors: dict[str, _Factor] = {}
+        values = self._evaluate(evaluator)
+        for name, value in values.items():
+            if isinstance(value, Labels):
+                self.factors[name] = _learn_factor(name, value)
+            elif value.dtype == bool and value.ndim == 1:
+                self.factors[name] = _Factor(pd.Index([False, True]), is_boolean=True)
+        self.uncontrasted = self._choose_contrasts()
+        self.matrix, self.names, self.sources = self._build(values, len(evaluator.columns), False)
+
+    def for_rows(self, evaluator: Evaluator, *, all_levels: bool = False) -> np.ndarray:
+        """With `all_levels`, every factor has an indicator for each level."""
+        return self._build(self._evaluate(evaluator), len(evaluator.columns), all_levels)[0]
+
+    def _evaluate(self, evaluator: Evaluator) -> dict[str, np.ndarray | Labels]:
+        used = dict.fromkeys(name for product in self.predictors.products for name in product)
+        nodes = self.predictors.variables
+        return {
+            name: evaluator.labels(nodes[name])
+            if name in self.factors and not self.factors[name].is_boolean
+            else evaluator.variable(nodes[name])
+            for name in used
+        }
+
+    def _choose_contrasts(self) -> set[tuple[Product, str]]:
+        """A factor keeps all its levels in a term whose remainder is not already in the model."""
+        products = self.predictors.products
+        uses = [(product, name) for product in products for name in product if name in self.factors]
+        uncontrasted = set() if self.predictors.intercept else set(uses[:1])
+        for product, name in uses:
+            rest = set(product) - {name}
+            earlier = products[: products.index(product)]
+            if rest and not any(rest <= set(other) for other in earlier):
+                uncontrasted.add((product, name))
+        return uncontrasted
+
+    def _build(
+        self, values: dict[str, np.ndarray | Labels], n_rows: int, all_levels: bool
+    ) -> tuple[np.ndarray, list[str], list[Product]]:
+        intercept = self.predictors.intercept
+        blocks = [np.ones((n_rows, int(intercept)))]
+        names, sources = [INTERCEPT] * intercept, list[Product]([()] * intercept)
+        for product in self.predictors.products:
+            width = math.prod(len(self.factors[v].levels) for v in product if v in self.factors)
+            require_memory(n_rows, len(names) + width, f"The term {':'.join(product)}")
+            block, labels = np.ones((n_rows, 1)), [""]
+            for name in product:
+                is_full = all_levels or (product, name) in self.uncontrasted
+                part, part_labels = self._columns(name, values[name], is_full)
+                block = (part[:, :, None] * block[:, None, :]).reshape(n_rows, -1)
+                labels = [f"{a}:{b}" if a else b for b in part_labels for a in labels]
+            blocks.append(block)
+            names += labels
+            sources += [product] * len(labels)
+        return np.hstack(blocks), names, sources
+
+    def _columns(
+        self, name: str, value: np.ndarray | Labels, is_full: bool
+    ) -> tuple[np.ndarray, list[str]]:
+        factor = self.factors.get(name)
+        if not isinstance(value, Labels):
+            if factor is not None and is_full:
+                return np.column_stack([1.0 - value, value]), [f"{name}[False]", f"{name}[True]"]
+            part = value.reshape(len(value), -1)
+            width = part.shape[1]
+            return part, [name] if width == 1 else [f"{name}[{i}]" for i in range(width)]
+        if factor is None:
+            raise ValueError(f"{name} was numeric in the fit, but is not in the new data")
+        codes = value.codes_among(factor.levels)
+        if codes.min() < 0:
+            unseen = value.levels[np.unique(value.codes[codes < 0])]
+            raise ValueError(f"{name} has levels that the fit did not see: {listed(unseen)}")
+        if factor.contrasts is not None and not is_full:
+            return factor.contrasts[codes], [f"{name}[{text}]" for text in factor.contrast_labels]
+        kept = np.arange(0 if is_full else 1, len(factor.levels))
+        levels = factor.levels.tolist()
+        return codes[:, None] == kept, [f"{name}[{levels[i]}]" for i in kept]
+
+
+def _learn_factor(name: str, labels: Labels) -> _Factor:
+    check_not_numbers(labels)
+    warn_of_near_duplicates(labels)
+    if len(labels.levels) < 2:
+        raise ValueError(
+            f"{name} has only one level, {labels.texts()[0]!r}, so it has no effect to estimate"
+        )
+    if labels.encoding is None:
+        return _Factor(labels.levels)
+    try:
+        coding = labels.encoding.code_without_intercept(labels.levels.tolist())
+    except ValueError:
+        raise ValueError(f"the baseline of {name} is not among {listed(labels.levels)}") from None
+    return _Factor(labels.levels, coding.matrix, coding.labels)
+
+
+def independent_columns(matrix: np.ndarray) -> np.ndarray:
+    """The columns that are not combinations of those before them."""
+    triangle = np.linalg.qr(matrix, mode="r") if matrix.size else matrix[:0]
+    norms = np.linalg.norm(triangle, axis=0)
+    basis, kept = np.zeros((len(triangle), 0)), []
+    for j, column in enumerate(triangle.T):
+        for _ in range(2):
+            column = column - basis @ (basis.T @ column)
+        remainder = np.linalg.norm(column)
+        if remainder > 1e-9 * norms[j]:
+            basis = np.column_stack([basis, column / remainder])
+            kept.append(j)
+    return np.array(kept, dtype=int)
+
+
+def drop_collinear(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str], list[str]]:
+    """The positions and names of the columns to keep, and the names of the others."""
+    kept = independent_columns(matrix)
+    dropped = [names[j] for j in sorted(set(range(len(names))) - set(kept.tolist()))]
+    if dropped:
+        warn(f"dropped {listed(dropped)} from the fixed effects: collinear with earlier columns")
+    return kept, [names[j] for j in kept], dropped

@@ -1,0 +1,1 @@
+"""Tests, intervals, predictions and residuals of a fitted model."""

@@ -1,0 +1,38 @@
+"""Named estimates that also answer to R's spelling of their names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from pymc_exactbox.likelihood.messages import suggestion
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[][()`\s]", "", name).replace("**", "^")
+
+
+def resolve(name: str, known: Iterable[str]) -> str:
+    """The known name that this one spells: "(Intercept)" for "Intercept", "gB" for "g[B]"."""
+    known = list(known)
+    matches = [name] if name in known else [k for k in known if _key(k) == _key(str(name))]
+    if len(matches) != 1:
+        raise KeyError(f"there is no {name!r}. {suggestion(name, known, 'names')}")
+    return matches[0]
+
+
+class Estimates(pd.Series):
+    """A Series in which ``["(Intercept)"]`` finds "Intercept"."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(resolve(key, self.index) if isinstance(key, str) else key)
+
+
+class ByName(dict[str, pd.Series]):
+    """The same for a dict."""
+
+    def __missing__(self, key: str) -> pd.Series:
+        return self[resolve(key, self)]

@@ -1,0 +1,1 @@
+"""The deviance of each kind of model, with its gradient."""

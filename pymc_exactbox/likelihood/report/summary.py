@@ -1,0 +1,143 @@
+"""The summary of a fit, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from pymc_exactbox.likelihood.messages import counted, listed
+from pymc_exactbox.likelihood.specification import Specification
+
+if TYPE_CHECKING:
+    from pymc_exactbox.likelihood.result import Fit
+
+_WIDTH = 88
+_MOST_ROWS = 40
+
+
+def as_text(fit: Fit) -> str:
+    sections = ["\n".join(_heading(fit)), _wrapped(_verdict(fit))]
+    sections += [table.to_string() for table in _tables(fit)]
+    return "\n\n".join(sections + [_wrapped(note) for note in _notes(fit)])
+
+
+def as_html(fit: Fit) -> str:
+    title, *details = map(html.escape, _heading(fit))
+    word, _, rest = html.escape(_verdict(fit)).partition(":")
+    parts = [f"<p><b>{title}</b><br>{'<br>'.join(details)}</p>", f"<p><b>{word}:</b>{rest}</p>"]
+    parts += [table.to_html(escape=True, border=0) for table in _tables(fit)]
+    parts += [f"<p>{html.escape(note)}</p>" for note in _notes(fit)]
+    # The classes keep MathJax from reading dollar signs in names as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
+
+
+def _title(spec: Specification) -> str:
+    kind = "Non-linear" if spec.mean else "Linear"
+    if spec.family:
+        kind = f"{spec.family.name.capitalize()} ({spec.family.link})"
+    method = "ML (Laplace approximation)" if spec.method == "Laplace" else spec.method
+    if spec.survey:
+        method = "survey pseudo-likelihood"
+    if spec.n_quad > 1:
+        method += f" (adaptive quadrature, {spec.n_quad} points)"
+    known = ", with known sampling variances" * spec.has_known_variance
+    return f"{kind} {'mixed ' * bool(spec.rows.terms)}model fitted by {method}{known}"
+
+
+def _heading(fit: Fit) -> list[str]:
+    spec = fit._estimate.spec
+    lines = [_title(spec), fit.formula]
+    if spec.errors:
+        lines.append(f"Residuals: {', '.join(s.description for s in spec.errors.structures)}")
+    if spec.survey:
+        lines.append(f"Survey weights: {', '.join(spec.survey.names)}")
+    sizes = {
+        term.group: counted(len(term.levels), "level" if term.matrix is None else "column")
+        for term in spec.rows.terms
+    }
+    groups = [f"{group}: {size}" for group, size in sizes.items()]
+    lines.append("; ".join([counted(fit.n_obs, "row"), *groups]))
+    criteria = "" if spec.survey else f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    return [*lines, f"Log likelihood {fit.loglik:.4f}{criteria}"]
+
+
+def _verdict(fit: Fit) -> str:
+    if fit.certified:
+        return "Certified: this is the global maximum, proved to 1e-6 in log likelihood."
+    if not fit.converged:
+        return "NOT CONVERGED: do not use these estimates; see the note below."
+    text = (
+        "Not certified: this is the best of several local searches, and a higher peak may exist. "
+        f"There is no proof because {fit._estimate.proof.reason.rstrip('.')}."
+    )
+    if math.isfinite(fit.loglik_upper):
+        text += f" No peak is higher than {fit.loglik_upper:.4f}."
+    return text
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value:.5g}"
+
+
+def _table(title: str, columns: dict[str, pd.Series]) -> pd.DataFrame:
+    table = pd.DataFrame(columns).rename_axis(columns=title)
+    if len(table) > _MOST_ROWS:
+        rest = pd.DataFrame("", [f"and {len(table) - _MOST_ROWS:,} more"], table.columns)
+        table = pd.concat([table.iloc[:_MOST_ROWS], rest])
+    return table
+
+
+def _tables(fit: Fit) -> list[pd.DataFrame]:
+    variances, errors, tests = fit.variances, fit._estimate.spec.errors, fit.t_tests()
+    free = [parameter.name for parameter in errors.free_parameters] if errors else []
+    structure = fit.structure.rename(lambda name: name if name in free else f"{name} (held)")
+    fixed = {name: tests[name].map(_number) for name in ("estimate", "se")}
+    if fit._hypotheses.has_df:
+        fixed["df"] = tests["df"].map("{:.1f}".format)
+    fixed["t" if "df" in fixed else "z"] = tests["t"].map("{:.2f}".format)
+    fixed["p"] = tests["p"].map(lambda p: "<1e-16" if p < 1e-16 else f"{p:.2g}")
+    spreads = {"variance": variances.map(_number), "sd": (variances**0.5).map(_number)}
+    tables = [
+        _table("Variances", spreads),
+        _table("Correlations", {"estimate": fit.correlations.map("{:.3f}".format)}),
+        _table("Residual structure", {"estimate": structure.map(_number)}),
+        _table("Fixed effects", fixed),
+    ]
+    return [table for table in tables if len(table)]
+
+
+def _notes(fit: Fit) -> list[str]:
+    spec, variances, rivals = fit._estimate.spec, fit.variances, fit.rivals
+    notes = [problem[0].upper() + problem[1:] for problem in fit._estimate.problems]
+    if len(rivals):
+        best = rivals.iloc[0]
+        where = ", ".join(f"{name} = {_number(best[name])}" for name in variances.index)
+        notes.append(
+            f"The likelihood has {counted(len(rivals), 'other peak')}, where a local optimiser "
+            f"may stop. The best is {fit.loglik - best['loglik']:.3g} lower, at {where}. See .rivals."
+        )
+    if fit.boundary:
+        zeros = variances.index[variances == 0]
+        cause = f"the variance of {listed(zeros)} is 0"
+        cause = cause if len(zeros) else "a covariance matrix of effects is singular"
+        notes.append(f"Boundary fit: {cause}. A simpler model fits these data as well.")
+    if spec.survey:
+        count = spec.survey.cluster_of_row.max() + 1
+        notes.append(
+            f"Standard errors are cluster-robust, over the {count:,} levels of "
+            f"{spec.survey.top_group}."
+        )
+    if fit.n_dropped:
+        causes = ", ".join(f"{name}: {count:,}" for name, count in spec.missing.items())
+        notes.append(f"Dropped {counted(fit.n_dropped, 'row')} with missing values ({causes}).")
+    if fit.dropped_columns:
+        notes.append(f"Dropped collinear fixed effects: {listed(fit.dropped_columns)}.")
+    return notes

@@ -1,0 +1,1 @@
+"""Residual variance functions and correlations."""
