@@ -1,0 +1,390 @@
+"""The certificate file: a zip of JSON and .npy members under one checksum.
+
+docs/file-format.md describes it. Every later release must open format 1.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import io
+import json
+import math
+import os
+import re
+import secrets
+import shutil
+import stat
+import struct
+import zipfile
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from pymc_exactbox.bounds import layout
+from pymc_exactbox.bounds.partition import Partition
+from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.certificate.certificate import Certificate, Origin
+from pymc_exactbox.model import Curve, LogPrior, Scale, Term
+from pymc_exactbox.reduction import RowForm
+
+FORMAT = 1
+MAX_FILE_BYTES = 3 * 1024**3
+MAX_HEADER_BYTES = 16 * 1024**2
+
+_HEADER = "certificate.json"
+# The zip's comment, and so the end of the file: this, then the SHA-256 of every byte before it.
+_SIGNATURE = b"pymc-exactbox certificate sha256:"
+_DIGEST_BYTES = 64
+_NPY_MAGIC = b"\x93NUMPY\x01\x00"
+_NPY_HEADER = re.compile(
+    rb"\{'descr': '(.{3})', 'fortran_order': False, 'shape': \((\d{1,18}),(?: (\d{1,18}))?\), \} *\n"
+)
+_CURVES = {
+    "exp": Curve.EXP,
+    "softplus": Curve.SOFTPLUS,
+    "square": Curve.SQUARE,
+    "expm1_squared": Curve.EXPM1_SQUARED,
+}
+_BOX_COLUMNS = {
+    "top": (layout.TOP, "<f8"),
+    "gap": (layout.GAP, "<f8"),
+    "mass_lower": (layout.MASS_LOWER, "<f8"),
+    "mass_upper": (layout.MASS_UPPER, "<f8"),
+    "rule": (layout.RULE, "<i2"),
+    "split_axis": (layout.AXIS, "<i2"),
+}
+
+
+def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+    """Write a certificate to exactly `path`. If that fails, a file already there is untouched."""
+    header, arrays = json.dumps(_header(certificate), indent=1).encode(), _arrays(certificate)
+    _require_size(len(header), MAX_HEADER_BYTES, "its header")
+    # The zip's own records take far less than the 64 KiB allowed for them.
+    size = len(header) + sum(array.nbytes for array in arrays.values()) + 2**16
+    _require_size(size, MAX_FILE_BYTES, "the file")
+    with _replacing(os.fsdecode(path)) as file:
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.comment = _SIGNATURE + bytes(_DIGEST_BYTES)
+            archive.writestr(zipfile.ZipInfo(_HEADER), header)
+            for name, array in arrays.items():
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+        file.write(_checksum(file))
+
+
+def load(path: str | os.PathLike[str]) -> Certificate:
+    """Read a file that `Certificate.save` wrote. It needs neither the model nor the data.
+
+    Loading checks that the file is whole and well formed. `Certificate.verify` checks that its
+    bounds are true.
+
+    Raises
+    ------
+    ValueError
+        If the file is cut, damaged, too large, of a newer format, or no certificate at all.
+    """
+    path = os.fsdecode(path)
+    status = os.stat(path)
+    try:
+        _require(stat.S_ISREG(status.st_mode), "it is not a regular file")
+        _require_size(status.st_size, MAX_FILE_BYTES, "the file")
+        with open(path, "rb") as file, _checked_archive(file, status.st_size) as archive:
+            return _certificate(archive)
+    except ValueError as error:
+        raise ValueError(f"Cannot load {path}: {error}.") from None
+
+
+def rank_decisions(target: Target) -> np.ndarray:
+    """Row s marks the columns that stay independent without the rows that set s reaches.
+
+    Bit k of s is scale k, and the bit after the scales is the known variance.
+    """
+    d = len(target.priors)
+    sets = np.arange(2 ** (d + 1))
+    return target.packed.alive[sets % 2**d | sets >> d << layout.KNOWN_AXIS]
+
+
+def _header(certificate: Certificate) -> dict[str, Any]:
+    form, names = certificate._target.form, {curve: name for name, curve in _CURVES.items()}
+    scales = [
+        {
+            "name": scale.name,
+            "variable": scale.variable,
+            "index": [int(position) for position in scale.index],
+            "power": float(scale.power),
+            "is_log": bool(scale.is_log),
+            "centre": float(centre),
+            "prior": {
+                "constant": float(scale.prior.constant),
+                "slope": float(scale.prior.slope),
+                "lower": float(scale.prior.lower) if scale.prior.lower > -math.inf else None,
+                "upper": float(scale.prior.upper) if scale.prior.upper < math.inf else None,
+                "terms": [
+                    dict(zip(Term._fields, [names[curve], *map(float, numbers)], strict=True))
+                    for curve, *numbers in scale.prior.terms
+                ],
+            },
+        }
+        for scale, centre in zip(certificate._scales, certificate._target.centre, strict=True)
+    ]
+    return {
+        "format": FORMAT,
+        "rtol": float(certificate.rtol),
+        "scales": scales,
+        "n_flat": int(form.n_flat),
+        "log_constant": float(form.log_constant),
+        "notes": list(certificate._origin.notes),
+        "digests": dict(certificate._origin.digests),
+    }
+
+
+def _arrays(certificate: Certificate) -> dict[str, np.ndarray]:
+    form, boxes = certificate._target.form, certificate._boxes
+    typed = {
+        "rows/variance": (form.variance, "<f8"),
+        "rows/count": (form.count, "<f8"),
+        "rows/response": (form.response, "<f8"),
+        "design/block_shapes": (np.reshape([b.shape for b in form.blocks], (-1, 2)), "<i8"),
+        "design/block_entries": (np.concatenate([[], *(b.ravel() for b in form.blocks)]), "<f8"),
+        "design/border": (form.border, "<f8"),
+        "design/independent": (rank_decisions(certificate._target), "|u1"),
+        "boxes/lo": (boxes.lo, "<f8"),
+        "boxes/hi": (boxes.hi, "<f8"),
+        "boxes/slope": (boxes.slope, "<f8"),
+    }
+    for name, (column, dtype) in _BOX_COLUMNS.items():
+        typed[f"boxes/{name}"] = boxes.results[:, column], dtype
+    # The kernels' -1 means the last axis, as it does to NumPy.
+    typed["boxes/split_axis"] = boxes.curved_axis % form.n_scales, "<i2"
+    return {name: np.ascontiguousarray(array, dtype) for name, (array, dtype) in typed.items()}
+
+
+@contextlib.contextmanager
+def _replacing(path: str) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is complete."""
+    target = os.path.realpath(path)
+    if not os.path.basename(path) or (os.path.exists(target) and not os.path.isfile(target)):
+        raise OSError(f"Cannot save to {path!r}: it is a folder or a device, not a file.")
+    draft = os.path.join(os.path.dirname(target), f".exactbox-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "x+b") as file:
+            if os.path.exists(target):
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            os.remove(draft)
+        if isinstance(error, OSError) and error.filename == draft:
+            error.filename = path
+        raise
+
+
+def _checksum(file: BinaryIO) -> bytes:
+    """The digest of all but the file's last bytes, which are for it. Stops just before them."""
+    digest, size = hashlib.sha256(), file.seek(0, os.SEEK_END) - _DIGEST_BYTES
+    file.seek(0)
+    for start in range(0, size, 2**20):
+        digest.update(file.read(min(2**20, size - start)))
+    return digest.hexdigest().encode()
+
+
+@contextlib.contextmanager
+def _checked_archive(file: BinaryIO, size: int) -> Iterator[zipfile.ZipFile]:
+    file.seek(max(size - len(_SIGNATURE) - _DIGEST_BYTES, 0))
+    _require(
+        file.read()[:-_DIGEST_BYTES] == _SIGNATURE,
+        "it does not end as a certificate does, so it is cut short, damaged or of another kind",
+    )
+    _require(_checksum(file) == file.read(), "it is damaged: its checksum does not match")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            members = archive.infolist()
+            declared = sum(max(member.file_size, member.compress_size) for member in members)
+            _require_size(declared, MAX_FILE_BYTES, "what it declares")
+            _require(
+                all(0 <= member.header_offset < size for member in members)
+                and all(member.compress_type == zipfile.ZIP_STORED for member in members)
+                and declared <= size,
+                "its members must lie within it, uncompressed",
+            )
+            yield archive
+    # zipfile raises RuntimeError for features it lacks, and so does json for endless nesting.
+    except (zipfile.BadZipFile, EOFError, RuntimeError, OverflowError, struct.error) as error:
+        raise ValueError(f"it is malformed ({error})") from None
+
+
+def _certificate(archive: zipfile.ZipFile) -> Certificate:
+    member = _member(archive, _HEADER)
+    _require_size(max(member.file_size, member.compress_size), MAX_HEADER_BYTES, "its header")
+    header = json.loads(archive.read(member).decode())
+    version = _field(header, "format", int)
+    _require(
+        version <= FORMAT,
+        f"it has format {version}, which is newer than this release reads (format {FORMAT}). "
+        "Upgrade pymc-exactbox",
+    )
+    _require(version >= 1, f"there is no format {version}")
+
+    entries = _items(header, "scales", dict)
+    scales, d = [_scale(entry) for entry in entries], len(entries)
+    _require(1 <= d <= layout.MAX_SCALES, f"it must have 1 to {layout.MAX_SCALES} scales")
+    _require(len({scale.name for scale in scales}) == d, "two scales have the same name")
+    centre = np.array([_number(entry, "centre") for entry in entries])
+    rtol, digests = _number(header, "rtol"), _field(header, "digests", dict)
+    _require(rtol > 0, "rtol must be positive")
+    origin = Origin(
+        tuple(_items(header, "notes", str)), {name: _field(digests, name, str) for name in digests}
+    )
+
+    form = _form(archive, header, d)
+    independent = _array(archive, "design/independent", "|u1", 2 ** (d + 1), form.n_columns)
+    _require(
+        (independent <= 1).all() and independent[0].all(),
+        "design/independent must hold 0 or 1, and only 1 in its first row",
+    )
+    sets = np.arange(2 ** (layout.KNOWN_AXIS + 1))
+    alive = independent[sets % 2**d | sets >> layout.KNOWN_AXIS << d].astype(bool)
+    with np.errstate(over="ignore"):
+        target = Target.build(form, [scale.prior for scale in scales], centre, alive=alive)
+    return Certificate(scales, target, _boxes(archive, target), rtol, origin)
+
+
+def _scale(entry: dict[str, Any]) -> Scale:
+    prior, terms = _field(entry, "prior", dict), []
+    for term in _items(prior, "terms", dict):
+        curve = _field(term, "curve", str)
+        _require(curve in _CURVES, f"a prior has the unknown curve {curve!r}")
+        terms.append(Term(_CURVES[curve], *(_number(term, key) for key in Term._fields[1:])))
+    lower, upper = (
+        end if prior.get(key, 0) is None else _number(prior, key)
+        for key, end in (("lower", -math.inf), ("upper", math.inf))
+    )
+    scale = Scale(
+        _field(entry, "name", str),
+        LogPrior(_number(prior, "constant"), _number(prior, "slope"), tuple(terms), lower, upper),
+        _number(entry, "power"),
+        _field(entry, "is_log", bool),
+        _field(entry, "variable", str),
+        tuple(_items(entry, "index", int)),
+    )
+    _require(scale.power != 0, f"the power of {scale.name} is zero")
+    _require(min(scale.index, default=0) >= 0, f"the index of {scale.name} is negative")
+    return scale
+
+
+def _form(archive: zipfile.ZipFile, header: dict[str, Any], d: int) -> RowForm:
+    """The kernels index these arrays by their shapes, and check no bounds."""
+    variance = _array(archive, "rows/variance", "<f8", None, d + 1)
+    count = _array(archive, "rows/count", "<f8", len(variance))
+    response = _array(archive, "rows/response", "<f8", len(variance))
+    border = _array(archive, "design/border", "<f8", None, None)
+    shapes = _array(archive, "design/block_shapes", "<i8", None, 2).tolist()
+    _require(all(1 <= width <= height for height, width in shapes), "a block has a bad shape")
+    sizes, n_flat = [height * width for height, width in shapes], _field(header, "n_flat", int)
+    entries = _array(archive, "design/block_entries", "<f8", sum(sizes))
+    _require(0 <= n_flat <= border.shape[1], "n_flat must count columns of the border")
+    _require(
+        sum(height for height, _ in shapes) + border.shape[1] - n_flat <= len(border) <= len(count)
+        and sum(width for _, width in shapes) + border.shape[1] <= len(border),
+        "the design does not fit its rows",
+    )
+    _require(
+        all(np.isfinite(array).all() for array in (variance, count, response, border, entries)),
+        "the rows or the design hold NaN or infinite values",
+    )
+    _require(
+        (variance >= 0).all() and variance.any(axis=1).all(), "a row's variance is not positive"
+    )
+    _require((count[: len(border)] == 1).all(), "a row with a design has a count other than 1")
+    is_shared = (np.count_nonzero(variance, axis=1) > 1) | (variance[:, -1] > 0)
+    _require((count[is_shared] >= 0).all(), "a line of several variances has a negative count")
+    pieces = np.split(entries, np.cumsum(sizes, dtype=int))[:-1]
+    blocks = tuple(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True))
+    log_constant = _number(header, "log_constant")
+    return RowForm(variance, count, response, blocks, border, n_flat, log_constant)
+
+
+def _boxes(archive: zipfile.ZipFile, target: Target) -> Partition:
+    d = len(target.priors)
+    lo = _array(archive, "boxes/lo", "<f8", None, d)
+    hi = _array(archive, "boxes/hi", "<f8", len(lo), d)
+    _require(len(lo) > 0, "it has no boxes")
+    results = np.empty((len(lo), layout.SLOPE + d))
+    results[:, layout.SLOPE :] = _array(archive, "boxes/slope", "<f8", len(lo), d)
+    for name, (column, dtype) in _BOX_COLUMNS.items():
+        results[:, column] = _array(archive, f"boxes/{name}", dtype, len(lo))
+    boxes, axis = Partition(lo, hi, results), results[:, layout.AXIS]
+    lower, upper = boxes.mass_lower, boxes.mass_upper
+    conditions = {
+        "extent": ((target.lower <= lo) & (lo < hi) & (hi <= target.upper)).all(axis=1),
+        "top": boxes.top > -np.inf,
+        "gap": np.where(boxes.top < np.inf, boxes.gap >= 0, boxes.gap == np.inf),
+        "slope": np.isfinite(boxes.slope).all(axis=1) | (boxes.top == np.inf),
+        "mass": (lower <= upper) & (lower < np.inf) & (upper > -np.inf),
+        "rule": boxes.rule >= layout.NO_BOUND,
+        "split_axis": (axis >= 0) & (axis < d),
+    }
+    for name, holds in conditions.items():
+        _require(holds.all(), f"box {holds.argmin()} has an impossible {name}")
+    return boxes
+
+
+def _array(archive: zipfile.ZipFile, name: str, dtype: str, *shape: int | None) -> np.ndarray:
+    """A member of this type and shape, where None is any length. Its own header is not trusted."""
+    stream = io.BytesIO(archive.read(_member(archive, f"{name}.npy")))
+    is_npy = stream.read(len(_NPY_MAGIC)) == _NPY_MAGIC
+    match = _NPY_HEADER.fullmatch(stream.read(int.from_bytes(stream.read(2), "little")))
+    if not (is_npy and match and match[1] == dtype.encode()):
+        raise ValueError(f"{name} is not a .npy array of type {dtype} in C order")
+    found = tuple(int(length) for length in match.groups()[1:] if length is not None)
+    size = math.prod(max(length, 1) for length in found) * np.dtype(dtype).itemsize
+    _require_size(size, MAX_FILE_BYTES, name)
+    _require(
+        len(found) == len(shape) and all(a in (None, b) for a, b in zip(shape, found, strict=True)),
+        f"{name} has shape {found}, which does not fit the rest",
+    )
+    data = memoryview(stream.getvalue())[stream.tell() :]
+    _require(len(data) == (size if all(found) else 0), f"{name} does not fill its shape {found}")
+    # A copy is aligned, writable and in the machine's byte order, as the kernels expect.
+    return np.frombuffer(data, dtype).reshape(found).astype(dtype[1:])
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+    _require(archive.namelist().count(name) == 1, f"it must have one member named {name}")
+    return archive.getinfo(name)
+
+
+def _field(entry: Any, key: str, *kinds: type) -> Any:
+    _require(
+        isinstance(entry, dict) and type(entry.get(key)) in kinds,
+        f"its header needs {key!r}, of type {kinds[0].__name__}",
+    )
+    return entry[key]
+
+
+def _items(entry: Any, key: str, kind: type) -> list[Any]:
+    return [_field({key: item}, key, kind) for item in _field(entry, key, list)]
+
+
+def _number(entry: Any, key: str) -> float:
+    number = float(_field(entry, key, float, int))
+    _require(math.isfinite(number), f"{key!r} in its header is not finite")
+    return number
+
+
+def _require_size(size: int, limit: int, what: str) -> None:
+    _require(
+        size <= limit,
+        f"{what} is too large: it would take {size / 1024**2:,.0f} MiB of memory or more, and the "
+        f"limit is {limit / 1024**2:,.0f} MiB",
+    )
+
+
+def _require(condition: bool | np.bool_, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
