@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class Target:
         else:
             _decide_ranks(form, packed)
         return cls(form, tuple(priors), packed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Dask hands back read-only arrays, for which numba would compile the kernels again.
+        fields = (np.array(x) if isinstance(x, np.ndarray) else x for x in state["packed"])
+        self.__dict__.update(state, packed=Packed(*fields))
 
     def centred(self, centre: np.ndarray) -> Target:
         return replace(self, packed=self.packed._replace(centre=np.array(centre, dtype=float)))

@@ -12,25 +12,43 @@ from pymc_exactbox.certificate.measure import log_plane_mass
 
 _MOST_PROPOSALS = 2**18
 _MAX_BOXES = 200_000
+_WORST_SLACK = 1000.0
 # Doubles cannot hold a variance beyond this, in logs. The rare draw out there is pulled back.
 _REPRESENTABLE = 690.0
 
 
-def envelope(target: Target, slack: float, start: Partition | None = None) -> Partition:
-    """Boxes whose planes hold at most ``1 + slack`` times the true mass."""
+def envelope(
+    target: Target, slack: float, start: Partition | None = None, max_boxes: int = _MAX_BOXES
+) -> Partition:
+    """Boxes whose planes hold at most ``1 + slack`` times the true mass.
+
+    If it begins from `start`, the result may fall short of that: ask `is_within`.
+    """
+    if start is not None and is_within(start, slack):
+        return start
     boxes = Partition.orthants(target, target.lower, target.upper) if start is None else start
     log_guess = target.low_mass_guess()
 
     def choose(boxes: Partition) -> Choice:
         return widest_in_mass(boxes, slack, log_guess, upper=log_plane_mass(boxes)), None
 
-    boxes, converged = refine(target, boxes, choose, _MAX_BOXES)
-    if not converged and not log_plane_mass(boxes).max() < boxes.log_mass()[0] + 5:
+    boxes, _ = refine(target, boxes, choose, max_boxes)
+    if start is None:
+        require_usable(boxes)
+    return boxes
+
+
+def is_within(boxes: Partition, slack: float) -> bool:
+    excess = np.logaddexp.reduce(log_plane_mass(boxes)) - boxes.log_mass()[0]
+    return bool(excess <= math.log1p(slack) + 1e-6)
+
+
+def require_usable(boxes: Partition) -> None:
+    if not is_within(boxes, _WORST_SLACK):
         raise RuntimeError(
             f"{len(boxes):,} boxes did not bound this posterior closely enough to draw from it. "
             "Its tails may be nearly improper, or its variances too far apart for doubles."
         )
-    return boxes
 
 
 def draw_log_variances(

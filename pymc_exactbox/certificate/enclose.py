@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import numbers
-import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from collections.abc import Sequence
 
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.certificate import Certificate, Origin
+from pymc_exactbox.certificate.progress import progress
 from pymc_exactbox.model import Scale
 from pymc_exactbox.model.limits import require_box_count
 
 DEFAULT_RTOL = {1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.1}
 DEFAULT_MAX_BOXES = 2_000_000
-_QUIET_SECONDS = 1.0
 
 
 def check_settings(rtol: float | None, max_boxes: int) -> None:
@@ -39,7 +34,14 @@ def enclose(
     progressbar: bool = False,
 ) -> Certificate:
     rtol = DEFAULT_RTOL[len(scales)] if rtol is None else float(rtol)
-    with _progress(rtol) if progressbar else contextlib.nullcontext() as report:
+    with progress(progressbar) as show:
+
+        def report(boxes: Partition) -> None:
+            lower, upper = boxes.log_mass()
+            # The number of boxes grows as gap^(-d/3).
+            done = min(math.log1p(rtol) / (upper - lower), 1.0) ** (len(scales) / 3)
+            show(f"Certifying: {len(boxes):,} boxes, gap {upper - lower:.2g} (to {rtol:g})", done)
+
         boxes, converged = enclose_mass(target, rtol, int(max_boxes), report=report)
     if not converged:
         lower, upper = boxes.log_mass()
@@ -51,28 +53,3 @@ def enclose(
             stacklevel=3,
         )
     return Certificate(scales, target, boxes, rtol, origin)
-
-
-@contextlib.contextmanager
-def _progress(rtol: float) -> Iterator[Callable[[Partition], None]]:
-    """A bar that appears only once the work has taken a while."""
-    columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=Console(stderr=True), auto_refresh=False)
-    task, began = bar.add_task("Certifying", total=1.0), None
-
-    def report(boxes: Partition) -> None:
-        nonlocal began
-        began = began or time.monotonic()
-        if time.monotonic() - began > _QUIET_SECONDS:
-            bar.start()
-            lower, upper = boxes.log_mass()
-            # The number of boxes grows as gap^(-d/3).
-            done = min(math.log1p(rtol) / (upper - lower), 1.0) ** (boxes.lo.shape[1] / 3)
-            text = f"Certifying: {len(boxes):,} boxes, gap {upper - lower:.2g} (to {rtol:g})"
-            bar.update(task, completed=done, description=text, refresh=True)
-
-    try:
-        yield report
-    finally:
-        if bar.live.is_started:
-            bar.stop()

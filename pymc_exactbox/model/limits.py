@@ -6,6 +6,7 @@ import numbers
 from pymc_exactbox.model.errors import UnsupportedModelError
 
 MAX_DENSE_BYTES = 2 * 1024**3
+MAX_OUTPUT_BYTES = 16 * 1024**3
 MAX_BOXES = 20_000_000
 # Two copies of a four-variance box while it is split, and the arrays that rank it.
 _BYTES_PER_BOX = 400
@@ -31,4 +32,13 @@ def require_box_count(max_boxes: int) -> None:
         raise ValueError(
             f"max_boxes={int(max_boxes):,} could take {max_boxes * _BYTES_PER_BOX / 1024**3:,.0f} "
             f"GiB of memory; the limit is {MAX_BOXES:,} boxes"
+        )
+
+
+def require_output_memory(draws: int, size: int) -> None:
+    """Refuse draws of `size` numbers each that would pass the limit."""
+    if 8 * draws * size > MAX_OUTPUT_BYTES:
+        raise ValueError(
+            f"{draws:,} draws of {size:,} numbers would take {8 * draws * size / 1024**3:,.0f} GiB; "
+            f"the limit is {MAX_OUTPUT_BYTES / 1024**3:.0f} GiB. Ask for fewer draws at a time."
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,13 +34,7 @@ class Factor:
 
     def serves(self, model: MixedModel) -> bool:
         """Whether `model` has the very arrays from which this was computed."""
-        mine, theirs = (
-            [m.noise_weight, m.noise_scale]
-            + [block.design for block in m.effects if block.scale == self.scale]
-            for m in (self.model, model)
-        )
-        layouts = [[(block.scale, block.size) for block in m.effects] for m in (self.model, model)]
-        return layouts[0] == layouts[1] and all(a is b for a, b in zip(mine, theirs, strict=True))
+        return _same_designs(self.model, model, self.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +75,10 @@ def reduce_model(model: MixedModel, previous: Reduction | None = None) -> Reduct
     """Reduce a model, reusing the decomposition in `previous` if its arrays are unchanged."""
     if previous is not None and previous.model is model:
         return previous
+    if previous is not None and _differs_only_in_priors(previous.model, model):
+        constant = previous.full_form.log_constant + model.log_constant - previous.model.log_constant
+        form = replace(previous.full_form, log_constant=constant)
+        return replace(previous, model=model, full_form=form)
     if previous is not None and previous.factor is not None and previous.factor.serves(model):
         factor: Factor | None = previous.factor
     else:
@@ -93,6 +91,24 @@ def reduce_model(model: MixedModel, previous: Reduction | None = None) -> Reduct
     parts = [rows] if between is None else [between, rows]
     form, order = compress(parts, _effect_scale(model)[columns], column_group, log_constant)
     return Reduction(model, factor, between, form, order, columns[order])
+
+
+def _same_designs(old: MixedModel, new: MixedModel, scale: int | None = None) -> bool:
+    """Whether the noise, and the designs of one scale or of all, are the same objects."""
+    layouts = [[(block.scale, block.size) for block in model.effects] for model in (old, new)]
+    return (
+        layouts[0] == layouts[1]
+        and old.noise_weight is new.noise_weight
+        and old.noise_scale is new.noise_scale
+        and all(
+            before.design is after.design or scale not in (None, before.scale)
+            for before, after in zip(old.effects, new.effects, strict=True)
+        )
+    )
+
+
+def _differs_only_in_priors(old: MixedModel, new: MixedModel) -> bool:
+    return old.response is new.response and _same_designs(old, new)
 
 
 def _effect_scale(model: MixedModel) -> np.ndarray:

@@ -1,0 +1,101 @@
+"""`sample`: independent draws from the exact posterior."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants
+
+import pymc_exactbox
+from pymc_exactbox._certify import Posterior
+from pymc_exactbox._compat import dict_to_dataset, make_trace
+from pymc_exactbox.certificate.draws import draw_log_variances, envelope
+from pymc_exactbox.certificate.progress import progress
+from pymc_exactbox.model.limits import require_output_memory
+from pymc_exactbox.reduction import draw_effects
+from pymc_exactbox.sampling.repeatable import generator, require_count, single_threaded_blas
+
+# A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.
+_SLACK = 1.0
+_BATCH_ENTRIES = 2**21
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    model: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Any:
+    """Draw independently from the exact posterior of a Gaussian mixed model.
+
+    The variances are drawn by rejection under a proved upper bound, then the coefficients and
+    effects from their Gaussian conditional. There is no tuning, and no error but Monte Carlo's.
+
+    Parameters
+    ----------
+    draws, chains : int
+        The shape of the result. Every draw is independent of every other.
+    model : PyMC model or Bambi model, optional
+        By default, the model of the ``with`` block.
+    random_seed : int or Generator, optional
+    progressbar : bool
+        Show a bar once the work has taken a second.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from `pm.sample`, with every free variable and Deterministic.
+    """
+    require_count("draws", draws)
+    require_count("chains", chains)
+    rng, began = generator(random_seed), time.perf_counter()
+    with single_threaded_blas(), progress(progressbar) as report:
+        posterior = Posterior.of(model)
+        size = len(posterior.reduction.effect_scale) + len(posterior.target.priors)
+        require_output_memory(chains * draws, size)
+        boxes = envelope(posterior.target, _SLACK)
+        values: dict[str, np.ndarray] = {}
+        log_variances, proposals = draw_log_variances(posterior.target, boxes, chains * draws, rng)
+        step = max(1, _BATCH_ENTRIES // size)
+        for start in range(0, chains * draws, step):
+            batch = log_variances[start : start + step]
+            effects = draw_effects(posterior.reduction, batch, rng)
+            for name, drawn in posterior.reading.values(batch, effects).items():
+                if name not in values:
+                    values[name] = np.empty((chains * draws, *drawn.shape[1:]))
+                values[name][start : start + step] = drawn
+            report(f"Drawing: {start + len(batch):,}", (start + len(batch)) / (chains * draws))
+        return _as_trace(posterior, values, proposals, chains, time.perf_counter() - began)
+
+
+def _as_trace(
+    posterior: Posterior,
+    values: dict[str, np.ndarray],
+    proposals: np.ndarray,
+    chains: int,
+    seconds: float,
+) -> Any:
+    reading = posterior.reading
+    coords, dims = coords_and_dims_for_inferencedata(reading.model)
+    by_chain = {
+        name: array.reshape(chains, len(proposals) // chains, *array.shape[1:])
+        for name, array in values.items()
+    }
+    stats = {"n_proposals": proposals.reshape(chains, -1)}
+    stats["diverging"] = np.zeros_like(stats["n_proposals"], dtype=bool)
+    groups = {
+        "posterior": reading.finish_posterior(dict_to_dataset(by_chain, coords, dims, True)),
+        "sample_stats": dict_to_dataset(stats, None, None, True),
+        "observed_data": dict_to_dataset(reading.observed, coords, dims, False),
+    }
+    if constants := find_constants(reading.model):
+        groups["constant_data"] = dict_to_dataset(constants, coords, dims, False)
+    for dataset in groups.values():
+        dataset.attrs["inference_library"] = "pymc_exactbox"
+        dataset.attrs["inference_library_version"] = pymc_exactbox.__version__
+    groups["posterior"].attrs.update(sampling_time=seconds, tuning_steps=0)
+    return make_trace(groups)

@@ -1,0 +1,59 @@
+"""`starts`: starting points that put a chain in every mode."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pymc_exactbox._certify import Posterior
+from pymc_exactbox.certificate.certificate import Origin
+from pymc_exactbox.certificate.draws import draw_log_variances, require_usable
+from pymc_exactbox.certificate.enclose import enclose
+from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.reduction import draw_effects
+from pymc_exactbox.sampling.repeatable import generator, require_count, single_threaded_blas
+
+
+def starts(chains: int = 4, *, model: Any = None, random_seed: Any = None) -> dict[str, Any]:
+    """Keyword arguments with which ``pm.sample(**xb.starts())`` starts a chain in every mode.
+
+    Each start is an exact draw from the posterior within its mode. The first chains take one mode
+    each, heaviest first; the rest go where they best match the modes' masses.
+
+    Returns
+    -------
+    dict
+        `initvals` (a dict for each chain), `chains`, and an `init` that adds no jitter.
+    """
+    require_count("chains", chains)
+    rng = generator(random_seed)
+    with single_threaded_blas():
+        posterior = Posterior.of(model)
+        target = posterior.target
+        modes = enclose(target, posterior.reading.mixed.scales, Origin())._mode_map
+        require_usable(modes.boxes)
+        points = [
+            draw_log_variances(target, modes.boxes[modes.label == mode], 1, rng)[0][0]
+            for mode in _allot(chains, (modes.mass_lower + modes.mass_upper) / 2)
+        ]
+        log_variances = np.array(points)
+        effects = draw_effects(posterior.reduction, log_variances, rng)
+        values = posterior.reading.values(log_variances, effects)
+    if len(modes.peaks) > chains:
+        left = percent_range(modes.mass_lower[chains:].sum(), min(modes.mass_upper[chains:].sum(), 1))
+        warnings.warn(
+            f"The posterior has {len(modes.peaks)} modes, more than the {chains} chain(s), so none "
+            f"starts where {left} of the mass lies. Use chains={len(modes.peaks)} or more.",
+            stacklevel=2,
+        )
+    initvals = [{name: np.array(x[chain]) for name, x in values.items()} for chain in range(chains)]
+    return {"initvals": initvals, "chains": chains, "init": "adapt_diag"}
+
+
+def _allot(chains: int, masses: np.ndarray) -> list[int]:
+    modes = list(range(min(chains, len(masses))))
+    while len(modes) < chains:
+        modes.append(int(np.argmax(masses * (len(modes) + 1) - np.bincount(modes))))
+    return modes
