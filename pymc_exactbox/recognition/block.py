@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.tensor.type import TensorType
 
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition import contractions, forms, matrices, powers, transforms
@@ -104,6 +105,8 @@ class Block:
             family, name = family_name(rv), f"'{rv.name}'"
             if "Minibatch" in type(rv.owner.op).__name__:
                 raise Obstacle(f"{name} has a total_size, which rescales its density; remove it")
+            if not isinstance(rv.type, TensorType) and (rv in block or self._parents(rv)):
+                raise Obstacle(f"{name} comes from pymc.dims; write it with plain PyMC variables")
             if rv not in block:
                 if not is_observable(rv) and (parents := self._parents(rv)):
                     raise Obstacle(
@@ -111,12 +114,12 @@ class Block:
                         f"on {quoted(parents)}",
                         parents,
                     )
-            elif "LKJ" in family:
+            elif "lkj" in family.lower():
                 raise Obstacle(f"{name} gives effects an unknown correlation", [rv])
             elif not (is_gaussian(rv) or self._is_log_scale(rv) or find_density(rv, is_log=False)):
                 raise Obstacle(
-                    f"{name} has a {family} prior, which is neither Gaussian nor one of the "
-                    "priors that a scale may have",
+                    f"{name} has a {family} prior, which is not among those accepted for effects "
+                    "or for scales",
                     [rv],
                 )
             elif rv.type.dtype != "float64":
@@ -176,7 +179,7 @@ class Block:
                 _checked(rows.misfit)
         else:  # it involves no free variable
             (logp,) = Program([], [log_density(self.model, term)], fixed=self.data())()
-            self._log_masses.append(_checked(forms.constant(logp)))
+            self._log_masses.append(_checked(forms.constant(np.sum(logp))))
 
     def _add_potential(self, potential: Variable) -> None:
         with self._read.blaming("the Potential", potential):

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_exactbox._compat import dict_to_dataset
@@ -39,10 +39,8 @@ def with_deterministics(model: Any, wanted: list[Variable], posterior: xr.Datase
     arrays = [posterior[rv.name].transpose("chain", "draw", ...).to_numpy() for rv in free]
     draws = [array.reshape(count, *array.shape[2:]) for array in arrays]
 
-    inputs = [rv.type() for rv in free]
     data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in upstream}
-    outputs = graph_replace(wanted, {**dict(zip(free, inputs, strict=True)), **data}, strict=False)
-    results = _for_each_draw(inputs, outputs, draws, count)
+    results = _for_each_draw(free, data, wanted, draws, count)
 
     coords, dims = coords_and_dims_for_inferencedata(model)
     named = {v.name: x.reshape(lead + x.shape[1:]) for v, x in zip(wanted, results, strict=True)}
@@ -52,17 +50,21 @@ def with_deterministics(model: Any, wanted: list[Variable], posterior: xr.Datase
 
 
 def _for_each_draw(
-    inputs: list[Variable], outputs: list[Variable], draws: list[np.ndarray], count: int
+    inputs: list[Variable],
+    data: dict[Variable, Variable],
+    outputs: list[Variable],
+    draws: list[np.ndarray],
+    count: int,
 ) -> list[np.ndarray]:
-    single = Program(inputs, outputs)
+    fixed = dict(zip(data, Program([], list(data.values()))(), strict=True))
+    single = Program(inputs, outputs, fixed)
     first = [np.asarray(x) for x in single(*(np.asarray(x[0]) for x in draws))]
     results = [np.empty((count, *x.shape), dtype=x.dtype) for x in first]
     stacked = [pt.tensor(dtype=x.type.dtype, shape=(None, *x.type.shape)) for x in inputs]
     step = max(1, _BATCH_ENTRIES // max(1, sum(x.size for x in first)))
     try:
-        batched = Program(
-            stacked, vectorize_graph(outputs, dict(zip(inputs, stacked, strict=True)))
-        )
+        replacements = dict(zip(inputs, stacked, strict=True)) | data
+        batched = Program(stacked, vectorize_graph(outputs, replacements))
     except (NotImplementedError, TypeError, ValueError):  # sparse ops cannot be vectorised
         for i in range(count):
             for result, x in zip(results, single(*(np.asarray(x[i]) for x in draws)), strict=True):

@@ -35,7 +35,9 @@ def stored_value(variable: Variable) -> Any:
     if isinstance(variable, Constant):
         return variable.data
     if isinstance(variable, SharedVariable):
-        return variable.get_value(borrow=True)
+        value = variable.get_value(borrow=True)
+        # pm.set_data masks NaN, but the logp ignores the mask.
+        return value.data if isinstance(value, np.ma.MaskedArray) else value
     raise ValueError(f"the model uses the symbolic input '{variable}', which has no value")
 
 
@@ -46,6 +48,8 @@ def runner(node: Apply) -> Runner:
         return _elementwise(op.scalar_op, node.outputs[0].type.dtype)
     if kind(op) == "Blockwise":
         return _batched(node)
+    if kind(op) == "Sum" and node.inputs[0].type.ndim == 0:  # CAR's logp gives a scalar an axis
+        return lambda x: [np.asarray(x, dtype=node.outputs[0].type.dtype)]
     if isinstance(op, OpFromGraph):
         return Program(op.inner_inputs, op.inner_outputs)
     if kind(op) in ("Scan", "IfElse"):
@@ -89,7 +93,7 @@ def _numpy_function(scalar_op: Any) -> Callable[..., Any]:
 def _batched(node: Apply) -> Runner:
     op = node.op
     if kind(op.core_op) == "Dot":
-        return lambda left, right: [np.matmul(left, right)]
+        return lambda left, right: [left @ right]
     core = runner(op._create_dummy_core_node(node.inputs))
     n_batch = op.batch_ndim(node)
 

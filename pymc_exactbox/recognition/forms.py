@@ -116,6 +116,8 @@ class Form:
             raise ValueError(f"shape {self.shape} does not match shape {shape}")
         if self.size == math.prod(shape):
             return self.reshape(shape)
+        if self.size == 1:
+            return self.take(np.zeros(shape, dtype=np.intp))
         return self.take(np.broadcast_to(self.positions(), shape))
 
     def apply(self, matrix: Any, shape: Sequence[int]) -> Form:

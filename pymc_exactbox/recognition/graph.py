@@ -44,7 +44,10 @@ def is_random(node: Apply) -> bool:
 def family_name(rv: Variable) -> str:
     """A distribution's name for messages."""
     op = getattr(rv.owner.op, "core_op", rv.owner.op)
-    return getattr(op, "_print_name", (type(op).__name__,))[0].removesuffix("RV").lstrip("_")
+    if kind(op) == "PartialObservedRV":
+        return "partly missing multivariate"
+    printed = getattr(op, "_print_name", ("Unknown",))[0]
+    return (type(op).__name__ if printed == "Unknown" else printed).removesuffix("RV").lstrip("_")
 
 
 def upstream(variables: Iterable[Variable], stops: Container[Variable]) -> Iterator[Variable]:

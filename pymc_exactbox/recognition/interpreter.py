@@ -41,7 +41,8 @@ class Interpreter:
 
     def parents(self, *variables: Variable) -> frozenset[Variable]:
         """The block's variables that these are computed from."""
-        return self.block.intersection(upstream(variables, self._random_variables))
+        found = upstream(variables, self._random_variables)
+        return self.block.intersection(self.model.values_to_rvs.get(x, x) for x in found)
 
     @contextmanager
     def blaming(self, what: str, *variables: Variable) -> Iterator[None]:
@@ -148,7 +149,7 @@ def _compute(node: Apply, inputs: list[Any]) -> list[Any]:
         together = defer(run, *inputs)
         results = [defer(operator.getitem, together, i) for i in range(len(node.outputs))]
     for variable, result in zip(node.outputs, results, strict=True):
-        if isinstance(result, Deferred) and None in getattr(variable.type, "shape", ()):
+        if isinstance(result, Deferred) and None in getattr(variable.type, "shape", (None,)):
             result.ragged = _may_change_shape(node, inputs)
     return results
 

@@ -88,9 +88,10 @@ def scale_rows(matrix: Any, factors: np.ndarray) -> Any:
 
 def product(left: Any, right: Any) -> Any:
     rows, columns = left.shape[0], right.shape[1]
-    right = _for_result(right, rows * columns)
     if sparse.issparse(left) and not _is_thin(left):
         left = dense(left)
+    if sparse.issparse(left) or right.shape[0] * columns > SMALL:
+        right = _for_result(right, rows * columns)
     if sparse.issparse(left) and sparse.issparse(right):
         entries = np.diff(right.indptr)[left.indices].sum()
         require_memory(min(entries, rows * columns), 2, _PURPOSE)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pymc_exactbox._compat import indexing_op
+from pymc_exactbox.model import require_memory
 from pymc_exactbox.recognition import contractions, forms, powers
 from pymc_exactbox.recognition.evaluation import perform, runner
 from pymc_exactbox.recognition.forms import Form, Shape
@@ -53,7 +54,8 @@ def settle(value: Any) -> Any:
 def apply_rule(node: Apply, inputs: list[Any]) -> list[Any]:
     name = node_kind(node)
     if name not in _RULES:
-        op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
+        op = node.op.scalar_op if kind(node.op) == "Elemwise" else node.op
+        op = getattr(op, "core_op", op)
         raise Unreadable(f"the operation {type(op).__name__}, which is not known to be linear")
     dtype = getattr(node.outputs[0].type, "dtype", None)
     if dtype != "float64" and name != "Second":
@@ -90,6 +92,7 @@ _RULES.update(
     Abs=lambda _, x: powers.absolute(x),
     Sign=lambda _, x: powers.sign(x),
     Exp=lambda _, x: powers.exponential(as_form(x)),
+    Exp2=lambda node, x: _power(node, np.array(2.0), x),
     Log=lambda _, x: powers.logarithm(as_form(x)),
 )
 
@@ -147,11 +150,20 @@ def _switch(node: Apply, condition: Any, if_true: Any, if_false: Any) -> Form:
     return forms.add(forms.multiply(first, as_form(holds)), forms.multiply(second, as_form(fails)))
 
 
+@_rule("IfElse")
+def _if_else(node: Apply, condition: Any, *branches: Any) -> list[Any]:
+    count = len(node.outputs)
+    return list(branches[:count] if _fixed(condition, "a condition") else branches[count:])
+
+
 # Operations that move entries about
 
 
 def _rearrange(node: Apply, inputs: list[Any], moved: range) -> list[Any]:
-    """Run the op itself on the positions of the entries of its `moved` inputs."""
+    """Run the op itself on the positions of the entries of its `moved` inputs.
+
+    They count from one, so that a zero which the op fills in is no entry.
+    """
     if len(moved) == 1 and isinstance(root := inputs[moved[0]], PowerOfSum):
         inputs[moved[0]] = root.base
         return [PowerOfSum(base, root.exponent) for base in _rearrange(node, inputs, moved)]
@@ -160,13 +172,13 @@ def _rearrange(node: Apply, inputs: list[Any], moved: range) -> list[Any]:
         if index in moved:
             form = as_form(value)
             sources.append(form)
-            inputs[index] = np.asarray(start + form.positions(), dtype=float)
+            inputs[index] = np.asarray(1 + start + form.positions(), dtype=float)
             start += form.size
         elif not _keeps_shape(node, value):
             raise Unreadable("an index or shape that is random")
     outputs = defer(runner(node), *inputs)
     each = (
-        defer(lambda results, i: np.asarray(results[i]).astype(np.intp), outputs, i)
+        defer(lambda results, i: np.asarray(results[i] - 1).astype(np.intp), outputs, i)
         for i in range(len(node.outputs))
     )
     return [sources[0].take(at) if len(sources) == 1 else forms.select(sources, at) for at in each]
@@ -189,13 +201,18 @@ def is_lookup(node: Apply) -> bool:
 
 @_rule(
     "DimShuffle", "Reshape", "JoinDims", "SplitDims", "SpecifyShape", "Alloc", "Repeat", "Split",
-    "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag",
+    "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "PermuteRowElements",
 )  # fmt: skip
 def _move_first(node: Apply, *inputs: Any) -> list[Any]:
     return _rearrange(node, list(inputs), range(1))
 
 
-@_rule("MakeVector", "Join")
+@_rule("Choose")
+def _choose(node: Apply, *inputs: Any) -> list[Any]:
+    return _rearrange(node, list(inputs), range(1, 2))
+
+
+@_rule("MakeVector", "Join", "BlockDiagonal", "FillDiagonal")
 def _join(node: Apply, *inputs: Any) -> list[Any]:
     # Before PyTensor 3, the axis of a Join is its first input.
     has_axis = node_kind(node) == "Join" and node.inputs[0].type.ndim < node.inputs[-1].type.ndim
@@ -266,12 +283,26 @@ def _matrix_power(node: Apply, value: Any) -> Form:
 @_rule("Solve", "SolveTriangular", "CholeskySolve")
 def _solve(node: Apply, matrix: Any, right: Any) -> Form:
     shape = shape_of(matrix)
-    if is_symbolic(matrix) or math.prod(shape[:-2]) != 1:
-        raise Unreadable("solving with a matrix that is random or batched")
+    scaled = as_form(matrix)
+    if not scaled.is_polynomial or len(scaled.terms) != 1 or math.prod(shape[:-2]) != 1:
+        raise Unreadable("solving with something other than one scale times a known matrix")
+    (key,) = scaled.terms
+    divisor = forms.monomial_power(key[1], -2.0 if node_kind(node) == "CholeskySolve" else -1.0)
     core = getattr(node.op, "core_op", node.op)
     size = shape[-1]
     solve = functools.partial(perform, core, node)
-    inverse = defer(lambda a: solve(a.reshape(size, size), np.eye(size))[0], matrix)
+    inverse = defer(lambda a: solve(a.reshape(size, size), np.eye(size))[0], scaled.array(key))
     form = as_form(right)
     columns = form.reshape((*form.shape, 1)) if core.b_ndim == 1 else form
-    return contractions.matmul(forms.constant(inverse), columns).reshape(form.shape)
+    return contractions.matmul(forms.constant(inverse, divisor), columns).reshape(form.shape)
+
+
+@_rule("Convolve1d")
+def _convolve(node: Apply, first: Any, second: Any, full: Any) -> Form:
+    signal, kernel = (first, second) if is_symbolic(first) else (second, first)
+    if is_symbolic(kernel) or node.outputs[0].type.ndim != 1:
+        raise Unreadable("a convolution that is batched, or of two random terms")
+    form, mode = as_form(signal), "full" if np.all(_fixed(full, "a mode")) else "valid"
+    require_memory(form.size + shape_of(kernel)[0], form.size, "A convolution")
+    matrix = defer(linalg.convolution_matrix, kernel, form.size, mode)
+    return form.apply(matrix, shape_of(matrix)[:1])

@@ -38,7 +38,7 @@ def exponentiated(model: Any) -> set[Variable]:
     exponents = [
         x.owner.inputs[-1]
         for x in upstream([*parameters, *model.potentials], random_variables)
-        if x.owner is not None and node_kind(x.owner) in ("Exp", "Pow")
+        if x.owner is not None and node_kind(x.owner) in ("Exp", "Exp2", "Pow")
     ]
     return set(upstream(exponents, random_variables))
 
