@@ -2,5 +2,6 @@
 
 from pymc_exactbox.diagnostics.auditing import Audit, audit
 from pymc_exactbox.diagnostics.comparison import compare
+from pymc_exactbox.diagnostics.plots import plot_audit, plot_boxes, plot_lines, plot_posterior
 
-__all__ = ["Audit", "audit", "compare"]
+__all__ = ["Audit", "audit", "compare", "plot_audit", "plot_boxes", "plot_lines", "plot_posterior"]

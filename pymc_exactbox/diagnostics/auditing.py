@@ -128,7 +128,8 @@ def audit(
 
 
 def check_options(ess: Any, var_names: Any) -> None:
-    if isinstance(ess, bool) or not (isinstance(ess, numbers.Real) and 1 <= ess <= _LARGEST_ESS):
+    is_number = isinstance(ess, numbers.Real) and not isinstance(ess, bool)
+    if not (is_number and 1 <= ess <= _LARGEST_ESS):
         raise ValueError(f"ess must be a number of draws from 1 to 1e9, such as 400, not {ess!r}")
     if var_names is not None and not isinstance(var_names, Mapping):
         raise TypeError(

@@ -70,7 +70,7 @@ def _read_scale(
             f"{scale.name}. It has: {_listed(posterior)}. If it is there under another name, pass "
             f"var_names={{{wanted!r}: 'that name'}}."
         )
-    values = _by_chain_and_draw(posterior[name], name, shape)[(..., *index)]
+    values = np.moveaxis(_by_chain_and_draw(posterior[name], name, shape), (0, 1), (-2, -1))[index]
     _require_possible(values, name, scale)
     return values
 
@@ -80,7 +80,7 @@ def _by_chain_and_draw(variable: Any, name: str, shape: tuple[int, ...]) -> np.n
     if leading:
         variable = variable.transpose(*leading, ...)
     try:
-        values = np.ma.filled(np.ma.asarray(variable, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(variable, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name!r} in the trace is not an array of numbers with shape (chain, draw)"

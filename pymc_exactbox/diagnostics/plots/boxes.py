@@ -1,0 +1,206 @@
+"""`plot_boxes`: the boxes themselves, as in Figures 6, 7 and 9 of Lavine, Bray and Hodges."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_exactbox.bounds.subdivide import Subdivision
+from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox.certificate.region import Region, box_table
+from pymc_exactbox.diagnostics.plots import canvas
+from pymc_exactbox.diagnostics.plots.canvas import LARGEST_SHOWN, View
+
+_MARGIN = 0.1
+# Boxes are cut off this many widths outside the view, since some reach infinity.
+_REACH = 10.0
+# Beyond this many boxes, edges move outwards to a lattice finer than a screen, and twins merge.
+_MOST_EXACT = 50_000
+_LATTICE = 1000
+_MOST_AS_VECTORS = 5000
+
+
+def plot_boxes(
+    source: Subdivision | Certificate | Region,
+    *,
+    shade: bool = True,
+    drop: float | None = None,
+    log: bool = True,
+    names: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the boxes of a subdivision, a certificate or a region, and mark the top.
+
+    Parameters
+    ----------
+    source : Subdivision, Certificate or Region
+    shade : bool
+        Shade each box by its lower bound on the log density. If False, draw outlines only.
+    drop : float, optional
+        The view and the shades cover this many log units below the top. By default 10, or the
+        region's own. ``np.inf`` shows every box.
+    log : bool
+        Use log axes. The paper's figures have linear ones.
+    names : list of str, optional
+        The scales to draw, in order. Where boxes hide each other, the highest shows.
+    ax : Axes or array of Axes, optional
+        d > 2 scales take a (d - 1) x (d - 1) grid of pairs. A single Axes gets the first pair.
+
+    Returns
+    -------
+    Axes, or an array of them for a grid
+    """
+    table, available, is_signed = _table(source)
+    if drop is None:
+        drop = source.drop if isinstance(source, Region) else 10.0
+    if not (isinstance(drop, numbers.Real) and drop > 0):
+        raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
+    axes = canvas.chosen_axes(available, names)
+    picture = _Picture(table, available, [log and not signed for signed in is_signed], drop, shade)
+    if len(axes) == 1:
+        grid = canvas.panels(ax, 1, 1)
+        picture.draw_bounds(grid[0, 0], axes[0])
+    else:
+        grid, pairs = canvas.pair_panels(ax, axes)
+        for across, up, panel in pairs:
+            boxes = picture.draw_pair(panel, across, up)
+        if shade:
+            label = "lower bound on log density, less the top's"
+            panel.figure.colorbar(boxes, ax=list(grid.flat), label=label, aspect=30)
+    canvas.add_legend(grid, grid[0, 0], below=ax is None)
+    return canvas.returned(grid)
+
+
+def _table(source: Any) -> tuple[pd.DataFrame, list[str], list[bool]]:
+    """Edges then bounds, the scales' names, and whether each is already a logarithm."""
+    if isinstance(source, Subdivision):
+        return source.boxes, ["var_e", "var_s"], [False, False]
+    if isinstance(source, Certificate):
+        source._warn_if_stale()
+        scales = source._scales
+        return box_table(source._boxes, scales), source.names, [scale.is_log for scale in scales]
+    if isinstance(source, Region):
+        lows = source.boxes.columns[:-2:2]
+        signed = [bool((source.boxes[low] < 0).any()) for low in lows]
+        return source.boxes, [low.removesuffix("_lo") for low in lows], signed
+    raise TypeError(
+        "plot_boxes takes the result of subdivide, a certificate or a region, "
+        f"not {type(source).__name__}"
+    )
+
+
+def _view(name: str, edges: np.ndarray, high: np.ndarray, is_log: bool) -> View:
+    """A little more than the `high` boxes, but no more than all of them."""
+    is_shown = (np.abs(edges) < LARGEST_SHOWN) & ((edges > 1 / LARGEST_SHOWN) | (not is_log))
+    ends = edges[high][is_shown[high]]
+    ends = ends if len(ends) else edges[is_shown] if is_shown.any() else np.ones(1)
+    low, top = float(ends.min()), float(ends.max())
+    if low == top:
+        low, top = (low / 10, top * 10) if is_log else (low - abs(low) - 1, top + abs(top) + 1)
+    low, top = View(name, low, top, is_log).value(np.array([-_MARGIN, 1 + _MARGIN]))
+    return View(name, max(low, edges.min()), min(top, edges.max()), is_log)
+
+
+class _Picture:
+    def __init__(
+        self, table: pd.DataFrame, names: list[str], is_log: list[bool], drop: float, shade: bool
+    ) -> None:
+        values = table.to_numpy(float)
+        self._shade, self._lower, self._upper = shade, values[:, -2], values[:, -1]
+        self._best = int(np.lexsort([self._upper, self._lower])[-1])
+        bounds = values[:, -2:][np.isfinite(values[:, -2:])]
+        level = self._lower[self._best]
+        self._level = level if math.isfinite(level) else bounds.max() if len(bounds) else 0.0
+        self._drop = (
+            drop if math.isfinite(drop) else max(self._level - bounds.min(initial=np.inf), 1)
+        )
+        high = self._upper >= self._level - drop
+        edges = [values[:, 2 * k : 2 * k + 2] for k in range(len(names))]
+        self._views = [
+            _view(n, e, high, log) for n, e, log in zip(names, edges, is_log, strict=True)
+        ]
+        self._positions = [
+            np.clip(view.position(e), -_REACH, 1 + _REACH)
+            for view, e in zip(self._views, edges, strict=True)
+        ]
+
+    def draw_pair(self, ax: Any, across: int, up: int) -> Any:
+        from matplotlib.colors import LinearSegmentedColormap
+
+        rows, x, y = self._distinct(np.arange(len(self._lower)), across, up)
+        # Lines thin out as they multiply, so that dense parts read as darker, not as a blot.
+        width = float(np.clip(20 / math.sqrt(len(rows)), 0.06, 0.6))
+        if self._shade:
+            shades = [canvas.tint(ax, "C0", 0.03), canvas.tint(ax, "C0", 1.0)]
+            boxes = _add(
+                ax, x, y, linewidth=width / 2, edgecolor=(*canvas.tint(ax, canvas.ink(), 0.5), 0.5)
+            )
+            boxes.set_array(np.maximum(self._lower[rows] - self._level, -self._drop))
+            boxes.set(
+                cmap=LinearSegmentedColormap.from_list("boxes", shades), clim=(-self._drop, 0)
+            )
+        else:
+            boxes = _add(ax, x, y, linewidth=width, facecolor="none", edgecolor="C0")
+        _, x, y = self._distinct(np.flatnonzero(self._upper >= self._level), across, up)
+        _add(ax, x, y, linewidth=min(2 * width, 0.8), facecolor="none", edgecolor="C1")
+        ax.fill([], [], facecolor="none", edgecolor="C1", label="may hold the top")
+        self._mark_best(ax, self._middle_of_best(across), self._middle_of_best(up))
+        self._views[across].apply(ax, "x")
+        self._views[up].apply(ax, "y")
+        ax.grid(False)
+        return boxes
+
+    def draw_bounds(self, ax: Any, axis: int) -> None:
+        """Each box from its lower to its upper bound."""
+        x = self._views[axis].value(self._positions[axis])
+        reach = self._level + _REACH * self._drop * np.array([-1, 1])
+        y = np.clip(np.column_stack([self._lower, self._upper]), *reach)
+        for rows, colour, label in (
+            (self._upper < self._level, "C0", "bounds"),
+            (self._upper >= self._level, "C1", "may hold the top"),
+        ):
+            face = canvas.tint(ax, colour, 0.3) if self._shade else "none"
+            _add(ax, x[rows], y[rows], facecolor=face, edgecolor=colour, linewidth=0.6)
+            ax.fill([], [], facecolor=face, edgecolor=colour, label=label)
+        self._mark_best(ax, self._middle_of_best(axis), self._level)
+        self._views[axis].apply(ax, "x")
+        top = min(y.max(), self._level + self._drop) + _MARGIN * self._drop
+        ax.set(ylim=(self._level - self._drop, top), ylabel="log density")
+
+    def _distinct(
+        self, rows: np.ndarray, across: int, up: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The highest box of each outline, lowest first, and its edges on both axes."""
+        outlines = np.hstack([self._positions[k][rows] for k in (across, up)])
+        if len(rows) > _MOST_EXACT:
+            outward = np.array([-1, 1, -1, 1])
+            outlines = outward * np.ceil(outward * outlines * _LATTICE) / _LATTICE
+        order = np.argsort(self._lower[rows], kind="stable")
+        kept = order[~pd.DataFrame(outlines[order]).duplicated(keep="last").to_numpy()]
+        x, y = (
+            self._views[across].value(outlines[kept, :2]),
+            self._views[up].value(outlines[kept, 2:]),
+        )
+        return rows[kept], x, y
+
+    def _middle_of_best(self, axis: int) -> np.ndarray:
+        return self._views[axis].value(np.clip(self._positions[axis][self._best], 0, 1).mean())
+
+    @staticmethod
+    def _mark_best(ax: Any, x: Any, y: Any) -> None:
+        style = {"markerfacecolor": canvas.ink(), "markeredgecolor": canvas.tint(ax, "C0", 0.0)}
+        ax.plot(x, y, linestyle="none", marker="o", zorder=5, label="highest lower bound", **style)
+
+
+def _add(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
+    from matplotlib.collections import PolyCollection
+
+    boxes = PolyCollection(canvas.rectangles(x, y), rasterized=len(x) > _MOST_AS_VECTORS, **style)
+    # Snapping to pixels would hide lines that are thinner than one.
+    boxes.set_snap(False)
+    return ax.add_collection(boxes, autolim=False)

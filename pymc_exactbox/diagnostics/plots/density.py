@@ -1,0 +1,119 @@
+"""The posterior density of one scale or a pair, drawn with its modes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox.certificate.draws import draw_log_variances, envelope
+from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.diagnostics.plots.canvas import LARGEST_SHOWN, PLAIN_TEXT, View, ink, tint
+
+_SHARES = (0.99, 0.9, 0.5)
+_MASS_OUT_OF_VIEW = 0.001
+_MARGIN = 0.08
+_GRID = 120
+_DRAWS_FOR_A_VIEW = 10_000
+_DRAWS_FOR_A_MARGINAL = 100_000
+_BLUR_IN_CELLS = 2.0
+
+
+class Density:
+    """A certificate's posterior, on axes that also hold any `others` (log variances).
+
+    The density is that of the log variances, so equal areas on the log axes compare fairly. It is
+    exact if no scale is left out of the picture, and otherwise smoothed from exact draws.
+    """
+
+    def __init__(
+        self, certificate: Certificate, n_shown: int, others: np.ndarray | None = None
+    ) -> None:
+        self._certificate, self._scales = certificate, certificate._scales
+        target, self._modes = certificate._target, certificate._mode_map
+        size = _DRAWS_FOR_A_VIEW if n_shown >= len(self._scales) else _DRAWS_FOR_A_MARGINAL
+        rng = np.random.default_rng(0)
+        self._points = draw_log_variances(target, envelope(target, 1.0), size, rng)[0]
+        ends = [_MASS_OUT_OF_VIEW, 1 - _MASS_OUT_OF_VIEW]
+        clouds = [self._points] if others is None else [self._points, others]
+        held = np.vstack([self._modes.peaks, *(np.quantile(c, ends, axis=0) for c in clouds)])
+        farthest = math.log(LARGEST_SHOWN)
+        held = np.clip(held, -farthest, farthest)
+        margin = _MARGIN * np.ptp(held, axis=0) + 1e-9
+        self._low, self._high = held.min(axis=0) - margin, held.max(axis=0) + margin
+
+    def view(self, axis: int) -> View:
+        scale = self._scales[axis]
+        low, high = np.sort(scale.declared([self._low[axis], self._high[axis]]))
+        return View(scale.name, low, high, is_log=not scale.is_log)
+
+    def draw_curve(self, ax: Any, axis: int) -> None:
+        """The density per unit of log variance."""
+        (nodes,), height = self._on_grid([axis])
+        height = height / (height * np.gradient(nodes)).sum()
+        values = self._scales[axis].declared(nodes)
+        ax.fill_between(values, height, color="C0", alpha=0.3, linewidth=0)
+        ax.plot(values, height, color="C0", label="posterior")
+        self.view(axis).apply(ax, "x")
+        ax.set(ylim=(0, 1.25 * height.max()), ylabel="density of the log variance")
+        peaks = self._modes.peaks[:, axis]
+        self._mark_modes(ax, self._scales[axis].declared(peaks), np.interp(peaks, nodes, height))
+
+    def draw_contours(self, ax: Any, across: int, up: int) -> None:
+        """The densest regions that hold each of `_SHARES` of the posterior."""
+        nodes, height = self._on_grid([across, up])
+        order = np.argsort(-height, axis=None)
+        mass = np.cumsum((height * np.outer(*map(np.gradient, nodes))).flat[order])
+        levels = height.flat[order[np.searchsorted(mass, mass[-1] * np.array(_SHARES))]]
+        x, y = self._scales[across].declared(nodes[0]), self._scales[up].declared(nodes[1])
+        for share, level, strength in zip(_SHARES, levels, (0.3, 0.55, 0.85), strict=True):
+            colour = tint(ax, "C0", strength)
+            ax.contourf(x, y, height.T, [level, 2 * height.max()], colors=[colour])
+            ax.fill([], [], color=colour, label=f"{share:.0%} of the posterior")
+        self.view(across).apply(ax, "x")
+        self.view(up).apply(ax, "y")
+        self._mark_modes(
+            ax, *(self._scales[k].declared(self._modes.peaks[:, k]) for k in (across, up))
+        )
+
+    def _on_grid(self, axes: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
+        even = [np.linspace(self._low[k], self._high[k], _GRID + 1) for k in axes]
+        if len(axes) < len(self._scales):
+            from scipy.ndimage import gaussian_filter
+
+            counts = np.histogramdd(self._points[:, axes], even)[0]
+            centres = [(edges[1:] + edges[:-1]) / 2 for edges in even]
+            return centres, gaussian_filter(counts, _BLUR_IN_CELLS)
+        # Nodes at the quantiles too, for a mode that is narrow beside the view.
+        shares = np.linspace(0.005, 0.995, _GRID // 2)
+        nodes = [
+            np.union1d(edges, np.clip(np.quantile(self._points[:, k], shares), edges[0], edges[-1]))
+            for k, edges in zip(axes, even, strict=True)
+        ]
+        mesh = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)[..., np.argsort(axes)]
+        logs = self._certificate._target.evaluate(mesh.reshape(-1, len(axes)))[0]
+        return nodes, np.exp(logs - logs.max()).reshape(mesh.shape[:-1])
+
+    def _mark_modes(self, ax: Any, x: np.ndarray, y: np.ndarray) -> None:
+        ax.plot(x, y, linestyle="none", marker="x", color=ink(), zorder=5, label="mode")
+        if len(x) == 1:
+            return
+        backing = {"facecolor": tint(ax, "C0", 0.0), "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
+        for *place, lower, upper in zip(
+            x, y, self._modes.mass_lower, self._modes.mass_upper, strict=True
+        ):
+            across = ax.transAxes.inverted().transform(ax.transData.transform(place))[0]
+            ax.annotate(
+                percent_range(lower, upper),
+                place,
+                xytext=(0, 8),
+                textcoords="offset points",
+                ha="left" if across < 0.2 else "right" if across > 0.8 else "center",
+                fontsize="small",
+                bbox=backing,
+                zorder=6,
+                **PLAIN_TEXT,
+            )

@@ -1,0 +1,41 @@
+"""`plot_posterior`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pymc_exactbox.diagnostics.auditing import as_certificate
+from pymc_exactbox.diagnostics.plots import canvas
+from pymc_exactbox.diagnostics.plots.density import Density
+
+
+def plot_posterior(model: Any = None, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """Draw the posterior of the scales, with each mode and its certified mass.
+
+    Parameters
+    ----------
+    model : Certificate, PyMC model or Bambi model, optional
+        By default, the model of the ``with`` block.
+    names : list of str, optional
+        The scales to draw, in order. By default, all.
+    ax : Axes or array of Axes, optional
+        d > 2 scales take a (d - 1) x (d - 1) grid of pairs. A single Axes gets the first pair.
+
+    Returns
+    -------
+    Axes, or an array of them for a grid
+    """
+    certificate = as_certificate(model)
+    certificate._warn_if_stale()
+    axes = canvas.chosen_axes(certificate.names, names)
+    density = Density(certificate, min(len(axes), 2))
+    if len(axes) == 1:
+        grid = canvas.panels(ax, 1, 1)
+        density.draw_curve(grid[0, 0], axes[0])
+    else:
+        grid, pairs = canvas.pair_panels(ax, axes)
+        for across, up, panel in pairs:
+            density.draw_contours(panel, across, up)
+    canvas.add_legend(grid, grid[0, 0], below=ax is None)
+    return canvas.returned(grid)
