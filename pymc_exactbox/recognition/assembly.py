@@ -36,7 +36,7 @@ class Assembly:
         for part in rows:
             self._check_offset(part)
 
-        noise_scale = np.concatenate([self._noise_scales(part) for part in rows] or [[]])
+        noise_scales = [self._noise_scales(part) for part in rows]
         self.placements = tuple(self._place(innovations))
         effects = [self._effects(placement) for placement in self.placements]
         log_mass = forms.add(Form(()), *log_masses, *self._flat_jacobians())
@@ -52,7 +52,7 @@ class Assembly:
                 defer(lambda *cs: -np.concatenate(cs)[:, 0], *(p.misfit.column() for p in rows)),
                 defer_tuple(*effects),
                 defer(lambda *cs: np.concatenate(cs)[:, 0], *map(_noise_weights, rows)),
-                noise_scale,
+                np.concatenate(noise_scales),
                 defer_tuple(*scales),
                 defer(np.ndarray.item, log_mass.column()),
             )

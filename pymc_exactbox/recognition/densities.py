@@ -10,7 +10,7 @@ from typing import Any
 
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
 
@@ -32,7 +32,16 @@ def log_density(model: Any, term: Variable) -> Variable:
     else:
         actual = {term.type(): term}
         logp = _logprob(node.op, tuple(actual), *_blank_inputs(node, actual))
-    return graph_replace(logp, actual, strict=False)
+    return _filled_in(logp, actual)
+
+
+def _filled_in(output: Variable, actual: dict[Variable, Variable]) -> Variable:
+    """As `graph_replace`, but without walking the graphs that are put in."""
+    for node in toposort([output]):
+        inputs = [actual.get(x, x) for x in node.inputs]
+        copy = Apply(node.op, inputs, [x.clone() for x in node.outputs])
+        actual.update(zip(node.outputs, copy.outputs, strict=True))
+    return actual.get(output, output)
 
 
 @functools.lru_cache(maxsize=128)

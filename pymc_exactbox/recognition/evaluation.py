@@ -19,7 +19,7 @@ from pymc_exactbox.recognition.graph import kind
 Runner = Callable[..., list[Any]]
 
 # Scalar ops that name no NumPy function, or one that takes fewer arguments than they do.
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Any] = {
     "Add": lambda *terms: functools.reduce(np.add, terms),
     "Mul": lambda *factors: functools.reduce(np.multiply, factors),
     "Cast": lambda x: x,

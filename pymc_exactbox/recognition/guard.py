@@ -152,7 +152,7 @@ def _project(snapshot: Snapshot, spread: Form, x: np.ndarray, draws: dict[Any, A
     """Make redundant innovations the shortest that give the same value, and discount the rest."""
     sources = [source for source, _ in spread.terms]
     factors = [m * math.exp(snapshot.log_monomial(key[1], x)) for key, m in spread.terms.items()]
-    value = sum(factor @ draws[source] for source, factor in zip(sources, factors, strict=True))
+    value = np.sum([f @ draws[source] for source, f in zip(sources, factors, strict=True)], axis=0)
     shortest, log_determinant = _least_norm(factors, np.zeros(spread.size), value)
     draws.update(zip(sources, shortest, strict=True))
     return (sum(map(len, shortest)) - spread.size) * _HALF_LOG_TWO_PI - 0.5 * log_determinant

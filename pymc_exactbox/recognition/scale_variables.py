@@ -82,7 +82,9 @@ class ScaleVariables:
         lowest, highest = (np.broadcast_to(end, shape) for end in transforms.reach(self.read, rv))
         terms: list[tuple[Key, Any]] = []
         for position, index in enumerate(np.ndindex(shape)):
-            element = _Element(density, shape, index, is_log, lowest[index], highest[index])
+            element = _Element(
+                density, shape, index, is_log, lowest.item(index), highest.item(index)
+            )
             try:
                 prior = defer(element.prior, *parameters)
             except _SupportCut:
@@ -134,7 +136,7 @@ class _Element:
             prior = self.density(*numbers)
         except (ValueError, ArithmeticError):
             raise ValueError(f"its prior has parameters that are not valid: {numbers}") from None
-        ends = [float(self.lowest), float(self.highest)]
+        ends = [self.lowest, self.highest]
         if not self.is_log:
             ends = [math.log(end) if end > 0 else -math.inf for end in ends]
         if ends[0] > prior.lower or ends[1] < prior.upper:

@@ -5,6 +5,9 @@ import itertools
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Sum
 from scipy import sparse
 
 from pymc_exactbox.model import FLAT
@@ -32,6 +35,13 @@ def split(mixed, effects):
     return np.split(effects, ends, axis=-1)[:-1]
 
 
+def without_scalar_sums(logp):
+    """CAR's logp sums a scalar over an axis, which runs only once it is rewritten away."""
+    nodes = [x.owner for x in ancestors([logp]) if x.owner and isinstance(x.owner.op, Sum)]
+    sums = [node for node in nodes if node.op.axis and node.inputs[0].ndim == 0]
+    return graph_replace(logp, {node.out: node.inputs[0] for node in sums}) if sums else logp
+
+
 class LogpOracle:
     """Knows only that the logp is quadratic in the variables that are not scales."""
 
@@ -42,7 +52,7 @@ class LogpOracle:
         natural = model.replace_rvs_by_values(self.gaussians)
         self.function = pytensor.function(
             model.value_vars,
-            [model.logp(jacobian=False), *natural],
+            [without_scalar_sums(model.logp(jacobian=False)), *natural],
             mode=PYTHON,
             on_unused_input="ignore",
         )

@@ -5,7 +5,6 @@ import pymc as pm
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
-from pytensor.ifelse import ifelse
 from scipy import sparse
 
 from pymc_exactbox.recognition import read_model
@@ -74,7 +73,7 @@ MEANS = {
     "fill_diagonal": lambda u: pt.fill_diagonal(K * u, u[0]).sum(axis=1)[group],
     "convolve": lambda u: pt.signal.convolve1d(u, x[:9]),
     "convolve_valid": lambda u: pt.signal.convolve1d(np.r_[x, 1, 2, 3], u, mode="valid"),
-    "if_else": lambda u: ifelse(pm.Data("flag", 0), u, 2 * u)[group],
+    "if_else": lambda u: pytensor.ifelse(pm.Data("flag", 0), u, 2 * u)[group],
     "diagonal": lambda u: pt.diag(K @ pt.diag(u))[group],
     "switch_on_data": lambda u: pt.switch(x > 0, u[group], -u[0] / 3),
     "solve": lambda u: pt.linalg.solve(K, u)[group],

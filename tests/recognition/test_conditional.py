@@ -163,7 +163,7 @@ def test_a_potential_on_a_value_variable_is_not_overlooked():
     with pm.Model() as model:
         observe(effects()[group])
         pm.Potential("penalty", -(model.rvs_to_values[model["e"]] ** 4))
-    with pytest.raises(ValueError, match="'penalty'.*'e_log__'"):
+    with pytest.raises(ValueError, match=r"'penalty'.*'e_log__'"):
         read_conditional(model)
 
 

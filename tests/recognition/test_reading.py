@@ -1,6 +1,7 @@
 """What a reading offers besides the mixed model."""
 
 import gc
+import inspect
 import pickle
 import sys
 import tracemalloc
@@ -18,7 +19,7 @@ from pymc_exactbox import _compat
 from pymc_exactbox.recognition import read_model
 
 from .oracle import PYTHON, assert_same_posterior
-from .pieces import J, N, Z, build, effects, group, observe, scale, x, y
+from .pieces import N, Z, build, effects, group, observe, scale, x, y
 
 
 def posterior_of(reading, chains=2, draws=3):
@@ -156,9 +157,15 @@ def test_a_sum_written_in_a_long_loop():
     def body():
         u = effects()
         term = u[group]
-        observe(sum([term] * sys.getrecursionlimit()))
+        observe(sum([term] * 300))
 
-    assert read_model(build(body)).mixed.effects[0].size == J
+    model, limit = build(body), sys.getrecursionlimit()
+    sys.setrecursionlimit(len(inspect.stack(0)) + 150)
+    try:
+        (block,) = read_model(model).mixed.effects
+    finally:
+        sys.setrecursionlimit(limit)
+    np.testing.assert_array_equal(block.design.toarray(), 300 * Z)
 
 
 def test_a_reading_leaves_the_global_generator_alone():
