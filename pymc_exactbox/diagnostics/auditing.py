@@ -53,11 +53,8 @@ class Audit:
         """A row per check: the `share` of the draws in some set, beside that set's mass."""
         rows = {}
         for check in self._checks:
-            if check.kind == "mode":
-                label = f"mode {check.subject}"
-            else:
-                end = {"below": "lower ", "above": "upper "}[check.side] * (check.kind == "tail")
-                label = f"{self.certificate.names[check.subject]} {end}{check.kind}"
+            of = "" if check.kind == "mode" else f"{self.certificate.names[check.subject]} "
+            label = of + check.title
             columns = "share", "mass_lower", "mass_upper", "error", "allowed", "passed"
             rows[label] = {"set": checked_set(self.certificate, check)}
             rows[label] |= {column: getattr(check, column) for column in columns}
@@ -77,7 +74,7 @@ class Audit:
             "allowed": table["allowed"].map("{:.3f}".format),
             "": np.where(table["passed"], "ok", "FAILED"),
         }
-        return pd.DataFrame(columns).rename_axis(None)
+        return pd.DataFrame(columns).set_axis([check.title for check in self._checks])
 
     def __repr__(self) -> str:
         # The verdict stays on one line, so that a log search finds it whole.

@@ -39,6 +39,12 @@ class Check:
     def error(self) -> float:
         return max(self.mass_lower - self.share, self.share - self.mass_upper, 0.0)
 
+    @property
+    def title(self) -> str:
+        if self.kind == "tail":
+            return "lower tail" if self.side == "below" else "upper tail"
+        return f"mode {self.subject}" if self.kind == "mode" else "CDF"
+
 
 def log_variances(certificate: Certificate, draws: np.ndarray) -> np.ndarray:
     """Declared values, with the scales on the last axis, as finite log variances."""

@@ -22,7 +22,8 @@ _REACH = 10.0
 # Beyond this many boxes, edges move outwards to a lattice finer than a screen, and twins merge.
 _MOST_EXACT = 50_000
 _LATTICE = 1000
-_MOST_AS_VECTORS = 5000
+_SHADES = 100
+_MOST_SHADED_WITH_OUTLINES = 10_000
 
 
 def plot_boxes(
@@ -40,7 +41,8 @@ def plot_boxes(
     ----------
     source : Subdivision, Certificate or Region
     shade : bool
-        Shade each box by its lower bound on the log density. If False, draw outlines only.
+        Shade each box by its upper bound on the log density, so that what is pale is proved to be
+        low. If False, draw outlines only.
     drop : float, optional
         The view and the shades cover this many log units below the top. By default 10, or the
         region's own. ``np.inf`` shows every box.
@@ -70,7 +72,7 @@ def plot_boxes(
         for across, up, panel in pairs:
             boxes = picture.draw_pair(panel, across, up)
         if shade:
-            label = "lower bound on log density, less the top's"
+            label = "log density - top, at most"
             panel.figure.colorbar(boxes, ax=list(grid.flat), label=label, aspect=30)
     canvas.add_legend(grid, grid[0, 0], below=ax is None)
     return canvas.returned(grid)
@@ -136,18 +138,23 @@ class _Picture:
         # Lines thin out as they multiply, so that dense parts read as darker, not as a blot.
         width = float(np.clip(20 / math.sqrt(len(rows)), 0.06, 0.6))
         if self._shade:
-            shades = [canvas.tint(ax, "C0", 0.03), canvas.tint(ax, "C0", 1.0)]
-            boxes = _add(
-                ax, x, y, linewidth=width / 2, edgecolor=(*canvas.tint(ax, canvas.ink(), 0.5), 0.5)
+            ends = [canvas.tint(ax, "C0", 0.03), canvas.tint(ax, "C0", 1.0)]
+            depth = np.clip((self._level - self._upper[rows]) / self._drop, 0, 1)
+            shades = -self._drop * np.floor(depth * _SHADES) / _SHADES
+            boxes = canvas.add_rectangles(
+                ax, x, y, shades, cmap=LinearSegmentedColormap.from_list("boxes", ends)
             )
-            boxes.set_array(np.maximum(self._lower[rows] - self._level, -self._drop))
-            boxes.set(
-                cmap=LinearSegmentedColormap.from_list("boxes", shades), clim=(-self._drop, 0)
-            )
+            boxes.set(clim=(-self._drop, 0), edgecolor="face", linewidth=0.4)
+            if len(rows) <= _MOST_SHADED_WITH_OUTLINES:
+                boxes.set(edgecolor=(*canvas.tint(ax, canvas.ink(), 0.5), 0.5), linewidth=width / 2)
         else:
-            boxes = _add(ax, x, y, linewidth=width, facecolor="none", edgecolor="C0")
+            boxes = canvas.add_rectangles(
+                ax, x, y, linewidth=width, facecolor="none", edgecolor="C0"
+            )
         _, x, y = self._distinct(np.flatnonzero(self._upper >= self._level), across, up)
-        _add(ax, x, y, linewidth=min(2 * width, 0.8), facecolor="none", edgecolor="C1")
+        canvas.add_rectangles(
+            ax, x, y, linewidth=min(2 * width, 0.8), facecolor="none", edgecolor="C1"
+        )
         ax.fill([], [], facecolor="none", edgecolor="C1", label="may hold the top")
         self._mark_best(ax, self._middle_of_best(across), self._middle_of_best(up))
         self._views[across].apply(ax, "x")
@@ -165,7 +172,9 @@ class _Picture:
             (self._upper >= self._level, "C1", "may hold the top"),
         ):
             face = canvas.tint(ax, colour, 0.3) if self._shade else "none"
-            _add(ax, x[rows], y[rows], facecolor=face, edgecolor=colour, linewidth=0.6)
+            canvas.add_rectangles(
+                ax, x[rows], y[rows], facecolor=face, edgecolor=colour, linewidth=0.6
+            )
             ax.fill([], [], facecolor=face, edgecolor=colour, label=label)
         self._mark_best(ax, self._middle_of_best(axis), self._level)
         self._views[axis].apply(ax, "x")
@@ -180,7 +189,7 @@ class _Picture:
         if len(rows) > _MOST_EXACT:
             outward = np.array([-1, 1, -1, 1])
             outlines = outward * np.ceil(outward * outlines * _LATTICE) / _LATTICE
-        order = np.argsort(self._lower[rows], kind="stable")
+        order = np.argsort(self._upper[rows], kind="stable")
         kept = order[~pd.DataFrame(outlines[order]).duplicated(keep="last").to_numpy()]
         x, y = (
             self._views[across].value(outlines[kept, :2]),
@@ -195,12 +204,3 @@ class _Picture:
     def _mark_best(ax: Any, x: Any, y: Any) -> None:
         style = {"markerfacecolor": canvas.ink(), "markeredgecolor": canvas.tint(ax, "C0", 0.0)}
         ax.plot(x, y, linestyle="none", marker="o", zorder=5, label="highest lower bound", **style)
-
-
-def _add(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
-    from matplotlib.collections import PolyCollection
-
-    boxes = PolyCollection(canvas.rectangles(x, y), rasterized=len(x) > _MOST_AS_VECTORS, **style)
-    # Snapping to pixels would hide lines that are thinner than one.
-    boxes.set_snap(False)
-    return ax.add_collection(boxes, autolim=False)

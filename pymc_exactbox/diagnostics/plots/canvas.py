@@ -14,6 +14,8 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # Matplotlib's log axes overflow not far beyond this.
 LARGEST_SHOWN = 1e100
 _PANEL_IN_EMS = 21
+_RECTANGLES_PER_PATH = 1000
+_MOST_AS_VECTORS = 5000
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class View:
         # The default labels of a short log axis, such as 4 x 10^2, run into each other.
         decades = math.log10(self.high / self.low)
         if decades < 0.7:
-            axis.set_major_locator(ticker.MaxNLocator(4))
+            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
         else:
             steps = (1, 2, 5) if decades < 1.6 else (1, 3) if decades < 2.6 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
@@ -80,7 +82,7 @@ def panels(ax: Any, rows: int, columns: int) -> np.ndarray:
 
         em = FontProperties(size=plt.rcParams["xtick.labelsize"]).get_size_in_points() / 72
         side = _PANEL_IN_EMS * em * (1.25 if rows == 1 else 0.9)
-        size = None if rows == columns == 1 else (side * columns, side * rows)
+        size = None if rows == columns == 1 else (side * columns, side * max(rows, 1.15))
         return plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1]
     given = np.array(ax, dtype=object)
     if not all(map(is_single, given.flat)):
@@ -126,9 +128,24 @@ def ink() -> Any:
     return rcParams["text.color"]
 
 
-def rectangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The corners of rectangles, from rows of (low, high) on each axis."""
-    return np.stack([x[:, [0, 1, 1, 0]], y[:, [0, 0, 1, 1]]], axis=-1)
+def add_rectangles(
+    ax: Any, x: np.ndarray, y: np.ndarray, shades: np.ndarray | None = None, **style: Any
+) -> Any:
+    """Draw rows of (low, high) on each axis, in order, coloured by their `shades` if given."""
+    from matplotlib.collections import PathCollection
+    from matplotlib.path import Path
+
+    # A log axis transforms one path at a time, so neighbours of one shade share a path.
+    corners = np.stack([x[:, [0, 1, 1, 0, 0]], y[:, [0, 0, 1, 1, 0]]], axis=-1)
+    starts = np.arange(0, len(x), _RECTANGLES_PER_PATH)
+    if shades is not None:
+        starts = np.union1d(starts, np.flatnonzero(np.diff(shades)) + 1)
+        style["array"] = shades[starts]
+    codes = [Path.MOVETO, Path.LINETO, Path.LINETO, Path.LINETO, Path.CLOSEPOLY]
+    paths = [Path(c.reshape(-1, 2), np.tile(codes, len(c))) for c in np.split(corners, starts)[1:]]
+    # Snapping to pixels would hide lines that are thinner than one.
+    boxes = PathCollection(paths, rasterized=len(x) > _MOST_AS_VECTORS, snap=False, **style)
+    return ax.add_collection(boxes, autolim=False)
 
 
 def add_legend(grid: np.ndarray, *sources: Any, below: bool = False) -> None:
@@ -139,7 +156,7 @@ def add_legend(grid: np.ndarray, *sources: Any, below: bool = False) -> None:
     if len(grid) > 1:
         homes, options = [(grid[0, -1], merged)], {"loc": "upper right"}
     elif below:
-        columns = min(len(merged), 2 * grid.size - 1 + 2 * (grid.size == 1))
+        columns = 2 if grid.size == 1 else 2 * grid.size - 1
         homes = [(grid[0, 0].figure, merged)]
         options = {"loc": "outside lower center", "ncols": columns, "frameon": False}
     else:

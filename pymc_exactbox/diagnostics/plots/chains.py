@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox.certificate.region import find_region
 from pymc_exactbox.diagnostics.auditing import Audit, audit
 from pymc_exactbox.diagnostics.checks import declared_cdf, log_variances
 from pymc_exactbox.diagnostics.plots import canvas
@@ -17,7 +16,6 @@ _MOST_DOTS = 4000
 _MOST_CHAINS = 16
 _CDF_POINTS = 300
 _BINS = 50
-_REGION_DROP = 10
 
 
 def plot_audit(
@@ -99,27 +97,13 @@ class _Picture:
 
     def draw_pair(self, ax: Any, across: int, up: int) -> None:
         if len(self._certificate.names) == 2:
-            self._draw_region(ax, across, up)
-        self._density.draw_contours(ax, across, up)
+            self._density.draw_region(ax, across, up)
+        self._density.draw_contours(ax, across, up, strength=0.6)
         dots = self._pooled[:: -(-len(self._pooled) // _MOST_DOTS)]
         style = {"linestyle": "none", "marker": ".", "markeredgewidth": 0, "color": "C1"}
-        alpha = min(1.0, 20 / len(dots) ** 0.5)
-        ax.plot(dots[:, across], dots[:, up], markersize=3, alpha=alpha, rasterized=True, **style)
+        alpha = min(1.0, 40 / len(dots) ** 0.5)
+        ax.plot(dots[:, across], dots[:, up], markersize=3.5, alpha=alpha, rasterized=True, **style)
         ax.plot([], [], label="draws", **style)
-
-    def _draw_region(self, ax: Any, across: int, up: int) -> None:
-        from matplotlib.collections import PolyCollection
-
-        found = self._certificate
-        boxes = find_region(found._target, found._boxes, found._scales, _REGION_DROP, "log").boxes
-        sides = []
-        for view in map(self._density.view, (across, up)):
-            ends = boxes[[f"{view.name}_lo", f"{view.name}_hi"]].to_numpy()
-            sides.append(np.clip(ends, *view.value(np.array([-2.0, 3.0]))))
-        colour = canvas.tint(ax, "C0", 0.12)
-        style = {"color": colour, "linewidth": 0.3, "rasterized": True, "zorder": 0.9}
-        ax.add_collection(PolyCollection(canvas.rectangles(*sides), **style), autolim=False)
-        ax.fill([], [], color=colour, label="certified region")
 
     def draw_histogram(self, ax: Any, axis: int) -> None:
         self._density.draw_curve(ax, axis)
@@ -138,7 +122,8 @@ class _Picture:
         lower, upper = declared_cdf(self._certificate, axis, values)
         allowed = np.clip([lower - check.allowed, upper + check.allowed], 0, 1)
         ax.fill_between(values, *allowed, color="C0", alpha=0.2, linewidth=0, label="allowed error")
-        ax.fill_between(values, lower, upper, color="C0", linewidth=2, label="certified CDF")
+        ax.fill_between(values, lower, upper, color="C0", linewidth=2)
+        ax.plot([], [], color="C0", linewidth=2, linestyle="-", label="certified CDF")
 
         def empirical(draws: np.ndarray) -> np.ndarray:
             return np.searchsorted(np.sort(draws), values, side="right") / len(draws)

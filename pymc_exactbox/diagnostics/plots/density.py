@@ -11,7 +11,15 @@ import numpy as np
 from pymc_exactbox.certificate.certificate import Certificate
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
 from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.diagnostics.plots.canvas import LARGEST_SHOWN, PLAIN_TEXT, View, ink, tint
+from pymc_exactbox.certificate.region import find_region
+from pymc_exactbox.diagnostics.plots.canvas import (
+    LARGEST_SHOWN,
+    PLAIN_TEXT,
+    View,
+    add_rectangles,
+    ink,
+    tint,
+)
 
 _SHARES = (0.99, 0.9, 0.5)
 _MASS_OUT_OF_VIEW = 0.001
@@ -19,7 +27,8 @@ _MARGIN = 0.08
 _GRID = 120
 _DRAWS_FOR_A_VIEW = 10_000
 _DRAWS_FOR_A_MARGINAL = 100_000
-_BLUR_IN_CELLS = 2.0
+_BLUR_IN_CELLS = 2.5
+_REGION_DROP = 10
 
 
 class Density:
@@ -36,7 +45,9 @@ class Density:
         target, self._modes = certificate._target, certificate._mode_map
         size = _DRAWS_FOR_A_VIEW if n_shown >= len(self._scales) else _DRAWS_FOR_A_MARGINAL
         rng = np.random.default_rng(0)
-        self._points = draw_log_variances(target, envelope(target, 1.0), size, rng)[0]
+        # Coarse boxes of its own, so that a picture costs the same however fine the certificate.
+        self._boxes = envelope(target, 1.0)
+        self._points = draw_log_variances(target, self._boxes, size, rng)[0]
         ends = [_MASS_OUT_OF_VIEW, 1 - _MASS_OUT_OF_VIEW]
         clouds = [self._points] if others is None else [self._points, others]
         held = np.vstack([self._modes.peaks, *(np.quantile(c, ends, axis=0) for c in clouds)])
@@ -62,15 +73,15 @@ class Density:
         peaks = self._modes.peaks[:, axis]
         self._mark_modes(ax, self._scales[axis].declared(peaks), np.interp(peaks, nodes, height))
 
-    def draw_contours(self, ax: Any, across: int, up: int) -> None:
+    def draw_contours(self, ax: Any, across: int, up: int, strength: float = 0.8) -> None:
         """The densest regions that hold each of `_SHARES` of the posterior."""
         nodes, height = self._on_grid([across, up])
         order = np.argsort(-height, axis=None)
         mass = np.cumsum((height * np.outer(*map(np.gradient, nodes))).flat[order])
         levels = height.flat[order[np.searchsorted(mass, mass[-1] * np.array(_SHARES))]]
         x, y = self._scales[across].declared(nodes[0]), self._scales[up].declared(nodes[1])
-        for share, level, strength in zip(_SHARES, levels, (0.3, 0.55, 0.85), strict=True):
-            colour = tint(ax, "C0", strength)
+        for share, level, part in zip(_SHARES, levels, (0.35, 0.65, 1.0), strict=True):
+            colour = tint(ax, "C0", part * strength)
             ax.contourf(x, y, height.T, [level, 2 * height.max()], colors=[colour])
             ax.fill([], [], color=colour, label=f"{share:.0%} of the posterior")
         self.view(across).apply(ax, "x")
@@ -78,6 +89,21 @@ class Density:
         self._mark_modes(
             ax, *(self._scales[k].declared(self._modes.peaks[:, k]) for k in (across, up))
         )
+
+    def draw_region(self, ax: Any, across: int, up: int) -> None:
+        """Boxes that are proved to cover every point within `_REGION_DROP` of the top."""
+        region = find_region(
+            self._certificate._target, self._boxes, self._scales, _REGION_DROP, "log"
+        )
+        x, y = (
+            region.boxes[[f"{view.name}_lo", f"{view.name}_hi"]]
+            .to_numpy()
+            .clip(view.low, view.high)
+            for view in (self.view(across), self.view(up))
+        )
+        colour = tint(ax, "C0", 0.09)
+        add_rectangles(ax, x, y, color=colour, linewidth=0.4, zorder=0.9)
+        ax.fill([], [], color=colour, label="certified region")
 
     def _on_grid(self, axes: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
         even = [np.linspace(self._low[k], self._high[k], _GRID + 1) for k in axes]

@@ -1,0 +1,47 @@
+"""Run NUTS on a posterior with two modes, and find out whether it found them.
+
+python examples/quickstart.py
+"""
+
+import numpy as np
+import pymc as pm
+
+import pymc_exactbox as xb
+
+
+def two_mode_model():
+    """Random intercepts. The prior says that the groups hardly differ, and the data that they do."""
+    rng = np.random.default_rng(1)
+    group = np.repeat(np.arange(30), 8)
+    y = 50 + rng.normal(0, 7.5, size=30)[group] + rng.normal(0, 10, size=len(group))
+
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 50, 20)
+        var_group = pm.InverseGamma("var_group", alpha=3, beta=0.1)
+        sigma = pm.HalfNormal("sigma", 20)
+        z = pm.Normal("z", shape=30)
+        pm.Normal("y", mu + pm.math.sqrt(var_group) * z[group], sigma, observed=y)
+    return model
+
+
+def main():
+    with two_mode_model():
+        print("1. Sample with NUTS, as usual.\n", flush=True)
+        nuts = pm.sample(chains=4, cores=1, random_seed=1, progressbar=False)
+
+        print("\n2. Prove where the posterior is.\n", flush=True)
+        certificate = xb.certify()
+        print(certificate)
+
+        print("\n3. Audit the chains.\n")
+        print(xb.audit(nuts, certificate))
+
+        print(
+            "\n4. Draw from the exact posterior, and set the usual diagnostics beside each audit.\n"
+        )
+        exact = xb.sample(random_seed=1, progressbar=False)
+        print(xb.compare({"NUTS": nuts, "xb.sample": exact}, certificate).round(3))
+
+
+if __name__ == "__main__":
+    main()
