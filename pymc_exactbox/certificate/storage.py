@@ -39,7 +39,8 @@ _SIGNATURE = b"pymc-exactbox certificate sha256:"
 _DIGEST_BYTES = 64
 _NPY_MAGIC = b"\x93NUMPY\x01\x00"
 _NPY_HEADER = re.compile(
-    rb"\{'descr': '(.{3})', 'fortran_order': False, 'shape': \((\d{1,18}),(?: (\d{1,18}))?\), \} *\n"
+    rb"\{'descr': '(.{3})', 'fortran_order': False, "
+    rb"'shape': \((\d{1,18}),(?: (\d{1,18}))?\), \} *\n"
 )
 _CURVES = {
     "exp": Curve.EXP,
