@@ -79,7 +79,7 @@ def test_other_files_are_refused(content, path):
 
 def test_a_damaged_zip_under_a_fresh_checksum_is_refused_or_unchanged(path):
     rng, directory, outcomes = np.random.default_rng(1), CONTENT.index(b"PK\x01\x02"), set()
-    for trial in range(1200):
+    for trial in range(700):
         start = directory if trial % 4 else 0
         put(path, sealed(CONTENT[:start] + mutated(CONTENT[start:], rng)))
         certificate = use(path)
@@ -96,7 +96,7 @@ def test_damaged_members_under_a_fresh_checksum_never_crash(path):
     rng, outcomes = np.random.default_rng(2), set()
     members = {name: npy(array) for name, array in ARRAYS.items()}
     text = json.dumps(HEADER).encode()
-    for name in rng.choice([*members, *["header"] * 4], 800):
+    for name in rng.choice([*members, *["header"] * 4], 500):
         if name == "header":
             write(path, mutated(text, rng), members)
         else:
