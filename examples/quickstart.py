@@ -10,7 +10,7 @@ import pymc_exactbox as xb
 
 
 def two_mode_model():
-    """Random intercepts. The prior says that the groups hardly differ, and the data that they do."""
+    """Random intercepts. The prior says that the groups hardly differ; the data say they do."""
     rng = np.random.default_rng(1)
     group = np.repeat(np.arange(30), 8)
     y = 50 + rng.normal(0, 7.5, size=30)[group] + rng.normal(0, 10, size=len(group))

@@ -17,7 +17,7 @@ from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.diagnostics.checks import log_variances, run_checks
 from pymc_exactbox.diagnostics.same_data import require_same_data
 from pymc_exactbox.diagnostics.traces import find_posterior, read_draws
-from pymc_exactbox.diagnostics.verdict import checked_set, percent, verdict
+from pymc_exactbox.diagnostics.verdict import checked_set, leniency, percent, verdict
 
 _LARGEST_ESS = 10**9
 _LINE_WIDTH = 100
@@ -150,7 +150,10 @@ def audit_against(
     scales, digests = certificate._scales, certificate._origin.digests
     draws = read_draws(trace, scales, var_names)
     doubts = require_same_data(trace, digests, var_names)
+    stale = certificate._stale_note()
+    result = Audit(certificate, draws, int(ess), [*doubts, stale] if stale else doubts)
+    if result.passed and not certificate.converged:
+        doubts += leniency(certificate, result._checks)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
-    stale = certificate._stale_note()
-    return Audit(certificate, draws, int(ess), [*doubts, stale] if stale else doubts)
+    return result

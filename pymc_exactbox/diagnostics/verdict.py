@@ -43,7 +43,7 @@ def verdict(
         return [
             f"PASSED: these {modes.size:,} draws of {', '.join(certificate.names)} are as close to "
             f"the certified posterior as {ess:,} independent draws would be.",
-            *_leniency(certificate, checks),
+            *leniency(certificate, checks),
         ]
     findings = [_finding(certificate, check, modes) for check in _causes(failed)]
     advice = _CURE
@@ -85,7 +85,8 @@ def _finding(certificate: Certificate, check: Check, modes: np.ndarray) -> str:
     return text
 
 
-def _leniency(certificate: Certificate, checks: Sequence[Check]) -> list[str]:
+def leniency(certificate: Certificate, checks: Sequence[Check]) -> list[str]:
+    """A caution, if the certificate is wide enough to hide much."""
     allowed = next(check.allowed for check in checks if check.kind == "CDF")
     lower, upper = certificate._boxes.log_mass()
     # The width of the bounds on a probability of one half, if the gap in mass is spread evenly.

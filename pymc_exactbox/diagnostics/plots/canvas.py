@@ -55,7 +55,7 @@ class View:
             axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
         else:
             steps = (1, 2, 5) if decades < 1.6 else (1, 3) if decades < 2.6 else (1,)
-            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
+            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6 if decades < 8 else 4))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
 
