@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.certificate import Certificate, Origin, data_digest
-from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, check_settings, enclose
-from pymc_exactbox.certificate.posterior import posterior_target, reduce_posterior
+from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, DEFAULT_RTOL, check_settings, enclose
+from pymc_exactbox.certificate.posterior import posterior_target, reduce_posterior, reduction_rounding
 from pymc_exactbox.model import KNOWN, LogPrior, Scale
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.reduction import LineForm, Reduction
@@ -35,11 +36,20 @@ class Posterior:
             )
         return cls(reading, *reduce_posterior(reading.mixed))
 
-    def origin(self) -> Origin:
+    def origin(self, rtol: float | None) -> Origin:
+        notes = self.reading.notes
+        rounding = reduction_rounding(self.reading.mixed, self.target.centre)
+        if rounding > 0.1 * (rtol or DEFAULT_RTOL[len(self.target.priors)]):
+            caution = (
+                "The response is so large beside its noise that rounding, which the bounds do not "
+                f"cover, may move the log density by {rounding:.1g}. Centre the response."
+            )
+            warnings.warn(caution, stacklevel=3)
+            notes = (*notes, caution)
         containers = {data.name: data.get_value(borrow=True) for data in _data(self.reading.model)}
         arrays = containers | self.reading.observed
         digests = {name: data_digest(values) for name, values in arrays.items()}
-        return Origin(self.reading.notes, digests, self.reading.watch)
+        return Origin(notes, digests, self.reading.watch)
 
 
 def _data(model: Any) -> list[Any]:
@@ -82,5 +92,5 @@ def certify(
         origin = Origin(("The evidence is that of the lines, which carry no constant.",))
     else:
         posterior = Posterior.of(model)
-        scales, target, origin = posterior.reading.mixed.scales, posterior.target, posterior.origin()
+        scales, target, origin = posterior.reading.mixed.scales, posterior.target, posterior.origin(rtol)
     return enclose(target, scales, origin, rtol, max_boxes, progressbar)

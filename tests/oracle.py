@@ -235,3 +235,16 @@ def random_model(kind, seed, unit=1.0, n=14, flat=None):
         y = y + design @ rng.normal(size=design.shape[1]) * rng.choice([0.1, 1.0, 2.0])
     scales = [Scale(f"v{k}", random_prior(rng, unit)) for k in range(first + len(designs))]
     return MixedModel(unit * y, tuple(effects), weight, noise, tuple(scales))
+
+
+def importance_sample(model, pilot, log_unit, size, rng):
+    """Weights, whose mean is the evidence over exp(log_unit), and their points.
+
+    The pilot draws only shape the proposal. Points too far out for doubles get no weight.
+    """
+    proposal = stats.multivariate_t(pilot.mean(axis=0), np.cov(pilot.T), df=4, seed=rng)
+    points = proposal.rvs(size)
+    mild = np.ptp(np.c_[points, np.full(size, np.median(pilot))], axis=1) < 24
+    weights = np.zeros(size)
+    weights[mild] = np.exp(log_density(model, points[mild]) - proposal.logpdf(points[mild]) - log_unit)
+    return weights, points

@@ -92,7 +92,10 @@ class Target:
         return in_threads(run, len(lo), self.work)
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log density at each row of `points`, and its rounding allowance."""
+        """The log density at each row of `points`, and its rounding allowance.
+
+        Where rounding leaves nothing known, these are -inf and inf.
+        """
         results = self._at(points, 0)
         return results[:, 0], results[:, 1]
 
@@ -112,7 +115,7 @@ class Target:
             return results
 
         results = in_threads(run, len(points), self.work)
-        results[~(np.isfinite(results[:, 0]) & np.isfinite(results[:, 1])), :2] = -np.inf, 0.0
+        results[~(np.isfinite(results[:, 0]) & np.isfinite(results[:, 1])), :2] = -np.inf, np.inf
         return results
 
     def null_space(self, axes: np.ndarray) -> tuple[float, bool]:
@@ -123,7 +126,7 @@ class Target:
 
     def rank(self, axes: np.ndarray) -> float:
         """The number of contrasts that these axes add variance to."""
-        everything = self.form.count.sum() - self.form.n_columns
+        everything = self.form.count.sum() - self.packed.n_determinant
         return everything - _left_over(self.form, self.packed, _bits(axes))[0]
 
 
@@ -220,7 +223,7 @@ def _regress_free_columns(form: RowForm, packed: Packed, dropped: int) -> None:
 
 def _left_over(form: RowForm, packed: Packed, dropped: int) -> tuple[float, bool]:
     kept = (_reach(form.variance) & dropped) == 0
-    dimension = form.count[kept].sum() - np.count_nonzero(packed.alive[dropped])
+    dimension = form.count[kept].sum() - np.count_nonzero(packed.alive[dropped, : packed.n_determinant])
     if form.response[form.n_coupled :][kept[form.n_coupled :]].any():
         return dimension, True
     work = scratch_for(packed)

@@ -106,8 +106,14 @@ class Certificate:
         if np.ndim(q) != 0 or not 0 <= q <= 1:
             raise ValueError(f"q must be one number from 0 to 1, not {q!r}")
         scale = self._scales[axis]
-        ends = np.array(self._measure.quantile(axis, q if scale.power > 0 else 1 - q))
-        return Interval(*np.sort(scale.declared(ends + _conversion_error(ends) * [-1, 1])))
+        if scale.power < 0:
+            q = min(1 - q, np.nextafter(1, 0)) if q else 1
+        ends = np.array(self._measure.quantile(axis, q))
+        values = scale.declared(ends + _conversion_error(ends) * [-1, 1])
+        # A finite end whose value underflows or overflows must still round outwards.
+        ends, values = (a[:: 1 if scale.power > 0 else -1] for a in (ends, values))
+        lower, upper = np.where(np.isfinite(ends), np.nextafter(values, [-np.inf, np.inf]), values)
+        return Interval(lower if scale.is_log else max(lower, 0.0), upper)
 
     @property
     def modes(self) -> pd.DataFrame:

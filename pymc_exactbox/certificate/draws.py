@@ -7,11 +7,13 @@ import math
 import numpy as np
 
 from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
+from pymc_exactbox.bounds.points import enclose_points
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.measure import log_plane_mass
 
 _MOST_PROPOSALS = 2**18
 _MAX_BOXES = 200_000
+_WORST_ROUNDING = 1e-3
 _WORST_SLACK = 1000.0
 # Doubles cannot hold a variance beyond this, in logs. The rare draw out there is pulled back.
 _REPRESENTABLE = 690.0
@@ -63,18 +65,30 @@ def draw_log_variances(
         batch = min(math.ceil(1.2 * needed / likely) + 3, _MOST_PROPOSALS)
         rows = np.searchsorted(cumulative, cumulative[-1] * rng.random(batch), side="right")
         points, plane = _propose(boxes[np.minimum(rows, len(boxes) - 1)], rng)
-        values, allowance = target.evaluate(points)
-        if (values - allowance > plane + 1e-12 * np.abs(plane)).any():
-            raise RuntimeError(
-                "The density exceeds its certified bound. This is a bug in pymc-exactbox; "
-                "please report it, with the model."
-            )
-        accepted = np.flatnonzero(values - plane > -rng.standard_exponential(batch))[:needed]
+        accepted = np.flatnonzero(_accept(target, points, plane, rng))[:needed]
         draws.append(points[accepted])
         positions.append(proposed + accepted)
         proposed, needed = proposed + batch, needed - len(accepted)
     points = np.clip(np.concatenate(draws), -_REPRESENTABLE, _REPRESENTABLE)
     return points, np.diff(np.concatenate(positions), prepend=-1)
+
+
+def _accept(
+    target: Target, points: np.ndarray, plane: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    lower, upper = enclose_points(target, points)
+    if (lower > plane + 1e-12 * np.abs(plane)).any():
+        raise RuntimeError(
+            "The density exceeds its certified bound. This is a bug in pymc-exactbox; "
+            "please report it, with the model."
+        )
+    level = plane - rng.standard_exponential(len(plane))
+    if ((lower < level) & (level < upper) & (upper > lower + _WORST_ROUNDING)).any():
+        raise RuntimeError(
+            "Part of this posterior lies where its variances are too far apart for doubles, so "
+            "draws from it would not be exact. Use less vague priors, or rescale the data."
+        )
+    return lower + upper > 2 * level
 
 
 def _propose(boxes: Partition, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

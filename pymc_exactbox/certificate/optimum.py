@@ -8,19 +8,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_exactbox.bounds.climb import climb, natural_scales
-from pymc_exactbox.bounds.layout import MAX_SCALES
+from pymc_exactbox.bounds.layout import MAX_SCALES, REACH
 from pymc_exactbox.bounds.partition import Choice, Partition, refine
+from pymc_exactbox.bounds.points import enclose_points
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.modes import distinct_peaks
-from pymc_exactbox.certificate.posterior import build_target, require_identified
+from pymc_exactbox.certificate.posterior import (
+    build_target,
+    describe_tail,
+    require_identified,
+    tail_rates,
+)
 from pymc_exactbox.model import LogPrior, MixedModel, UnsupportedModelError
 from pymc_exactbox.reduction import RowForm, reduce_model
 
 # Multiplications that a proof may take: some tens of seconds.
 _WORK_BUDGET = 2e11
 _MOST_BOXES = 300_000
+_HOPELESS_BOXES = 20_000
 _FEWEST_BOXES = {1: 50, 2: 300, 3: 1_500, 4: 8_000}
-# This far below the centre, in logs, a variance is zero to the digits that matter.
+# A climb towards zero jumps this far below the centre, in logs.
 _ZERO_DEPTH = 32.0
 _RIVAL_DROP = 10.0
 _RIVAL_STARTS = 24
@@ -68,6 +75,10 @@ def maximise_likelihood(
     max_boxes = min(_MOST_BOXES, int(_WORK_BUDGET / (4 * target.work)))
     if max_boxes < _FEWEST_BOXES[d]:
         return replace(untried, reason="the design is too large for a proof")
+    for axes, direction, rate in tail_rates(target):
+        if rate > 0:
+            limit = describe_tail(model.scales, axes, direction)
+            return replace(untried, reason=f"the likelihood grows without limit as {limit}")
     first = target.centre
     if start is not None:
         first = np.maximum(np.log(np.maximum(start / unit, 1e-300)), target.centre - 8)
@@ -75,14 +86,26 @@ def maximise_likelihood(
     boxes, _ = refine(search.target, search.boxes, search.choose, max_boxes)
     upper = max(float(search.tops(boxes).max()), search.height)
 
-    peaks = search.peaks(boxes)
-    heights, allowance = search.target.evaluate(peaks)
-    variances = np.where(peaks <= search.zero, 0.0, np.exp(peaks) * unit)
-    proved = bool(upper - (heights[0] - allowance[0]) <= tolerance)
-    reason = "" if proved else f"{len(boxes):,} boxes left a gap of {upper - heights[0]:.2g}"
+    peaks = _with_exact_zeros(search.target, search.peaks(boxes), tolerance)
+    lowest, highest = enclose_points(search.target, np.maximum(peaks, search.target.centre - REACH))
+    variances, heights, gap = np.exp(peaks) * unit, (lowest + highest) / 2, upper - lowest[0]
+    proved = bool(gap <= tolerance)
+    reason = "" if proved else f"{len(boxes):,} boxes left a gap of {gap:.2g}"
     rivals = [(v, float(h + shift)) for v, h in zip(variances[1:], heights[1:], strict=True)]
     loglik = float(heights[0] + shift)
-    return Optimum(variances[0], loglik, upper + shift, proved, reason, rivals, len(boxes))
+    return Optimum(variances[0], loglik, float(upper + shift), proved, reason, rivals, len(boxes))
+
+
+def _with_exact_zeros(target: Target, peaks: np.ndarray, tolerance: float) -> np.ndarray:
+    """The peaks, with -inf for each log variance that is as well off at zero."""
+    peaks, deepest = peaks.copy(), target.centre - REACH
+    for k in np.flatnonzero(np.isinf(target.lower)):
+        here = np.maximum(peaks, deepest)
+        zeroed = np.where(np.arange(len(deepest)) == k, deepest, here)
+        lowest, highest = enclose_points(target, np.vstack([here, zeroed]))
+        as_high = highest[len(here) :] >= lowest[: len(here)] - 1e-3 * tolerance
+        peaks[as_high & (highest - lowest < tolerance)[len(here) :], k] = -np.inf
+    return peaks
 
 
 def _standardised(form: RowForm, restricted: bool) -> tuple[RowForm, float, float]:
@@ -123,11 +146,11 @@ class _Search:
         self.boxes = Partition.orthants(self.target, target.lower, target.upper)
 
     def _climb(self, target: Target, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Climb, then set to zero each variance that is better off there."""
+        """Climb, then drop each variance that is better off near zero."""
         points, heights = climb(target, starts, longest_step=2.0, iterations=80, tolerance=1e-13)
         for k in np.flatnonzero(np.isinf(target.lower)):
             zeroed = points.copy()
-            zeroed[:, k] = self.zero[k]
+            zeroed[:, k] = np.minimum(points[:, k], self.zero[k])
             values, allowance = target.evaluate(zeroed)
             better = values >= heights - np.minimum(allowance, 0.01 * self.tolerance)
             points[better], heights[better] = zeroed[better], values[better]
@@ -151,7 +174,10 @@ class _Search:
             (point,), (height,) = self._climb(self.target, corner[None])
             if height > self.height:
                 self.best, self.height = point, height
-        rows = np.flatnonzero(self.tops(boxes) > self.height + 0.7 * self.tolerance)
+        tops = self.tops(boxes)
+        rows = np.flatnonzero(tops > self.height + 0.7 * self.tolerance)
+        if len(boxes) > _HOPELESS_BOXES and tops.max() == math.inf:
+            rows = rows[:0]
         return rows, boxes[rows].curved_axis
 
     def peaks(self, boxes: Partition) -> np.ndarray:
@@ -163,9 +189,9 @@ class _Search:
         nudged = np.where(points <= self.zero, self.zero + _ZERO_DEPTH / 2, points)
         gradient = self.target.derivatives(nudged)[1]
         is_peak = np.where(points <= self.zero, gradient <= 0, np.abs(gradient) < 1e-3).all(axis=1)
-        is_peak &= heights > self.height - _RIVAL_DROP
+        # A point as high as the best lies on a level ridge with it.
+        is_peak &= (heights > self.height - _RIVAL_DROP) & (np.abs(heights - self.height) > 1e-9)
         points, heights = np.vstack([self.best, points[is_peak]]), np.r_[self.height, heights[is_peak]]
-        heights[0] += 1e-3 * self.tolerance
         return distinct_peaks(self.target, points, heights)
 
 

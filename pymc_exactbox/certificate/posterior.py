@@ -149,15 +149,20 @@ def _diverges(
     )
 
 
+def reduction_rounding(model: MixedModel, log_variances: np.ndarray) -> float:
+    """A generous estimate of what rounding the response in the reduction does to log f."""
+    noise = model.noise_weight * np.exp(np.append(log_variances, 0.0))[model.noise_scale]
+    return 1e-15 * math.sqrt(len(noise) * np.sum(model.response**2 / noise))
+
+
 def _check_reduction(reduction: Reduction, target: Target) -> None:
     """Compare the kernels with a route through the original arrays, as a guard against bugs."""
     model = reduction.model
-    point = np.clip(target.centre + 0.1, target.lower, target.upper)
+    bend = np.nan_to_num(np.abs(target.derivatives(target.centre[None])[2][0].diagonal()))
+    point = np.clip(target.centre + 1 / np.sqrt(100 + bend), target.lower, target.upper)
     (value,), (allowance,) = target.evaluate(point[None])
     expected = log_density_by_effects(reduction, point)
-    noise_sd = np.sqrt(model.noise_weight * np.exp(np.append(point, 0.0))[model.noise_scale])
-    cancellation = 1e-14 * np.linalg.norm(model.response / noise_sd) * math.sqrt(len(noise_sd))
-    tolerance = 1e-6 + 1e-10 * abs(expected) + 10 * allowance + cancellation
+    tolerance = 1e-6 + 1e-10 * abs(expected) + 10 * (allowance + reduction_rounding(model, point))
     if not abs(value - expected) <= tolerance or tolerance > 0.1:
         suspects = [block.name for block in model.effects if block.scale == FLAT or block.name]
         raise UnsupportedModelError(

@@ -8,6 +8,8 @@ from pymc_exactbox.reduction.reduce import Reduction
 from pymc_exactbox.reduction.rows import LOG_2PI, RowForm
 
 _BATCH_ENTRIES = 2**20
+# Rows that differ in size by more than this need pivoting, which LAPACK's QR lacks.
+_STIFF = 1e8
 
 
 def draw_effects(
@@ -94,7 +96,7 @@ def _solve(form: RowForm, variances: np.ndarray, noise: np.ndarray) -> tuple[np.
     tops, rest, end = [], [], 0
     for block, rows, columns in form.spans():
         joined = np.concatenate([weights[:, rows] * block, shared[:, rows]], axis=2)
-        triangle = np.linalg.qr(joined, mode="r")
+        triangle = _triangles(joined)
         tops.append((triangle[:, : block.shape[1]], columns))
         rest.append(triangle[:, block.shape[1] :, block.shape[1] :])
         end = rows.stop
@@ -102,7 +104,7 @@ def _solve(form: RowForm, variances: np.ndarray, noise: np.ndarray) -> tuple[np.
     drawn, log_stretch = np.empty_like(noise), np.zeros(len(noise))
     border = slice(form.n_columns - width, None)
     if width:
-        triangle = np.linalg.qr(np.concatenate([*rest, shared[:, end:]], axis=1), mode="r")
+        triangle = _triangles(np.concatenate([*rest, shared[:, end:]], axis=1))
         square = triangle[:, :width, :width]
         drawn[:, border] = _back_substitute(square, triangle[:, :width, -1] + noise[:, border])
         log_stretch -= _log_determinant(square)
@@ -112,6 +114,29 @@ def _solve(form: RowForm, variances: np.ndarray, noise: np.ndarray) -> tuple[np.
         drawn[:, columns] = _back_substitute(top[:, :, :size], mean + noise[:, columns])
         log_stretch -= _log_determinant(top[:, :, :size])
     return drawn, log_stretch
+
+
+def _triangles(matrices: np.ndarray) -> np.ndarray:
+    """The R of each matrix's QR factorisation."""
+    triangles = np.linalg.qr(matrices, mode="r")
+    sizes = np.abs(matrices[:, :, :-1]).max(axis=2)
+    stiff = sizes.max(axis=1) > _STIFF * sizes.min(axis=1, where=sizes > 0, initial=np.inf)
+    if stiff.any():
+        triangles[stiff] = _pivoted_triangles(matrices[stiff])
+    return triangles
+
+
+def _pivoted_triangles(matrices: np.ndarray) -> np.ndarray:
+    """Householder reflections with row pivoting, so that heavy rows do not swamp light ones."""
+    each, size = np.arange(len(matrices)), min(matrices.shape[1:])
+    for j in range(size):
+        pivot = j + np.abs(matrices[:, j:, j]).argmax(axis=1)
+        matrices[each, j], matrices[each, pivot] = matrices[each, pivot], matrices[each, j]
+        rest = matrices[:, j:, j:]
+        normal = rest[:, :, :1] / np.where(rest[:, :1, :1] == 0, 1.0, rest[:, :1, :1])
+        normal[:, 0] = 1 + np.linalg.norm(normal, axis=1)
+        rest -= 2 * normal * (normal * rest).sum(axis=1, keepdims=True) / (normal**2).sum(1, keepdims=True)
+    return np.triu(matrices[:, :size])
 
 
 def _back_substitute(triangles: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -49,8 +49,8 @@ class LineForm:
             object.__setattr__(self, name, values)
         if ((self.a == 0) & (self.b == 0)).any():
             raise ValueError("each line needs a positive a or b")
-        if ((self.c < 0) & (self.a > 0) & (self.b > 0)).any():
-            raise ValueError("c may be negative only on a line of one variance, from a prior")
+        if ((self.c < 1) & (self.a > 0) & (self.b > 0)).any():
+            raise ValueError("c counts degrees of freedom, so a line of both variances needs c >= 1")
 
     @classmethod
     def from_arrays(

@@ -7,12 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
+from strategies import seeds, units
 
 from pymc_exactbox.model import FLAT, KNOWN, Effects, MixedModel, Scale, UnsupportedModelError
 from pymc_exactbox.reduction import LineForm, draw_effects, log_density_by_effects, reduce_model
 
-seeds = st.integers(0, 10**6)
-units = st.integers(-8, 8).map(lambda power: 10.0**power)
 
 
 def form_log_likelihood(form, point):
@@ -49,6 +48,22 @@ def test_effects_have_the_dense_conditional_mean_and_covariance(kind):
     white = linalg.solve_triangular(np.linalg.cholesky(covariance), (effects - mean).T, lower=True)
     assert np.abs(white.mean(axis=1)).max() < 5 / np.sqrt(draws)
     assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 7 / np.sqrt(draws)
+
+
+@pytest.mark.parametrize("flat", [True, False])
+def test_effects_keep_their_law_as_the_residual_variance_vanishes(flat):
+    reduction = reduce_model(oracle.random_model("no_residual_df", 0, flat=flat))
+    small, tiny = (
+        np.hstack(draw_effects(reduction, np.tile([x, 0.0], (20_000, 1)), np.random.default_rng(0)))
+        for x in (-20.0, -300.0)
+    )
+    assert np.abs(tiny.mean(axis=0) - small.mean(axis=0)).max() < 0.05 * small.std(axis=0).max()
+    assert tiny.std(axis=0) == pytest.approx(small.std(axis=0), rel=0.03, abs=1e-3)
+
+
+def test_a_line_of_both_variances_needs_a_whole_degree_of_freedom():
+    with pytest.raises(ValueError, match="needs c >= 1"):
+        LineForm(a=[1, 0], b=[1, 1], c=[0.5, 4], d=[1, 1])
 
 
 def test_balanced_designs_become_lines():
