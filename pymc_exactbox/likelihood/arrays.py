@@ -64,7 +64,7 @@ def specify_arrays(y: Any, X: Any, Z: Any, effect_cov: Any, options: Options) ->
     terms = elimination_order(
         [_term(name, design, covariances.get(name), n) for name, design in designs.items()]
     )
-    fixed = _matrix("X", X, n).toarray()
+    fixed = np.zeros((n, 0)) if X is None else _matrix("X", X, n).toarray()
     names = [f"X{j}" for j in range(fixed.shape[1])]
     names = list(map(str, X.columns)) if isinstance(X, pd.DataFrame) else names
     encoder = ArrayEncoder(fixed, names, terms)
@@ -85,6 +85,8 @@ def specify_arrays(y: Any, X: Any, Z: Any, effect_cov: Any, options: Options) ->
 def _by_name(matrices: Any) -> dict[str, Any]:
     if isinstance(matrices, Mapping):
         return {str(name): matrix for name, matrix in matrices.items()}
+    if isinstance(matrices, list | tuple) and all(np.ndim(item) == 2 for item in matrices):
+        return {f"Z{k}": matrix for k, matrix in enumerate(matrices)}
     return {} if matrices is None else {"Z": matrices}
 
 

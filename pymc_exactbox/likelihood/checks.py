@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from pymc_exactbox.likelihood.core.effects import Term
 from pymc_exactbox.likelihood.messages import counted, listed
 from pymc_exactbox.likelihood.specification import Specification
+
+_MOST_COVARIANCES = 300
 
 
 def check_positive(name: str, values: np.ndarray, index: pd.Index) -> np.ndarray:
@@ -25,8 +30,11 @@ def check_specification(spec: Specification) -> None:
     n_fixed = len(spec.encoder.names)
     if n < n_fixed + spec.has_residual_variance or (n == n_fixed and spec.is_restricted):
         raise ValueError(
-            f"{counted(n, 'row')} cannot determine {counted(n_fixed, 'fixed effect')} and a variance"
+            f"there are too few rows: {n:,}, for {counted(n_fixed, 'fixed effect')} and a variance"
         )
+    largest = np.abs(spec.response).max()
+    if largest and not 1e-60 < largest < 1e60:
+        raise ValueError(f"the response is of size {largest:.0e}; change its unit")
     if not (n_fixed or terms or spec.has_residual_variance):
         raise ValueError("the model has no parameters")
     if spec.family and np.ptp(spec.response) == 0:
@@ -42,6 +50,13 @@ def check_specification(spec: Specification) -> None:
     for term in terms:
         if term.matrix is not None:
             continue
+        entries = term.width * (term.width + 1) // 2
+        if term.shape == "unstructured" and entries > min(n, _MOST_COVARIANCES):
+            raise ValueError(
+                f"the random term on {term.group} has {term.width:,} correlated effects, so "
+                f"{entries:,} variances and covariances: too many to fit. Check that its "
+                "covariates are numeric, or constrain them with effect_cov=."
+            )
         if len(term.levels) < 2:
             raise ValueError(
                 f"the group {term.group} has only one level, so its variance cannot be estimated"
@@ -57,7 +72,41 @@ def check_specification(spec: Specification) -> None:
                 raise ValueError(f"the covariate of {name} is zero in every row")
 
 
-def absorbed_terms(spec: Specification) -> list[str]:
+def unidentified_variances(spec: Specification) -> list[str]:
+    """A sentence for each plain reason why the likelihood is level along a variance."""
+    problems = []
+    if absorbed := _absorbed_effects(spec):
+        problems.append(
+            f"the variance of {listed(absorbed)} is not identified, because the same columns are "
+            "among the fixed effects. Keep the group in one of the two places."
+        )
+    for first, second in combinations(spec.rows.terms, 2):
+        if twins := _twin_effects(first, second):
+            problems.append(
+                f"only the sum of the variances of {listed(twins)} is identified, because they "
+                "are the same effect on the same groups of rows. Keep one; (0 + x | g) is a "
+                "slope without an intercept."
+            )
+    return problems
+
+
+def _twin_effects(first: Term, second: Term) -> list[str]:
+    if first.matrix is not None or second.matrix is not None:
+        return []
+    if len(first.levels) != len(second.levels):
+        return []
+    partner = np.empty(len(first.levels), np.int64)
+    partner[first.codes] = second.codes
+    if not np.array_equal(partner[first.codes], second.codes):
+        return []
+    for i, j in np.ndindex(first.width, second.width):
+        is_same_slot = first.slots[i : i + 1] == second.slots[j : j + 1]
+        if is_same_slot and np.array_equal(first.values[:, i], second.values[:, j]):
+            return [first.names[i], second.names[j]]
+    return []
+
+
+def _absorbed_effects(spec: Specification) -> list[str]:
     """Random effects that the fixed effects reproduce, about which the data then say nothing."""
     fixed = spec.rows.fixed
     suspects = [term for term in spec.rows.terms if term.size <= fixed.shape[1] * term.width]

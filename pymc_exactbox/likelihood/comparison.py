@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from itertools import pairwise
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.estimation import deviance_for
 from pymc_exactbox.likelihood.inference.prediction import simulate
-from pymc_exactbox.likelihood.messages import warn
+from pymc_exactbox.likelihood.messages import check_count, warn
 from pymc_exactbox.likelihood.result import Fit
 from pymc_exactbox.likelihood.specification import Specification
 
 
+@one_blas_thread()
 def anova(
     *fits: Fit, bootstrap: int = 0, random_seed: int | np.random.Generator | None = None
 ) -> pd.DataFrame:
@@ -44,8 +45,7 @@ def anova(
     """
     if not fits or not all(isinstance(one, Fit) for one in fits):
         raise TypeError("anova takes results of fit(), as in anova(smaller, larger)")
-    if not isinstance(bootstrap, Integral) or bootstrap < 0:
-        raise ValueError("bootstrap must be a number of simulations, such as 1000")
+    check_count("bootstrap", bootstrap, 0)
     if len(fits) == 1:
         return fits[0].f_tests()
     specs = [one._estimate.spec for one in fits]

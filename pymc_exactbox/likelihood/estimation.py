@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_exactbox.likelihood.checks import absorbed_terms, separation
-from pymc_exactbox.likelihood.messages import listed
+from pymc_exactbox.likelihood.checks import separation, unidentified_variances
+from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
 from pymc_exactbox.likelihood.objectives.generalised import GeneralisedDeviance
@@ -43,16 +43,15 @@ def deviance_for(spec: Specification) -> Deviance:
     return (QuadratureDeviance if spec.n_quad > 1 else GeneralisedDeviance)(spec, spec.family)
 
 
-def estimate(spec: Specification) -> Estimate:
-    deviance, problems = deviance_for(spec), []
-    if absorbed := absorbed_terms(spec):
-        problems.append(
-            f"the variance of {listed(absorbed)} is not identified, because the same columns are "
-            "among the fixed effects. Keep the group in one of the two places."
-        )
+@one_blas_thread()
+def estimate(spec: Specification, *, certify: bool) -> Estimate:
+    deviance, problems = deviance_for(spec), unidentified_variances(spec)
+    if problems:
         proof, solution = Proof(reason="a variance is not identified"), None
-    else:
+    elif certify:
         proof, solution = prove(deviance)
+    else:
+        proof, solution = Proof(reason="it was turned off with certify=False"), None
     if solution is not None and proof.is_certified:
         return Estimate(deviance, solution, proof, True, problems)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_exactbox.likelihood.arrays import specify_arrays
 from pymc_exactbox.likelihood.building import specify
 from pymc_exactbox.likelihood.checks import check_specification
+from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.estimation import estimate
 from pymc_exactbox.likelihood.messages import warn
 from pymc_exactbox.likelihood.options import Options
@@ -18,6 +19,7 @@ from pymc_exactbox.likelihood.result import Fit
 from pymc_exactbox.likelihood.specification import Specification
 
 
+@one_blas_thread()
 def fit(
     formula: str,
     data: pd.DataFrame,
@@ -37,6 +39,7 @@ def fit(
     hold: Mapping[str, float] | pd.Series | None = None,
     mean: Callable[..., ArrayLike] | None = None,
     start: Mapping[str, float] | None = None,
+    certify: bool = True,
 ) -> Fit:
     """Fit a mixed model by likelihood.
 
@@ -84,6 +87,8 @@ def fit(
         A non-linear mean. Each argument is named after a column or a key of `start`.
     start : dict, optional
         The parameters of a non-linear mean, and their starting values.
+    certify : bool
+        False skips the proof, which can take much longer than the search on a large design.
 
     Returns
     -------
@@ -111,9 +116,10 @@ def fit(
         mean=mean,
         start=start,
     )
-    return _solve(specify(formula, data, options))
+    return _solve(specify(formula, data, options), certify)
 
 
+@one_blas_thread()
 def from_arrays(
     y: ArrayLike,
     X: Any,
@@ -126,19 +132,20 @@ def from_arrays(
     sampling_variance: ArrayLike | None = None,
     family: str = "gaussian",
     link: str | None = None,
+    certify: bool = True,
 ) -> Fit:
     """Fit ``y = X b + sum(Z[k] u[k]) + e``, with one variance for each ``u[k]``.
 
     Parameters
     ----------
     y : array
-    X : array or DataFrame
+    X : array, DataFrame or None
         The fixed effects' design, with a column of ones if an intercept is wanted.
-    Z : matrix, or dict of matrices by name
-        Dense or sparse. A single matrix is named "Z".
+    Z : matrix, or a list or dict of matrices
+        Dense or sparse. A single matrix is named "Z", those of a list "Z0", "Z1" and so on.
     effect_cov : matrix, or dict of matrices by name, optional
         The covariance of ``u[k]``, up to its variance. The identity by default.
-    method, weights, offset, sampling_variance, family, link
+    method, weights, offset, sampling_variance, family, link, certify
         As in `fit`.
 
     Returns
@@ -153,12 +160,12 @@ def from_arrays(
         family=family,
         link=link,
     )
-    return _solve(specify_arrays(y, X, Z, effect_cov, options))
+    return _solve(specify_arrays(y, X, Z, effect_cov, options), certify)
 
 
-def _solve(spec: Specification) -> Fit:
+def _solve(spec: Specification, certify: bool) -> Fit:
     check_specification(spec)
-    found = estimate(spec)
+    found = estimate(spec, certify=certify)
     for problem in found.problems:
         warn(problem)
     return Fit(found)

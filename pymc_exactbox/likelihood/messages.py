@@ -1,18 +1,21 @@
 """Warnings, and the wording that errors share."""
 
+import contextlib
 import difflib
+import functools
 import inspect
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parents[1])
+_OWN_FRAMES = str(Path(__file__).parents[1]), contextlib.__file__, functools.__file__
 
 
 def warn(message: str) -> None:
     """A `UserWarning` that points at the user's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OWN_FRAMES):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, UserWarning, stacklevel=level)
 
@@ -34,6 +37,11 @@ def suggestion(name: object, known: Iterable[object], noun: str) -> str:
     if close:
         return f"Did you mean {by_key[close[0]]!r}?"
     return f"The {noun} are {listed(by_key.values(), 12)}." if by_key else f"There are no {noun}."
+
+
+def check_count(option: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}")
 
 
 def check_choice(option: str, value: object, choices: Iterable[str]) -> None:

@@ -42,7 +42,8 @@ class Options:
             if not isinstance(getattr(self, name), str | None):
                 raise TypeError(f"{name} must be a string such as {example!r}")
         if self.survey_weights is not None:
-            if not isinstance(self.survey_weights, list | tuple):
+            is_list = isinstance(self.survey_weights, list | tuple)
+            if not is_list or any(column is None for column in self.survey_weights):
                 raise TypeError("survey_weights must list a column for each level, the rows' first")
             if self.weights is not None and self.family != "binomial":
                 raise ValueError(

@@ -16,8 +16,10 @@ from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
 from pymc_exactbox.model import FLAT, KNOWN, Effects, ImproperPosteriorError, MixedModel, Scale
 
 TOLERANCE = 1e-6
-# The core works relative to the residual variance, so a zero one is given this share instead.
-_LEAST_RESIDUAL = 1e-9
+# The core works relative to the residual variance, so a zero one is given a small share instead:
+# the least that the core can evaluate to check the proof, and the least it can differentiate.
+_CHECKED_RESIDUAL = 1e-9
+_SMOOTH_RESIDUAL = 1e-7
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
         rivals=[_named(deviance, peak) | {"loglik": loglik} for peak, loglik in optimum.rivals],
         has_zero_residual=optimum.proved and _has_zero_residual(deviance, optimum.variances),
     )
+    if proof.has_zero_residual:
+        solution = deviance.solution(_point(deviance, optimum.variances, _SMOOTH_RESIDUAL))
     return proof, replace(solution, deviance=-2.0 * optimum.loglik)
 
 
@@ -114,10 +118,12 @@ def _has_zero_residual(deviance: GaussianDeviance, peak: np.ndarray) -> bool:
     return deviance.spec.has_residual_variance and bool(peak[-1] == 0)
 
 
-def _point(deviance: GaussianDeviance, peak: np.ndarray) -> np.ndarray:
+def _point(
+    deviance: GaussianDeviance, peak: np.ndarray, share: float = _CHECKED_RESIDUAL
+) -> np.ndarray:
     if not deviance.spec.has_residual_variance:
         return np.arcsinh(np.sqrt(peak) / deviance.scale(np.zeros(0)))
-    residual = peak[-1] or _LEAST_RESIDUAL * peak.max()
+    residual = peak[-1] or share * peak.max()
     return np.append(np.arcsinh(np.sqrt(peak[:-1] / residual)), 0.5 * np.log(residual))
 
 

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,9 +15,10 @@ from pymc_exactbox.likelihood.estimation import Estimate, estimate
 from pymc_exactbox.likelihood.inference import intervals, parameters, prediction, residuals
 from pymc_exactbox.likelihood.inference.curvature import Surface
 from pymc_exactbox.likelihood.inference.hypotheses import Hypotheses, WaldTest
-from pymc_exactbox.likelihood.messages import check_choice
+from pymc_exactbox.likelihood.messages import check_choice, check_count
 from pymc_exactbox.likelihood.names import ByName, Estimates, resolve
 from pymc_exactbox.likelihood.report import plots, summary
+from pymc_exactbox.model.limits import require_output_memory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,12 +77,14 @@ class Fit:
 
     @cached_property
     def _hypotheses(self) -> Hypotheses:
-        return Hypotheses(self._surface)
+        return Hypotheses(self._surface, is_maximum=self.converged)
 
     @cached_property
     def _by_ml(self) -> Fit:
         spec = self._estimate.spec
-        return Fit(estimate(replace(spec, is_restricted=False))) if spec.is_restricted else self
+        if not spec.is_restricted:
+            return self
+        return Fit(estimate(replace(spec, is_restricted=False), certify=self.certified))
 
     @property
     def fixed(self) -> pd.Series:
@@ -173,8 +175,8 @@ class Fit:
         return self.predict()
 
     def residuals(self, kind: str = "response") -> pd.Series:
-        """ "response"; "pearson", in standard deviations; "normalized", decorrelated as well; or
-        "deviance".
+        """Of the kind "response"; "pearson", in standard deviations; "normalized", which is
+        decorrelated as well; or "deviance".
         """
         values = residuals.residuals(self._estimate, kind)
         return pd.Series(values, index=self._estimate.spec.rows.index)
@@ -210,8 +212,8 @@ class Fit:
         random_seed: int | np.random.Generator | None = None,
     ) -> pd.DataFrame:
         """Responses for the fitted rows, a column per draw. Binomial draws count successes."""
-        if not isinstance(draws, Integral) or draws < 1:
-            raise ValueError(f"draws must be a positive whole number, not {draws!r}")
+        check_count("draws", draws, 1)
+        require_output_memory(draws, self.n_obs)
         rng = np.random.default_rng(random_seed)
         values = prediction.simulate(self._estimate, draws, rng, new_effects=new_effects)
         return pd.DataFrame(values, index=self._estimate.spec.rows.index)
@@ -251,7 +253,7 @@ class Fit:
         return intervals.interval_table(surface, chosen, partial(ends, z=z))
 
     def profile(self, name: str, *, level: float = 0.99) -> pd.DataFrame:
-        """The ML profile of a row of `confint`: `zeta` is the signed root of the ratio statistic."""
+        """The ML profile of a row of `confint`. `zeta` is the signed root of the statistic."""
         surface = self._profile_surface()
         name = self._parameter(name, intervals.parameter_names(surface))
         curve = intervals.Profile(intervals.Quantity(surface, name))

@@ -1,4 +1,4 @@
-"""Every fit in the shared reference file, which came from lme4, lmerTest, nlme, metafor and WeMix."""
+"""The shared reference fits, which came from lme4, lmerTest, nlme, metafor and WeMix."""
 
 import functools
 

@@ -49,7 +49,9 @@ class Search:
 
         The first `n_zeroable` coordinates are set to exactly zero where that costs nothing.
         """
-        ends = [self.descend(self.at(start), 1e-7) for start in starts]
+        ends: list[Position] = []
+        for start in starts:
+            ends.append(self.descend(self.at(start), 1e-7, known=ends))
         best = min(ends, key=lambda end: end.value)
         if not np.isfinite(best.value):
             raise ValueError(
@@ -60,11 +62,21 @@ class Search:
         return self._snap_to_zero(best, n_zeroable), converged
 
     def descend(
-        self, here: Position, tolerance: float, inverse: np.ndarray | None = None
+        self,
+        here: Position,
+        tolerance: float,
+        inverse: np.ndarray | None = None,
+        known: Sequence[Position] = (),
     ) -> Position:
-        """Go downhill until the next step promises less than `tolerance`."""
+        """Go downhill until the next step promises less than `tolerance`.
+
+        On entering the bowl of a `known` minimum, return that minimum.
+        """
         inverse = np.diag(self.unit**2) if inverse is None else inverse
         for _ in range(_MAX_ITERATIONS):
+            for minimum in known:
+                if _is_in_bowl(here, minimum):
+                    return minimum
             step = -inverse @ here.gradient
             if not -(step @ here.gradient) > tolerance:
                 break
@@ -146,6 +158,12 @@ class Search:
             if trial.value <= ceiling:
                 here = trial
         return here
+
+
+def _is_in_bowl(here: Position, minimum: Position) -> bool:
+    """Close by, and as much higher as a quadratic with this gradient would be."""
+    gap, rise = here.point - minimum.point, here.value - minimum.value
+    return np.abs(gap).max(initial=0) < 0.15 and abs(0.5 * gap @ here.gradient - rise) < 0.15 * rise
 
 
 def _noise(value: float) -> float:

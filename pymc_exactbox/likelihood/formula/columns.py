@@ -99,9 +99,11 @@ def _find(data: pd.DataFrame, keys: dict[str, Any], name: str) -> pd.Series:
 
 def _aligned(name: str, values: Any, index: pd.Index) -> pd.Series:
     if np.ndim(values) != 1 or len(values) != len(index):
+        is_names = isinstance(values, list | tuple) and all(isinstance(v, str) for v in values)
+        hint = "; sampling weights by level go in survey_weights=" * is_names
         raise ValueError(
-            f"{name} must be a column name or hold one value per row: it has shape "
-            f"{np.shape(values)}, and the data have {len(index):,} rows"
+            f"{name.rstrip('=')} must be a column name or hold one value per row: it has shape "
+            f"{np.shape(values)}, and the data have {len(index):,} rows{hint}"
         )
     if not isinstance(values, pd.Series):
         return pd.Series(values, index=index)

@@ -18,7 +18,7 @@ from pymc_exactbox.likelihood.formula.matrices import ModelMatrix, drop_collinea
 from pymc_exactbox.likelihood.formula.mean import MeanFunction
 from pymc_exactbox.likelihood.formula.syntax import Node
 from pymc_exactbox.likelihood.formula.terms import Bar, Predictors, expand
-from pymc_exactbox.likelihood.messages import listed, warn
+from pymc_exactbox.likelihood.messages import listed
 from pymc_exactbox.likelihood.specification import Rows
 
 
@@ -111,11 +111,7 @@ class FormulaEncoder:
             effects, values = matrix.names, matrix.matrix
         term = Term(bar.group, tuple(effects), labels.levels, labels.codes, values)
         taken = {name for other in self._sources for name in other.names}
-        if repeated := [name for name in term.names if name in taken]:
-            warn(
-                f"{listed(repeated)} is in two random terms, so only the sum of its variances is "
-                f"identified. To leave out an intercept, write (0 + x | {bar.group})."
-            )
+        if taken.intersection(term.names):
             term = replace(term, group=f"{bar.group}.{len(self._sources)}")
         self._sources[replace(term, slots=tuple(slots))] = bar, matrix
 
@@ -123,11 +119,11 @@ class FormulaEncoder:
         columns, offset = evaluator.columns, np.zeros(len(evaluator.columns))
         for node in self.formula.predictors.offsets:
             offset += evaluator.numbers(node)
-        inputs = {}
-        for node in self.formula.mean.input_nodes() if self.formula.mean else []:
+        inputs, mean = {}, self.formula.mean
+        for node in mean.input_nodes() if mean else []:
             name, value = syntax.label(node), evaluator.variable(node)
             # An expression does arithmetic; a Python function may want the labels themselves.
-            if isinstance(value, Labels) and self.formula.mean.function:  # type: ignore[union-attr]
+            if isinstance(value, Labels) and mean and mean.function:
                 inputs[name] = value.values()
             else:
                 inputs[name] = evaluator.numbers(node)

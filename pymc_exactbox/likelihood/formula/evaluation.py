@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulae import expr
 from formulae.categorical import Sum, Treatment
-from formulae.transforms import TRANSFORMS
+from formulae.transforms import BSpline, Center, Polynomial
 from scipy import special
 
 from pymc_exactbox.likelihood.formula import syntax
@@ -35,12 +36,21 @@ class _Standardise:
         return (x - self.moments[0]) / self.moments[1]
 
 
+class _Polynomial(Polynomial):
+    """Refuses a degree that the data cannot support, where `formulae` returns rounding noise."""
+
+    def __call__(self, x: np.ndarray, degree: int = 1, raw: bool = False) -> np.ndarray:
+        if not (raw or self.norms2) and degree >= len(np.unique(x)):
+            raise ValueError("the degree must be less than the number of distinct values")
+        return super().__call__(x, degree, raw)
+
+
 def _log(x: np.ndarray, base: float = math.e) -> np.ndarray:
     return np.log(x) / math.log(base)
 
 
-_CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "TRUE": True, "FALSE": False, "T": True, "F": False}
-_CONSTANTS |= {"Sum": Sum, "Treatment": Treatment}  # type: ignore[dict-item]
+_CONSTANTS: dict[str, Any] = {"pi": math.pi, "np.pi": math.pi, "TRUE": True, "FALSE": False}
+_CONSTANTS |= {"Sum": Sum, "Treatment": Treatment}
 _OPERATORS: dict[str, Callable[..., Any]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.float_power},
     **{"%%": np.mod, "%/%": np.floor_divide, "&": np.logical_and, "|": np.logical_or},
@@ -57,11 +67,11 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cbind": lambda *columns: np.column_stack(np.broadcast_arrays(*columns)),
 }
 # These keep what they learn from the fitted rows, and reuse it on new ones.
-_STATEFUL = {name: TRANSFORMS[name] for name in ("center", "poly", "bs")} | {"scale": _Standardise}
+_STATEFUL = {"bs": BSpline, "center": Center, "poly": _Polynomial, "scale": _Standardise}
 _SUMMARIES: dict[str, Callable[..., Any]] = {
-    **{"mean": np.mean, "median": np.median, "min": np.min, "max": np.max},
-    "sd": lambda x: np.std(x, ddof=1),
+    name: getattr(np, name) for name in ("mean", "median", "min", "max")
 }
+_SUMMARIES["sd"] = partial(np.std, ddof=1)
 _CATEGORICAL = ("factor", "as.factor", "C", "relevel", "interaction")
 _KNOWN = [*_FUNCTIONS, *_STATEFUL, *_SUMMARIES, *_CATEGORICAL, "I"]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -79,9 +80,12 @@ class ModelMatrix:
         intercept = self.predictors.intercept
         blocks = [np.ones((n_rows, int(intercept)))]
         names, sources = [INTERCEPT] * intercept, list[Product]([()] * intercept)
+        widths = [
+            math.prod(len(self.factors[name].levels) for name in product if name in self.factors)
+            for product in self.predictors.products
+        ]
+        require_memory(n_rows, sum(widths), "A column for each level of the formula's factors")
         for product in self.predictors.products:
-            width = math.prod(len(self.factors[v].levels) for v in product if v in self.factors)
-            require_memory(n_rows, len(names) + width, f"The term {':'.join(product)}")
             block, labels = np.ones((n_rows, 1)), [""]
             for name in product:
                 is_full = all_levels or (product, name) in self.uncontrasted
@@ -149,6 +153,8 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
 
 def drop_collinear(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str], list[str]]:
     """The positions and names of the columns to keep, and the names of the others."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"two fixed effects are named {repeated[0]!r}; rename the column")
     kept = independent_columns(matrix)
     dropped = [names[j] for j in sorted(set(range(len(names))) - set(kept.tolist()))]
     if dropped:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_exactbox.likelihood.core.search import Search
+from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
 
@@ -67,10 +68,12 @@ class Surface:
         point = x[: self.n_point]
         if not len(point):
             return np.zeros((*np.shape(function(point)), 0))
-        shifts = np.eye(len(point)) * 1e-5
-        return np.stack([(function(point + h) - function(point - h)) / 2e-5 for h in shifts], -1)
+        shifts = np.diag(1e-4 * np.clip(np.abs(point), 0.1, 1.0))
+        slopes = [(function(point + h) - function(point - h)) / (2.0 * h.sum()) for h in shifts]
+        return np.stack(slopes, axis=-1)
 
 
+@one_blas_thread()
 def _invert_hessian(search: Search, point: np.ndarray) -> np.ndarray:
     """Directions in which the deviance is flat, as on a boundary, are left out."""
     units = np.outer(search.unit, search.unit)

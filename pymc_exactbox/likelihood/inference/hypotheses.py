@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder
 from pymc_exactbox.likelihood.inference import parameters
 from pymc_exactbox.likelihood.inference.contrasts import type_three_contrasts
@@ -33,12 +34,15 @@ class Hypotheses:
     model without survey weights. Elsewhere they are infinite, which gives z and chi-squared tests.
     """
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: Surface, *, is_maximum: bool) -> None:
         self.surface, self.spec = surface, surface.deviance.spec
         self.estimates = surface.solution.coefficients
         self.covariance = surface.fixed_covariance()
         self.has_df = (
-            self.spec.is_linear and self.spec.has_residual_variance and not self.spec.survey
+            is_maximum
+            and self.spec.is_linear
+            and self.spec.has_residual_variance
+            and not self.spec.survey
         )
 
     @cached_property
@@ -50,7 +54,8 @@ class Hypotheses:
             root = deviance.solution(point).root
             return root @ root.T
 
-        return self.surface.jacobian(covariance, self.surface.centre)
+        with one_blas_thread():
+            return self.surface.jacobian(covariance, self.surface.centre)
 
     def degrees_of_freedom(self, contrasts: np.ndarray) -> np.ndarray:
         """For each row of `contrasts` by itself."""

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_exactbox.likelihood.core.search import Search
+from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.inference import parameters
 from pymc_exactbox.likelihood.inference.curvature import Surface
 from pymc_exactbox.likelihood.messages import warn
@@ -119,6 +120,7 @@ class Profile:
         lower, upper = quantity.limits
         return min(spread, 0.2 * (upper - lower)) if spread > 0 else 0.2
 
+    @one_blas_thread()
     def stop_at(self, anchor: float, near: _Stop) -> _Stop:
         stiffness = _STIFFNESS / max(self.spread, 0.3 * abs(anchor - self.origin.value)) ** 2
 

@@ -13,7 +13,7 @@ RESIDUAL = "Residual"
 
 
 def variances(deviance: Deviance, point: np.ndarray) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for term, matrix in zip(deviance.effects.terms, deviance.covariances(point), strict=True):
         found |= zip(term.names, matrix.diagonal().tolist(), strict=True)
     if deviance.spec.has_residual_variance:

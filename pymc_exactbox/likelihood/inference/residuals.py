@@ -11,7 +11,7 @@ from pymc_exactbox.likelihood.formula.columns import Columns
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder
 from pymc_exactbox.likelihood.formula.evaluation import Evaluator, columns_read
 from pymc_exactbox.likelihood.inference import prediction
-from pymc_exactbox.likelihood.messages import check_choice, listed
+from pymc_exactbox.likelihood.messages import check_choice, check_count, listed
 from pymc_exactbox.likelihood.structures import blocks
 from pymc_exactbox.likelihood.structures.correlation import coordinates
 from pymc_exactbox.likelihood.structures.variance import group_labels, split_form
@@ -63,17 +63,19 @@ def _series(found: Estimate, form: str | None) -> tuple[np.ndarray, np.ndarray]:
 
 def autocorrelation(found: Estimate, form: str | None, max_lag: int, kind: str) -> pd.DataFrame:
     """A lag is a number of rows, once each group is sorted by position."""
+    check_count("max_lag", max_lag, 0)
     codes, positions = _series(found, form)
     order = np.lexsort((positions[:, 0], codes))
     values, codes = residuals(found, kind)[order], codes[order]
     rows = []
-    for lag in range(min(max_lag + 1, np.bincount(codes).max())):
+    for lag in range(min(max_lag + 1, int(np.bincount(codes).max()))):
         first = np.flatnonzero(codes[lag:] == codes[: len(codes) - lag])
         rows.append((np.mean(values[first] * values[first + lag]) / np.mean(values**2), len(first)))
     return pd.DataFrame(rows, columns=["autocorrelation", "n_pairs"]).rename_axis("lag")
 
 
 def variogram(found: Estimate, form: str | None, bins: int, kind: str) -> pd.DataFrame:
+    check_count("bins", bins, 1)
     codes, positions = _series(found, form)
     values, gaps, halves = residuals(found, kind), [], []
     for rows in blocks.stacked_rows(codes, positions[:, 0]):

@@ -76,7 +76,9 @@ class Deviance(ABC):
     def residual_sd(self, point: np.ndarray) -> float:
         """Where every weight and variance function is one."""
         errors = self.spec.errors
-        if errors is None or not self.spec.has_residual_variance:
+        if not self.spec.has_residual_variance:
+            return 1.0
+        if errors is None:
             return self.scale(point)
         return self.scale(point) / float(
             np.exp(errors.log_scales(point[self.structure_slice]).mean())

@@ -192,7 +192,7 @@ class GaussianDeviance(Deviance):
     def _cluster_deviances(
         self, point: np.ndarray, coefficients: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each top-level group's deviance, less a constant, and its gradient in the coefficients."""
+        """Each top-level group's deviance, less a constant, and its coefficients' gradient."""
         survey, q = self.spec.survey, self.effects.size
         assert survey is not None
         state = self._state(point, coefficients)

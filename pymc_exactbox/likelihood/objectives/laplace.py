@@ -48,7 +48,6 @@ class LaplaceDeviance(Deviance):
 
     constant = 0.0
     is_canonical = False
-    mode_tolerance = 1e-18
 
     def __init__(
         self, spec: Specification, fixed: np.ndarray, initial: np.ndarray, row_scale: np.ndarray
@@ -111,15 +110,19 @@ class LaplaceDeviance(Deviance):
         here = at(self.last_mode)
         if not np.isfinite(here[3]):
             here = at(np.zeros(self.effects.size))
+        was_close = False
         for _ in range(100):
             spherical, _, local, value = here
             hessian = self._observed(local, factors)
             pull = self.effects.scale(transposed, self.gather @ local.score.ravel())
             pull -= penalty * spherical
             step = hessian.solve(pull)
-            if step @ pull <= self.mode_tolerance * abs(value):
+            # The determinant's error is of first order in the mode's, so go one step past close.
+            promised = step @ pull / (1.0 + abs(value))
+            if was_close or promised <= 1e-24:
                 self.last_mode = spherical
                 return Mode(*here, hessian)
+            was_close = promised <= 1e-15
             for halvings in range(30):
                 here = at(spherical + step * 0.5**halvings)
                 if here[3] <= value + 1e-12 * abs(value):

@@ -15,7 +15,7 @@ from pymc_exactbox.likelihood.specification import Specification
 
 
 class Mean(Protocol):
-    start: Mapping[str, float]
+    start: dict[str, float]
 
     def __call__(self, inputs: Mapping[str, np.ndarray], parameters: np.ndarray) -> np.ndarray:
         """`parameters` has a row for each parameter and a column for each observation."""
@@ -23,8 +23,6 @@ class Mean(Protocol):
 
 class NonlinearDeviance(LaplaceDeviance):
     """The mean is a black box, so its derivatives are central differences."""
-
-    mode_tolerance = 1e-17
 
     def __init__(self, spec: Specification, mean: Mean) -> None:
         self.spec, self.mean = spec, mean

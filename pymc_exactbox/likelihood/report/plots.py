@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import special
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GUIDE = {"color": "0.45", "linewidth": 1.0, "zorder": 1}
+_GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 1.0, "zorder": 1}
 _MOST_NAMED_LEVELS = 40
 
 

@@ -122,7 +122,8 @@ def _notes(fit: Fit) -> list[str]:
         where = ", ".join(f"{name} = {_number(best[name])}" for name in variances.index)
         notes.append(
             f"The likelihood has {counted(len(rivals), 'other peak')}, where a local optimiser "
-            f"may stop. The best is {fit.loglik - best['loglik']:.3g} lower, at {where}. See .rivals."
+            f"may stop. The highest is {fit.loglik - best['loglik']:.3g} below this one, at "
+            f"{where}. See .rivals."
         )
     if fit.boundary:
         zeros = variances.index[variances == 0]

@@ -32,6 +32,20 @@ class Errors:
             self.n_free += len(structure.free)
         self.names = [p.name for structure in self.structures for p in structure.parameters]
         self.free_parameters = [s.parameters[i] for s in self.structures for i in s.free]
+        self._check_held()
+
+    def _check_held(self) -> None:
+        start, correlation = self.starts()[0], self.correlation
+        with np.errstate(all="ignore"):
+            if not np.isfinite(self.log_scales(start)).all():
+                raise ValueError("the values in hold= make a residual variance zero or infinite")
+        if correlation is not None and not len(correlation.free):
+            try:
+                self.whiteners(start)
+            except np.linalg.LinAlgError:
+                raise ValueError(
+                    f"with the values in hold=, {correlation.description} is not positive definite"
+                ) from None
 
     def starts(self) -> list[np.ndarray]:
         each = [structure.starts() for structure in self.structures]
