@@ -10,8 +10,17 @@ import numpy as np
 
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.certificate import Certificate, Origin, data_digest
-from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, DEFAULT_RTOL, check_settings, enclose
-from pymc_exactbox.certificate.posterior import posterior_target, reduce_posterior, reduction_rounding
+from pymc_exactbox.certificate.enclose import (
+    DEFAULT_MAX_BOXES,
+    DEFAULT_RTOL,
+    check_settings,
+    enclose,
+)
+from pymc_exactbox.certificate.posterior import (
+    posterior_target,
+    reduce_posterior,
+    reduction_rounding,
+)
 from pymc_exactbox.model import KNOWN, LogPrior, Scale
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.reduction import LineForm, Reduction
@@ -92,5 +101,9 @@ def certify(
         origin = Origin(("The evidence is that of the lines, which carry no constant.",))
     else:
         posterior = Posterior.of(model)
-        scales, target, origin = posterior.reading.mixed.scales, posterior.target, posterior.origin(rtol)
+        scales, target, origin = (
+            posterior.reading.mixed.scales,
+            posterior.target,
+            posterior.origin(rtol),
+        )
     return enclose(target, scales, origin, rtol, max_boxes, progressbar)

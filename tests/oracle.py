@@ -86,7 +86,9 @@ def precise_log_likelihood(model, point):
         n, p = right.rows, right.cols - 1
         root = mpmath.cholesky(V, tol=0)
         for i in range(n):
-            right[i, :] = (right[i, :] - root[i, :i] * right[:i, :] if i else right[i, :]) / root[i, i]
+            right[i, :] = (right[i, :] - root[i, :i] * right[:i, :] if i else right[i, :]) / root[
+                i, i
+            ]
         gram = right.T * right
         total = 2 * sum(mpmath.log(root[i, i]) for i in range(n)) + gram[p, p]
         if p:
@@ -246,5 +248,7 @@ def importance_sample(model, pilot, log_unit, size, rng):
     points = proposal.rvs(size)
     mild = np.ptp(np.c_[points, np.full(size, np.median(pilot))], axis=1) < 24
     weights = np.zeros(size)
-    weights[mild] = np.exp(log_density(model, points[mild]) - proposal.logpdf(points[mild]) - log_unit)
+    weights[mild] = np.exp(
+        log_density(model, points[mild]) - proposal.logpdf(points[mild]) - log_unit
+    )
     return weights, points

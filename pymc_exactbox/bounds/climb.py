@@ -58,7 +58,9 @@ def natural_scales(form: RowForm) -> np.ndarray:
         response[:n] -= design @ np.linalg.lstsq(design, response[:n], rcond=1e-10)[0]
     lengths = [np.sum(block**2, axis=0) - 1 for block in (*form.blocks, form.border)]
     prior_variance = form.variance[form.prior_rows(), :-1]
-    exposure = form.count @ weights + np.concatenate(lengths)[: len(prior_variance)] @ prior_variance
+    exposure = (
+        form.count @ weights + np.concatenate(lengths)[: len(prior_variance)] @ prior_variance
+    )
     total = np.sum(response**2) or np.sum(form.response**2)
     if total > 0:
         scales[:] = np.log(total / form.n_scales / np.where(exposure > 0, exposure, len(response)))
@@ -68,7 +70,9 @@ def natural_scales(form: RowForm) -> np.ndarray:
 def find_centre(target: Target) -> Target:
     """The target, centred at the highest point that a few climbs reach."""
     d, guess = len(target.priors), target.centre
-    prior_peaks = np.array([_prior_peak(prior, x) for prior, x in zip(target.priors, guess, strict=True)])
+    prior_peaks = np.array(
+        [_prior_peak(prior, x) for prior, x in zip(target.priors, guess, strict=True)]
+    )
     starts = np.vstack([guess, prior_peaks, np.where(np.eye(d, dtype=bool), prior_peaks, guess)])
     points, values = climb(target, starts, longest_step=4.0, iterations=80, tolerance=1e-3)
     return target.centred(points[values.argmax()])

@@ -26,7 +26,7 @@ class Packed(NamedTuple):
     """
 
     variance: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     response: np.ndarray
     reach: np.ndarray
     entries: np.ndarray
@@ -65,7 +65,7 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(packed: Packed) -> Scratch:
-    n, d = len(packed.count), MAX_SCALES
+    n, d = len(packed.counts), MAX_SCALES
     return Scratch(
         weight=np.empty(n),
         share=np.empty((n, d)),

@@ -64,7 +64,9 @@ def line_bounds(lines: LineForm, boxes: np.ndarray) -> np.ndarray:
 def intercept_box(lines: LineForm) -> np.ndarray:
     """The paper's B1, which reaches the largest intercepts and so holds every local maximum."""
     if (lines.c <= 0).any():
-        raise ValueError("a line with c <= 0 has no intercept, so there is no default box; give one")
+        raise ValueError(
+            "a line with c <= 0 has no intercept, so there is no default box; give one"
+        )
     ends = []
     for name, slope in (("var_e", lines.b), ("var_s", lines.a)):
         if not slope.any():
@@ -103,5 +105,7 @@ def quarters(boxes: np.ndarray) -> np.ndarray:
     """Each box cut in four, at the midpoints of its sides."""
     e_lo, e_hi, s_lo, s_hi = boxes.T
     e_mid, s_mid = (e_lo + e_hi) / 2, (s_lo + s_hi) / 2
-    parts = [(*e, *s) for e in ((e_lo, e_mid), (e_mid, e_hi)) for s in ((s_lo, s_mid), (s_mid, s_hi))]
+    parts = [
+        (*e, *s) for e in ((e_lo, e_mid), (e_mid, e_hi)) for s in ((s_lo, s_mid), (s_mid, s_hi))
+    ]
     return np.array(parts).transpose(2, 0, 1).reshape(-1, 4)

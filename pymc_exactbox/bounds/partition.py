@@ -93,7 +93,9 @@ class Partition:
     def attained(self) -> np.ndarray:
         """A value that log f reaches, or comes as near as one likes to, in each box."""
         with np.errstate(invalid="ignore"):
-            return np.where(np.isfinite(self.gap), np.nextafter(self.top - self.gap, -np.inf), -np.inf)
+            return np.where(
+                np.isfinite(self.gap), np.nextafter(self.top - self.gap, -np.inf), -np.inf
+            )
 
     @property
     def curved_axis(self) -> np.ndarray:
@@ -116,7 +118,9 @@ class Partition:
         with np.errstate(invalid="ignore", over="ignore"):
             moved = np.where(tilted.peak_corner == old, 0.0, tilted.peak_corner - old)
             climb = np.abs(tilted.slope * np.where(tilted.slope == 0, 0.0, moved)).sum(axis=1)
-            pad = 1e-14 * (np.abs(self.top) + np.abs(old).sum(axis=1) + np.abs(moved).sum(1) + climb)
+            pad = 1e-14 * (
+                np.abs(self.top) + np.abs(old).sum(axis=1) + np.abs(moved).sum(1) + climb
+            )
             top = self.top + tilt * old.sum(axis=1) + climb + pad
         results[:, TOP] = np.where(np.isnan(top), np.inf, top)
         results[:, GAP] = np.where(np.isfinite(top), self.gap + 2 * pad, np.inf)

@@ -63,7 +63,7 @@ def factorise(
     """
     start, stop, first, offset = packed.start, packed.stop, packed.first, packed.offset
     basis, inverse, weight, entries = work.basis, work.inverse, work.weight, packed.entries
-    inverse_offset, alive, count = packed.inverse_offset, packed.alive, packed.count
+    inverse_offset, alive, count = packed.inverse_offset, packed.alive, packed.counts
     last = len(start) - 1
     G = G_size = condition = residual = cancelled = 0.0
     for j in range(last + 1):
@@ -79,7 +79,9 @@ def factorise(
             overlap, rows = offset[j] + start[i] - start[j], stop[i] - start[i]
             factor = _dot(basis, offset[i], overlap, rows)
             _subtract(basis, offset[i], overlap, rows, factor)
-            _subtract(inverse, inverse_offset[i], own + first[i] - first[j], i - first[i] + 1, factor)
+            _subtract(
+                inverse, inverse_offset[i], own + first[i] - first[j], i - first[i] + 1, factor
+            )
         residual = math.sqrt(_dot(basis, offset[j], offset[j], length))
         cancelled = 0.0
         for i in range(width):
@@ -126,7 +128,7 @@ def factorise(
 def differentiate(packed: Packed, work: Scratch) -> None:
     """Fill g, q, T and R from the factorisation that `work` holds."""
     start, stop, first, offset = packed.start, packed.stop, packed.first, packed.offset
-    basis, share, leverage, count = work.basis, work.share, work.leverage, packed.count
+    basis, share, leverage, count = work.basis, work.share, work.leverage, packed.counts
     g, q, T, R, sums = work.g, work.q, work.T, work.R, work.axes[0]
     last, d = len(start) - 1, len(packed.centre)
     for i in range(len(count)):

@@ -53,7 +53,9 @@ def in_threads(run: Callable[[slice], np.ndarray], size: int, work: int) -> np.n
     chunks = [slice(0, 1), *(slice(start, start + step) for start in range(1, size, step))]
     results = [run(chunks[0])]
     # A pool that lives for one call leaves no thread behind for a fork to lose.
-    pool = ThreadPoolExecutor(int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_NUM_THREADS)))
+    pool = ThreadPoolExecutor(
+        int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_NUM_THREADS))
+    )
     try:
         results.extend(pool.map(run, chunks[1:]))
     finally:

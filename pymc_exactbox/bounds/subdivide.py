@@ -38,12 +38,12 @@ class Subdivision:
     history: pd.DataFrame
 
     def _summary(self) -> str:
-        lower, upper = self.boxes["lower"].max(), self.boxes["upper"].max()
+        top = self.boxes[["lower", "upper"]].max() * 100
         best = self.boxes.loc[self.boxes["lower"].idxmax()]
         state = "converged" if self.converged else "NOT converged"
         return (
             f"{len(self.boxes):,} boxes after {len(self.history)} iterations, {state}. The maximum "
-            f"of log f is from {np.floor(100 * lower) / 100:.2f} to {np.ceil(100 * upper) / 100:.2f}"
+            f"of log f is from {np.floor(top.lower) / 100:.2f} to {np.ceil(top.upper) / 100:.2f}"
             f"; the best box starts at var_e = {best.e_lo:.5g}, var_s = {best.s_lo:.5g}."
         )
 
@@ -152,13 +152,16 @@ def _starting_box(lines: LineForm, box: Any, drop: float) -> np.ndarray:
         raise ValueError(f'box must be ((e_lo, e_hi), (s_lo, s_hi)) or "B1", not {box!r}') from None
     edges = edges.ravel()
     if not ((edges[::2] >= 0) & (edges[::2] < edges[1::2])).all():
-        raise ValueError(f"each side of the box needs 0 <= low < high, but they are {edges.tolist()}")
+        raise ValueError(
+            f"each side of the box needs 0 <= low < high, but they are {edges.tolist()}"
+        )
     return edges
 
 
 def _as_published(lines: LineForm, start: np.ndarray, rule: _Rule) -> tuple[np.ndarray, History]:
     active, inactive, n_inactive, level = start[None], [], 0, -math.inf
-    bounds, history = paper.line_bounds(lines, active), []
+    bounds = paper.line_bounds(lines, active)
+    history: History = []
     while len(active) and len(history) < rule.maxit:
         level = max(level, bounds[:, 0].max())
         divide = rule.undecided(bounds, level) & ~rule.narrow(active).any(axis=1)

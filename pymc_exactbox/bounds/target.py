@@ -51,7 +51,7 @@ class Target:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Dask hands back read-only arrays, for which numba would compile the kernels again.
         fields = (np.array(x) if isinstance(x, np.ndarray) else x for x in state["packed"])
-        self.__dict__.update(state, packed=Packed(*fields))
+        self.__dict__.update(state, packed=Packed._make(fields))
 
     def centred(self, centre: np.ndarray) -> Target:
         return replace(self, packed=self.packed._replace(centre=np.array(centre, dtype=float)))
@@ -73,7 +73,7 @@ class Target:
         """Roughly the number of multiplications in one evaluation."""
         packed = self.packed
         overlaps = packed.offset[1:] - packed.offset[packed.first]
-        return 400 + 40 * len(packed.count) + 4 * int(overlaps.sum())
+        return 400 + 40 * len(packed.counts) + 4 * int(overlaps.sum())
 
     def low_mass_guess(self) -> float:
         """The log mass if the density were as narrow as this many rows could make it."""
@@ -86,7 +86,9 @@ class Target:
         def run(rows: slice) -> np.ndarray:
             corners = [np.array(corner[rows], order="C") for corner in (lo, hi)]
             results = np.empty((len(corners[0]) + 1, SLOPE + lo.shape[1]))
-            compile_once(batch.bound_boxes)(self.packed, scratch_for(self.packed), *corners, results)
+            compile_once(batch.bound_boxes)(
+                self.packed, scratch_for(self.packed), *corners, results
+            )
             return results[:-1]
 
         return in_threads(run, len(lo), self.work)
@@ -144,7 +146,9 @@ def _reach(variance: np.ndarray) -> np.ndarray:
     return (_padded(variance) > 0) @ (1 << np.arange(MAX_SCALES + 1, dtype=np.int64))
 
 
-def _pack(form: RowForm, priors: Sequence[LogPrior], centre: np.ndarray, restricted: bool) -> Packed:
+def _pack(
+    form: RowForm, priors: Sequence[LogPrior], centre: np.ndarray, restricted: bool
+) -> Packed:
     d, n = form.n_scales, form.n_coupled
     terms = [(k, *term) for k, prior in enumerate(priors) for term in prior.terms]
     constants = [form.log_constant, *(prior.constant for prior in priors)]
@@ -171,7 +175,7 @@ def _pack(form: RowForm, priors: Sequence[LogPrior], centre: np.ndarray, restric
     variance = form.variance[~single]
     return Packed(
         variance=_padded(variance),
-        count=form.count[~single].astype(float),
+        counts=form.count[~single].astype(float),
         response=form.response[~single],
         reach=_reach(variance),
         entries=np.concatenate([piece.ravel(order="F") for piece in pieces]),
@@ -223,9 +227,13 @@ def _regress_free_columns(form: RowForm, packed: Packed, dropped: int) -> None:
 
 def _left_over(form: RowForm, packed: Packed, dropped: int) -> tuple[float, bool]:
     kept = (_reach(form.variance) & dropped) == 0
-    dimension = form.count[kept].sum() - np.count_nonzero(packed.alive[dropped, : packed.n_determinant])
+    dimension = form.count[kept].sum() - np.count_nonzero(
+        packed.alive[dropped, : packed.n_determinant]
+    )
     if form.response[form.n_coupled :][kept[form.n_coupled :]].any():
         return dimension, True
     work = scratch_for(packed)
     work.weight[:] = (packed.reach & dropped) == 0
-    return dimension, dimension > 0 and compile_once(batch.find_rank)(packed, work, dropped, 0.0) > 0
+    return dimension, dimension > 0 and compile_once(batch.find_rank)(
+        packed, work, dropped, 0.0
+    ) > 0

@@ -206,9 +206,14 @@ def _conversion_error(x: np.ndarray) -> np.ndarray:
 def _limits(name: str, limits: tuple[float | None, float | None]) -> tuple[float, float]:
     try:
         low, high = limits
-        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        low, high = (
+            -math.inf if low is None else float(low),
+            math.inf if high is None else float(high),
+        )
     except (TypeError, ValueError):
-        raise ValueError(f"the limits of {name} must be a pair (low, high), not {limits!r}") from None
+        raise ValueError(
+            f"the limits of {name} must be a pair (low, high), not {limits!r}"
+        ) from None
     if not low <= high:
         raise ValueError(f"the limits of {name} must be numbers in order, not {limits!r}")
     return low, high

@@ -30,7 +30,8 @@ class Interval:
         digits = 3
         if 0 < width < math.inf:
             digits = min(max(2 + math.ceil(math.log10(size / width)), 3), 15)
-        return f"[{_round(self.lower, digits, ROUND_FLOOR)}, {_round(self.upper, digits, ROUND_CEILING)}]"
+        lower = _round(self.lower, digits, ROUND_FLOOR)
+        return f"[{lower}, {_round(self.upper, digits, ROUND_CEILING)}]"
 
     def _repr_html_(self) -> str:
         return f"<code>{self!r}</code>"

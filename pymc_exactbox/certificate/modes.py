@@ -21,6 +21,8 @@ _SEARCH_GAP = 1.5
 _EXTRA_BOXES = 50_000
 _SHALLOWEST_VALLEY = 1e-3
 _MOST_ROUNDS = 30
+# Where exactly a basin ends is not worth knowing to less mass than this.
+_FINEST_BORDER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +136,7 @@ def _weigh_basins(target: Target, boxes: Partition, peaks: np.ndarray, rtol: flo
             known.update(zip(map(np.ndarray.tobytes, new), nearest, strict=True))
         return np.array([known[point.tobytes()] for point in points], dtype=int)
 
-    budget = len(boxes) + _EXTRA_BOXES // 5
+    budget, rtol = len(boxes) + _EXTRA_BOXES // 5, max(rtol, _FINEST_BORDER)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         middle, (a, b) = boxes.middle, BoxIndex(boxes).touching()
         summits, which = np.unique(_summits(target, boxes, (a, b)), return_inverse=True)
@@ -154,7 +156,9 @@ def _weigh_basins(target: Target, boxes: Partition, peaks: np.ndarray, rtol: flo
         # Cut across the border: along the axis on which a box meets the other basin.
         across = np.zeros(len(boxes), dtype=int)
         a, b = a[crossing], b[crossing]
-        across[a] = across[b] = ((boxes.lo[a] == boxes.hi[b]) | (boxes.hi[a] == boxes.lo[b])).argmax(1)
+        across[a] = across[b] = (
+            (boxes.lo[a] == boxes.hi[b]) | (boxes.hi[a] == boxes.lo[b])
+        ).argmax(1)
         rows = border[weight >= 0.25 * rtol / len(border)]
         boxes = boxes.split(target, rows, across[rows])
 

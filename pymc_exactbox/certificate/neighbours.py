@@ -12,7 +12,7 @@ class BoxIndex:
 
     def __init__(self, boxes: Partition) -> None:
         lo, hi = boxes.lo.T.copy(), boxes.hi.T.copy()
-        self._levels = []
+        self._levels: list[tuple[np.ndarray, np.ndarray]] = []
         while True:
             if lo.shape[1] % 2:
                 # An empty box, which touches nothing.

@@ -191,14 +191,18 @@ class _Search:
         is_peak = np.where(points <= self.zero, gradient <= 0, np.abs(gradient) < 1e-3).all(axis=1)
         # A point as high as the best lies on a level ridge with it.
         is_peak &= (heights > self.height - _RIVAL_DROP) & (np.abs(heights - self.height) > 1e-9)
-        points, heights = np.vstack([self.best, points[is_peak]]), np.r_[self.height, heights[is_peak]]
+        points, heights = (
+            np.vstack([self.best, points[is_peak]]),
+            np.r_[self.height, heights[is_peak]],
+        )
         return distinct_peaks(self.target, points, heights)
 
 
 def _spread(points: np.ndarray, taken: np.ndarray, centre: np.ndarray) -> list[int]:
     """A few of the points, each as far as possible from those before. Small variances are alike."""
     points, taken = np.logaddexp(points, centre - 4), np.logaddexp(taken, centre - 4)
-    distance, chosen = np.abs(points - taken).sum(axis=1), []
+    distance = np.abs(points - taken).sum(axis=1)
+    chosen: list[int] = []
     while len(chosen) < _RIVAL_STARTS and distance.max(initial=0) > 0.3:
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, np.abs(points - points[chosen[-1]]).sum(axis=1))

@@ -37,8 +37,9 @@ def require_box_count(max_boxes: int) -> None:
 
 def require_output_memory(draws: int, size: int) -> None:
     """Refuse draws of `size` numbers each that would pass the limit."""
-    if 8 * draws * size > MAX_OUTPUT_BYTES:
+    needed = 8 * int(draws) * size
+    if needed > MAX_OUTPUT_BYTES:
         raise ValueError(
-            f"{draws:,} draws of {size:,} numbers would take {8 * draws * size / 1024**3:,.0f} GiB; "
+            f"{draws:,} draws of {size:,} numbers would take {needed / 1024**3:,.0f} GiB; "
             f"the limit is {MAX_OUTPUT_BYTES / 1024**3:.0f} GiB. Ask for fewer draws at a time."
         )

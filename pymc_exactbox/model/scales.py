@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -29,7 +30,7 @@ class Term(NamedTuple):
     shift: float = 0.0
 
 
-_CURVES = {
+_CURVES: dict[Curve, Callable[[np.ndarray], np.ndarray]] = {
     Curve.EXP: np.exp,
     Curve.SOFTPLUS: lambda z: np.logaddexp(0.0, z),
     Curve.SQUARE: np.square,

@@ -88,7 +88,9 @@ def _colour_factor(
     return np.log(spread).sum(axis=1) + 0.5 * n_unseen * np.log(own[:, 0])
 
 
-def _solve(form: RowForm, variances: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _solve(
+    form: RowForm, variances: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Draw the columns of a row form, by a QR factorisation of each block and then the border."""
     n, width = form.n_coupled, form.border.shape[1]
     weights = (variances @ form.variance[:n].T)[:, :, None] ** -0.5
@@ -118,7 +120,7 @@ def _solve(form: RowForm, variances: np.ndarray, noise: np.ndarray) -> tuple[np.
 
 def _triangles(matrices: np.ndarray) -> np.ndarray:
     """The R of each matrix's QR factorisation."""
-    triangles = np.linalg.qr(matrices, mode="r")
+    triangles = np.asarray(np.linalg.qr(matrices, mode="r"))
     sizes = np.abs(matrices[:, :, :-1]).max(axis=2)
     stiff = sizes.max(axis=1) > _STIFF * sizes.min(axis=1, where=sizes > 0, initial=np.inf)
     if stiff.any():
@@ -135,7 +137,12 @@ def _pivoted_triangles(matrices: np.ndarray) -> np.ndarray:
         rest = matrices[:, j:, j:]
         normal = rest[:, :, :1] / np.where(rest[:, :1, :1] == 0, 1.0, rest[:, :1, :1])
         normal[:, 0] = 1 + np.linalg.norm(normal, axis=1)
-        rest -= 2 * normal * (normal * rest).sum(axis=1, keepdims=True) / (normal**2).sum(1, keepdims=True)
+        rest -= (
+            2
+            * normal
+            * (normal * rest).sum(axis=1, keepdims=True)
+            / (normal**2).sum(1, keepdims=True)
+        )
     return np.triu(matrices[:, :size])
 
 

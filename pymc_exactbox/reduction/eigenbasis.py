@@ -15,6 +15,8 @@ from pymc_exactbox.reduction.rows import RANK_TOLERANCE
 # number, so it is used only where the time matters and at least seven digits survive.
 _GRAM_MIN_COLUMNS = 300
 _GRAM_MIN_RCOND = 1e-9
+# Above this, a dense product beats a sparse one.
+_SPARSE_FRACTION = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,24 +86,57 @@ def _grouping_basis(design: sparse.csr_array) -> Eigenbasis:
 
 def _dense_basis(design: Matrix) -> Eigenbasis:
     n_rows, n_columns = design.shape
-    if _GRAM_MIN_COLUMNS <= n_columns <= n_rows:
+    is_large = _GRAM_MIN_COLUMNS <= n_columns <= n_rows
+    if is_large:
         require_memory(n_columns, n_columns, "Decomposing the effects")
-        gram = design.T @ design
-        gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
-        if _reciprocal_condition(gram) > _GRAM_MIN_RCOND / 100:
-            eigenvalues, right = np.linalg.eigh(gram)
-            if eigenvalues[0] > _GRAM_MIN_RCOND * eigenvalues[-1]:
-                return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
-    require_memory(n_rows, n_columns, "Decomposing the effects")
-    dense = design if isinstance(design, np.ndarray) else design.toarray()
+        if (
+            not isinstance(design, np.ndarray)
+            and design.nnz > _SPARSE_FRACTION * n_rows * n_columns
+        ):
+            design = _as_dense(design)
+        if basis := _from_gram(design):
+            return basis
+    dense = _as_dense(design)
+    if is_large and (basis := _from_shifted_inverse(dense)):
+        return basis
     left, singular, right_t = np.linalg.svd(dense, full_matrices=False)
     rank = np.count_nonzero(singular > RANK_TOLERANCE * singular[0])
     return Eigenbasis(left[:, :rank], None, singular[:rank] ** 2, right_t[:rank].T)
 
 
-def _reciprocal_condition(gram: np.ndarray) -> float:
+def _as_dense(design: Matrix) -> np.ndarray:
+    require_memory(design.shape[0], design.shape[1], "Decomposing the effects")
+    return design if isinstance(design, np.ndarray) else design.toarray()
+
+
+def _from_gram(design: Matrix) -> Eigenbasis | None:
+    gram = _as_dense(design.T @ design)
     factor, failed = linalg.lapack.dpotrf(gram.T, clean=False)
-    return 0.0 if failed else linalg.lapack.dpocon(factor, np.linalg.norm(gram, 1))[0]
+    if failed or linalg.lapack.dpocon(factor, np.linalg.norm(gram, 1))[0] < _GRAM_MIN_RCOND / 100:
+        return None
+    eigenvalues, right = np.linalg.eigh(gram)
+    if eigenvalues[0] < _GRAM_MIN_RCOND * eigenvalues[-1]:
+        return None
+    return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
+
+
+def _from_shifted_inverse(design: np.ndarray) -> Eigenbasis | None:
+    """The eigenproblem of inv(Z'Z + shift I), formed from a QR factorisation of Z.
+
+    With the shift in the middle of the spectrum, in logs, each end loses half as many digits as
+    the low end of Z'Z would.
+    """
+    size = design.shape[1]
+    triangle = np.triu(linalg.lapack.dgeqrt(128, design)[0][:size])
+    if linalg.lapack.dtrcon(triangle)[0] < _GRAM_MIN_RCOND / 100:
+        return None
+    shift = 3 * _GRAM_MIN_RCOND * np.linalg.norm(triangle) ** 2
+    shifted = linalg.lapack.dtpqrt(size, 64, triangle, np.sqrt(shift) * np.eye(size))[0]
+    inverses, right = np.linalg.eigh(linalg.lapack.dpotri(shifted)[0], UPLO="U")
+    eigenvalues = 1 / inverses - shift
+    if not (eigenvalues > _GRAM_MIN_RCOND * shift).all():
+        return None
+    return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
 
 
 def _blockwise_basis(

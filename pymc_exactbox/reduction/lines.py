@@ -50,7 +50,9 @@ class LineForm:
         if ((self.a == 0) & (self.b == 0)).any():
             raise ValueError("each line needs a positive a or b")
         if ((self.c < 1) & (self.a > 0) & (self.b > 0)).any():
-            raise ValueError("c counts degrees of freedom, so a line of both variances needs c >= 1")
+            raise ValueError(
+                "c counts degrees of freedom, so a line of both variances needs c >= 1"
+            )
 
     @classmethod
     def from_arrays(

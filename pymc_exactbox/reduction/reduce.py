@@ -76,7 +76,9 @@ def reduce_model(model: MixedModel, previous: Reduction | None = None) -> Reduct
     if previous is not None and previous.model is model:
         return previous
     if previous is not None and _differs_only_in_priors(previous.model, model):
-        constant = previous.full_form.log_constant + model.log_constant - previous.model.log_constant
+        constant = (
+            previous.full_form.log_constant + model.log_constant - previous.model.log_constant
+        )
         form = replace(previous.full_form, log_constant=constant)
         return replace(previous, model=model, full_form=form)
     if previous is not None and previous.factor is not None and previous.factor.serves(model):
@@ -119,7 +121,9 @@ def _effect_scale(model: MixedModel) -> np.ndarray:
 def _is_thin(design: Matrix) -> bool:
     cells = design.shape[0] * design.shape[1]
     if isinstance(design, np.ndarray):
-        return design.shape[1] > _SMALL_DESIGN and np.count_nonzero(design) < _DENSE_FRACTION * cells
+        return (
+            design.shape[1] > _SMALL_DESIGN and np.count_nonzero(design) < _DENSE_FRACTION * cells
+        )
     is_small = design.shape[1] <= _SMALL_DESIGN and cells < 100_000
     return not is_small and design.nnz < _DENSE_FRACTION * cells
 
@@ -136,7 +140,7 @@ def _used(model: MixedModel, block: int, thin: bool) -> tuple[Matrix, np.ndarray
         used = np.bincount(design.indices, minlength=design.shape[1]) > 0
     else:
         design = design if isinstance(design, np.ndarray) else design.toarray()
-        used = design.any(axis=0)
+        used = np.count_nonzero(design, axis=0) > 0
     offset = sum(earlier.size for earlier in model.effects[:block])
     return (design if used.all() else design[:, used]), offset + np.flatnonzero(used)
 
@@ -157,7 +161,8 @@ def _largest_factor(model: MixedModel) -> Factor | None:
     one_noise = np.ptp(model.noise_scale) == 0
     for scale in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
         blocks = [i for i, block in enumerate(model.effects) if block.scale == scale]
-        thin = not one_noise or any(_is_grouping(model.effects[i].design) for i in blocks)
+        is_thin = _is_grouping if len(blocks) == 1 else _is_thin
+        thin = not one_noise or any(is_thin(model.effects[i].design) for i in blocks)
         designs, places = zip(*(_used(model, i, thin) for i in blocks), strict=True)
         columns = np.concatenate(places)
         if len(columns) == 0:
@@ -218,10 +223,10 @@ def _other_columns(model: MixedModel, factor: Factor | None) -> tuple[Rows, np.n
     squares = np.zeros((n_scales + 1, thin_part.shape[1] + dense.shape[1]))
     for present in np.flatnonzero(dimension):
         whole = dimension[present] == n
-        some, rest = (part if whole else part[kind == present] for part in (thin_part, dense))
-        squares[present] = np.concatenate(
-            [np.bincount(some.indices, some.data**2, some.shape[1]), np.einsum("ij,ij->j", rest, rest)]
-        )
+        own = kind == present
+        some, rest = (thin_part, dense) if whole else (thin_part[own], dense[own])
+        squares[present, : some.shape[1]] = np.bincount(some.indices, some.data**2, some.shape[1])
+        squares[present, some.shape[1] :] = np.einsum("ij,ij->j", rest, rest)
     rows = Rows(thin_part, dense, kind, np.eye(n_scales + 1), dimension, np.sqrt(squares))
     places = [np.zeros(0, dtype=int), *(place for _, place in used)]
     groups = np.repeat(np.arange(len(places)), [len(place) for place in places])

@@ -68,10 +68,14 @@ class BoxGibbs(ChainHooks, BlockedStep):
         point = self.model.initial_point(random_seed=0)
         mixed = self._reading.at(point).mixed
         scales = [self.model[scale.variable][scale.index] for scale in mixed.scales]
-        self._scale_values = Program(self.model.value_vars, self.model.replace_rvs_by_values(scales))
+        self._scale_values = Program(
+            self.model.value_vars, self.model.replace_rvs_by_values(scales)
+        )
         data = [self.model.rvs_to_values[rv] for rv in self.model.observed_RVs]
         inputs = graph_inputs([*self.model.basic_RVs, *self.model.potentials, *data])
-        containers = [x for x in inputs if isinstance(x, SharedVariable) and hasattr(x.type, "dtype")]
+        containers = [
+            x for x in inputs if isinstance(x, SharedVariable) and hasattr(x.type, "dtype")
+        ]
         self._data = [(container, container.container.storage[0]) for container in containers]
 
         reduction = reduce_model(mixed)
@@ -132,7 +136,9 @@ class BoxGibbs(ChainHooks, BlockedStep):
         effects = draw_effects(self._reduction, log_variances, self.rng)
         room = max(1, _AHEAD_ENTRIES // (1 + len(self._reduction.effect_scale)))
         self._batch = min(2 * size, _MOST_AHEAD, room)
-        return iter([(log_variances[i], [e[i] for e in effects], proposals[i]) for i in range(size)])
+        return iter(
+            [(log_variances[i], [e[i] for e in effects], proposals[i]) for i in range(size)]
+        )
 
     def _sweep(self, mixed: MixedModel, point: Point, changed: bool) -> Draw:
         log_variances, proposals = self._log_variances(mixed, point), 0

@@ -42,7 +42,9 @@ def starts(chains: int = 4, *, model: Any = None, random_seed: Any = None) -> di
         effects = draw_effects(posterior.reduction, log_variances, rng)
         values = posterior.reading.values(log_variances, effects)
     if len(modes.peaks) > chains:
-        left = percent_range(modes.mass_lower[chains:].sum(), min(modes.mass_upper[chains:].sum(), 1))
+        left = percent_range(
+            modes.mass_lower[chains:].sum(), min(modes.mass_upper[chains:].sum(), 1)
+        )
         warnings.warn(
             f"The posterior has {len(modes.peaks)} modes, more than the {chains} chain(s), so none "
             f"starts where {left} of the mass lies. Use chains={len(modes.peaks)} or more.",

@@ -65,8 +65,10 @@ def choose_blocks(form: RowForm, scales: Sequence[Scale], point: np.ndarray) -> 
         point[k] = posterior_target(form.given(~single[k], point), [scales[k]]).centre[0]
 
     def coupling(pair: tuple[int, ...]) -> float:
-        mask = single[list(pair)].any(axis=0)
-        target = Target.build(form.given(~mask, point), [scales[k].prior for k in pair], point[mask])
+        mask = np.isin(range(d), pair)
+        target = Target.build(
+            form.given(~mask, point), [scales[k].prior for k in pair], point[mask]
+        )
         hessian = target.derivatives(point[mask][None])[2][0]
         return np.nan_to_num(hessian[0, 1] ** 2 / (abs(hessian[0, 0] * hessian[1, 1]) + 1e-12))
 
@@ -74,5 +76,5 @@ def choose_blocks(form: RowForm, scales: Sequence[Scale], point: np.ndarray) -> 
     for pair in sorted(itertools.combinations(range(d), 2), key=coupling, reverse=True):
         if free[list(pair)].all():
             free[list(pair)] = False
-            blocks.append(single[list(pair)].any(axis=0))
+            blocks.append(np.isin(range(d), pair))
     return blocks + list(single[free])

@@ -1,4 +1,4 @@
-"""The promise itself: the density lies between each box's planes, and its mass between its bounds."""
+"""The promise itself: in each box the density lies between the planes, the mass in its bounds."""
 
 from dataclasses import replace
 
@@ -75,7 +75,9 @@ def test_far_tails_lie_between_the_planes(kind, seed, unit):
 @pytest.mark.parametrize("kind", ["no_residual_df", "singletons", "local_trend"])
 def test_the_corner_at_zero_is_bounded_without_a_residual_line(kind):
     model = oracle.random_model(kind, 2, n=8, flat=False)
-    model = replace(model, scales=tuple(Scale(s.name, oracle.half_normal(2.0)) for s in model.scales))
+    model = replace(
+        model, scales=tuple(Scale(s.name, oracle.half_normal(2.0)) for s in model.scales)
+    )
     target = reduce_posterior(model)[1]
     boxes, converged = enclose_mass(target, 0.1, 50_000)
     corner = boxes[np.repeat(np.flatnonzero(np.isinf(boxes.lo).all(axis=1)), 25)]
@@ -118,7 +120,9 @@ def test_the_unrestricted_likelihood_lies_between_the_planes(kind, seed, unit):
 @pytest.mark.parametrize("kind", ["intercepts", "crossed", "four"])
 def test_the_gap_in_mass_is_of_third_order(kind):
     model = oracle.random_model(kind, 0)
-    model = replace(model, scales=tuple(Scale(s.name, oracle.half_cauchy(1.0)) for s in model.scales))
+    model = replace(
+        model, scales=tuple(Scale(s.name, oracle.half_cauchy(1.0)) for s in model.scales)
+    )
     target = reduce_posterior(model)[1]
     lo = np.tile(target.centre + 0.2, (2, 1))
     hi = lo + np.array([[0.1], [0.05]])
@@ -131,7 +135,9 @@ def test_the_gap_in_mass_is_of_third_order(kind):
 @pytest.mark.parametrize("kind", oracle.DESIGNS)
 def test_derivatives_match_differences_of_the_dense_density(kind):
     model = oracle.random_model(kind, 5)
-    model = replace(model, scales=tuple(Scale(s.name, oracle.half_cauchy(1.0)) for s in model.scales))
+    model = replace(
+        model, scales=tuple(Scale(s.name, oracle.half_cauchy(1.0)) for s in model.scales)
+    )
     target = reduce_posterior(model)[1]
     point, steps = target.centre + 0.3, 1e-4 * np.eye(len(model.scales))
     _, (gradient,), (hessian,) = target.derivatives(point[None])
@@ -146,5 +152,7 @@ def test_derivatives_match_differences_of_the_dense_density(kind):
 def test_threads_do_not_change_a_bound(size):
     target = reduce_posterior(oracle.random_model("local_trend", 0, n=20))[1]
     boxes = random_boxes(target, np.random.default_rng(size), size)
-    singly = [target.bound(boxes.lo[i : i + 7], boxes.hi[i : i + 7]) for i in range(0, len(boxes), 7)]
+    singly = [
+        target.bound(boxes.lo[i : i + 7], boxes.hi[i : i + 7]) for i in range(0, len(boxes), 7)
+    ]
     np.testing.assert_array_equal(np.vstack([boxes.results[:0], *singly]), boxes.results)

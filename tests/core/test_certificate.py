@@ -41,7 +41,9 @@ def integrate(model, centre, cuts=(), order=6):
 
     def log_f(points):
         # The dense formula fails where variances are so far apart, so hold their ratio there.
-        nearer = np.maximum(points, np.maximum(points.max(axis=1, keepdims=True), centre.max()) - 22)
+        nearer = np.maximum(
+            points, np.maximum(points.max(axis=1, keepdims=True), centre.max()) - 22
+        )
         return oracle.log_likelihood(model, nearer) + oracle.log_prior(model, points)
 
     return oracle.quadrature(log_f, edges, order)
@@ -162,7 +164,9 @@ def test_draws_are_exact_where_the_residual_variance_all_but_vanishes(flat):
 def test_draws_are_exact_under_a_vague_prior_on_a_precision():
     model = oracle.random_model("crossed", 0, flat=True)
     cert = certificate(with_priors(model, *[vague_gamma(0.001).substitute(-1.0)] * 3))
-    draws = draw_log_variances(cert._target, envelope(cert._target, 6.0), 50_000, np.random.default_rng(0))
+    draws = draw_log_variances(
+        cert._target, envelope(cert._target, 6.0), 50_000, np.random.default_rng(0)
+    )
     mass = cert.probability({"v2": (100, None)})
     seen = stats.binomtest(int((draws[0][:, 2] > np.log(100)).sum()), 50_000).proportion_ci(0.999)
     assert seen.low <= mass.upper
@@ -181,7 +185,9 @@ def test_quantiles_beyond_the_range_of_doubles_round_outwards():
 
 def test_a_very_tight_prior_is_certified():
     priors = oracle.half_normal(2.0), oracle.log_normal(0.0, 1e-6)
-    assert 1.0 in certificate(with_priors(oracle.random_model("intercepts", 0), *priors)).quantile("v1", 0.5)
+    assert 1.0 in certificate(with_priors(oracle.random_model("intercepts", 0), *priors)).quantile(
+        "v1", 0.5
+    )
 
 
 @pytest.mark.parametrize("max_boxes", [1, 6, 20, 100])
@@ -271,7 +277,9 @@ def test_both_modes_are_found_placed_and_weighed(small):
         return logsumexp(oracle.quadrature(lambda x: oracle.log_density(model, x), edges)[1])
 
     valley = optimize.minimize_scalar(marginal, bounds=sorted(peaks[:, 1])).x
-    points, masses = integrate(model, peaks.mean(axis=0), np.r_[valley, peaks[:, 1].min() + np.r_[-3:4]])
+    points, masses = integrate(
+        model, peaks.mean(axis=0), np.r_[valley, peaks[:, 1].min() + np.r_[-3:4]]
+    )
     own = (points[:, 1] < valley) == (peaks[0, 1] < valley)
     share = np.exp(logsumexp(masses[own]) - logsumexp(masses))
     # A basin's border is not quite a straight cut.
@@ -296,7 +304,9 @@ def test_the_region_covers_the_high_ground_and_bounds_the_rest(density, drop):
     def covered(points):
         return np.array([((lo <= x) & (x <= hi)).all(axis=1).any() for x in points])
 
-    grid = np.stack(np.meshgrid(np.linspace(-2, 3, 60), np.linspace(-11, 5, 120)), -1).reshape(-1, 2)
+    grid = np.stack(np.meshgrid(np.linspace(-2, 3, 60), np.linspace(-11, 5, 120)), -1).reshape(
+        -1, 2
+    )
     height = oracle.log_density(model, grid) - (density == "variance") * grid.sum(axis=1)
     assert covered(grid[height >= height.max() - drop]).all()
     assert not covered(grid[height < height.max() - drop - 1]).any()
@@ -324,7 +334,9 @@ def test_the_index_finds_every_touching_pair_and_every_point(kind):
     overlap = np.minimum(boxes.hi[:, None], boxes.hi) - np.maximum(boxes.lo[:, None], boxes.lo)
     expected = np.triu((overlap >= 0).all(axis=2) & ((overlap == 0).sum(axis=2) == 1))
     index = BoxIndex(boxes)
-    assert sorted(zip(*index.touching(), strict=True)) == sorted(zip(*expected.nonzero(), strict=True))
+    assert sorted(zip(*index.touching(), strict=True)) == sorted(
+        zip(*expected.nonzero(), strict=True)
+    )
     np.testing.assert_array_equal(index.locate(boxes.middle), np.arange(len(boxes)))
 
 

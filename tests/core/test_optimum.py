@@ -92,4 +92,6 @@ def test_both_peaks_are_reported(case):
     best = maximise_likelihood(model, restricted=True)
     assert best.proved
     assert best.loglik == pytest.approx(expected["loglik"], abs=2e-6)
-    assert [height for _, height in best.rivals] == pytest.approx([expected["lmer_loglik"]], abs=1e-5)
+    assert [height for _, height in best.rivals] == pytest.approx(
+        [expected["lmer_loglik"]], abs=1e-5
+    )

@@ -13,7 +13,6 @@ from pymc_exactbox.model import FLAT, KNOWN, Effects, MixedModel, Scale, Unsuppo
 from pymc_exactbox.reduction import LineForm, draw_effects, log_density_by_effects, reduce_model
 
 
-
 def form_log_likelihood(form, point):
     t = form.variance @ np.append(np.exp(point), 1.0)
     n = form.n_coupled
@@ -21,7 +20,9 @@ def form_log_likelihood(form, point):
     pivots = np.abs(np.linalg.qr(white, mode="r").diagonal()) if n else np.zeros(0)
     m = form.n_columns
     total = form.count @ np.log(t) + np.sum(form.response[n:] ** 2 / t[n:])
-    return form.log_constant - 0.5 * (total + 2 * np.log(pivots[:m]).sum() + (pivots[m:] ** 2).sum())
+    return form.log_constant - 0.5 * (
+        total + 2 * np.log(pivots[:m]).sum() + (pivots[m:] ** 2).sum()
+    )
 
 
 @pytest.mark.parametrize("kind", oracle.DESIGNS)
@@ -84,6 +85,21 @@ def test_a_large_well_conditioned_design_keeps_the_likelihood():
     point = np.array([0.3, -0.2])
     expected = oracle.log_likelihood(model, point)[0]
     assert form_log_likelihood(reduction.form, point) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize(("power", "by_eigh"), [(1, True), (3, False)])
+def test_a_large_ill_conditioned_spline_keeps_its_smallest_eigenvalues(power, by_eigh):
+    model, x = oracle.random_model("spline", 0, n=700), np.linspace(0, 1, 700)
+    Z = np.maximum(x[:, None] - np.linspace(0.001, 0.99, 350), 0) ** power
+    reduction = reduce_model(replace(model, effects=(Effects(Z, 1),)))
+    left, singular, _ = np.linalg.svd(Z)
+    assert (reduction.factor.basis.mixer is not None) == by_eigh
+    assert singular[-1] < 1e-5 * singular[0]
+    for s in (1.0, 1e6, 1e12):
+        t = 1 + s * np.r_[singular**2, np.zeros(350)]
+        expected = -0.5 * np.sum(np.log(2 * np.pi * t) + (left.T @ model.response) ** 2 / t)
+        point = np.log([1.0, s])
+        assert form_log_likelihood(reduction.form, point) == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_decomposition_is_reused_only_for_the_same_arrays():

@@ -10,7 +10,9 @@ import pymc_exactbox as xb
 
 def simulated_lines(kind="intercepts", seed=0, unit=1.0):
     model = oracle.random_model(kind, seed, unit)
-    lines = xb.LineForm.from_arrays(model.response, model.effects[1].design, model.effects[0].design)
+    lines = xb.LineForm.from_arrays(
+        model.response, model.effects[1].design, model.effects[0].design
+    )
     return lines.with_priors((1, unit**2), (1, 0.1 * unit**2))
 
 
@@ -25,7 +27,9 @@ def equation_5(lines, e, s):
 @given(seed=seeds, unit=units)
 def test_boxes_tile_the_start_and_hold_the_density(method, kind, seed, unit):
     lines = simulated_lines(kind, seed, unit)
-    result = xb.subdivide(lines, method=method, eps=2, drop=5, maxit=8 if method == "paper" else None)
+    result = xb.subdivide(
+        lines, method=method, eps=2, drop=5, maxit=8 if method == "paper" else None
+    )
     boxes = result.boxes
     area = ((boxes.e_hi - boxes.e_lo) * (boxes.s_hi - boxes.s_lo)).sum()
     assert area == pytest.approx(boxes.e_hi.max() * boxes.s_hi.max(), rel=1e-12)
@@ -43,7 +47,9 @@ def test_boxes_tile_the_start_and_hold_the_density(method, kind, seed, unit):
 @given(seed=seeds, unit=units)
 def test_the_default_box_satisfies_d1(kind, seed, unit):
     model = oracle.random_model(kind, seed, unit)
-    lines = xb.LineForm.from_arrays(model.response, model.effects[1].design, model.effects[0].design)
+    lines = xb.LineForm.from_arrays(
+        model.response, model.effects[1].design, model.effects[0].design
+    )
     boxes = xb.subdivide(lines, drop=7, maxit=0).boxes
     steps = np.geomspace(1e-14, 1e4, 181)
     e, s = np.meshgrid(boxes.e_hi.max() * steps, boxes.s_hi.max() * steps)
@@ -59,7 +65,9 @@ def test_b1_reaches_the_largest_intercepts():
 
 
 def test_the_published_rule_quarters_boxes_and_keeps_its_table():
-    result = xb.subdivide(simulated_lines(), ((1, 3), (0, 8)), eps=0, drop=np.inf, maxit=3, method="paper")
+    result = xb.subdivide(
+        simulated_lines(), ((1, 3), (0, 8)), eps=0, drop=np.inf, maxit=3, method="paper"
+    )
     assert not result.converged
     assert result.history["active"].tolist() == [4, 16, 64]
     assert result.history["inactive"].tolist() == [0, 0, 0]
@@ -120,7 +128,13 @@ def test_a_density_that_ignores_a_variance_has_no_default_box():
     ("arrays", "priors", "box", "settings", "most"),
     [
         ("hmo_arrays", (), ((300, 1000), (0, 1000)), {"eps": 1, "maxit": 15}, 2500),
-        ("hmo_arrays", ((1, 0), (1.1, 0.1)), ((300, 1000), (0, 1000)), {"eps": 1, "maxit": 20}, 2500),
+        (
+            "hmo_arrays",
+            ((1, 0), (1.1, 0.1)),
+            ((300, 1000), (0, 1000)),
+            {"eps": 1, "maxit": 20},
+            2500,
+        ),
         ("gmst_arrays", (), ((50, 500), (0, 1e6)), {"eps": 2, "maxit": 20}, 1000),
     ],
 )
@@ -133,8 +147,12 @@ def test_the_papers_hard_runs_converge(arrays, priors, box, settings, most):
 
 def test_the_published_rule_reaches_the_papers_level():
     y, X, Z = shared_files.module("real_models").hmo_arrays()
-    assert xb.LineForm.from_arrays(y, X, Z).log_density(494.74, 98.79) == pytest.approx(-1234.06, abs=0.005)
+    assert xb.LineForm.from_arrays(y, X, Z).log_density(494.74, 98.79) == pytest.approx(
+        -1234.06, abs=0.005
+    )
     # The paper's run left out the first state's column.
-    result = xb.subdivide(xb.LineForm.from_arrays(y, X, Z[:, 1:]), ((300, 1000), (0, 1000)), method="paper")
+    result = xb.subdivide(
+        xb.LineForm.from_arrays(y, X, Z[:, 1:]), ((300, 1000), (0, 1000)), method="paper"
+    )
     assert result.converged
     assert result.history["L"].iloc[-1] == pytest.approx(-1235.88, abs=0.02)

@@ -1,0 +1,118 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import oracle
+import pymc as pm
+import pymc_models
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+import pymc_exactbox as xb
+from pymc_exactbox._compat import group, make_trace
+
+
+@pytest.fixture(scope="module")
+def drawn():
+    model = pymc_models.intercepts()
+    return model, xb.sample(300, chains=2, model=model, random_seed=0)
+
+
+def test_the_trace_has_what_pm_sample_gives(drawn):
+    _, trace = drawn
+    posterior = group(trace, "posterior")
+    assert type(trace) is type(make_trace({}))
+    assert set(posterior.data_vars) == {"sigma", "tau", "a", "b", "z", "u"}
+    assert dict(posterior["u"].sizes) == {"chain": 2, "draw": 300, "group": 10}
+    assert posterior["group"].values.tolist() == list("abcdefghij")
+    np.testing.assert_allclose(posterior["u"], posterior["a"] + posterior["tau"] * posterior["z"])
+    _, x, y = pymc_models.grouped_data()
+    np.testing.assert_array_equal(group(trace, "observed_data")["y"], y)
+    np.testing.assert_array_equal(group(trace, "constant_data")["x"], x)
+
+
+def test_pymc_and_arviz_take_the_trace_unchanged(drawn, tmp_path):
+    model, trace = drawn[0], drawn[1].copy()
+    assert "u[c]" in az.summary(trace).index
+    predictive = pm.sample_posterior_predictive(trace, model=model, progressbar=False)
+    assert group(predictive, "posterior_predictive")["y"].shape == (2, 300, 40)
+    pm.compute_log_likelihood(trace, model=model, progressbar=False)
+    assert az.loo(trace, pointwise=True).pareto_k.shape == (40,)
+    trace.to_netcdf(tmp_path / "trace.nc")
+    assert group(az.from_netcdf(tmp_path / "trace.nc"), "posterior")["tau"].shape == (2, 300)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_coefficients_and_effects_match_a_dense_oracle(centred):
+    groups, x, y = pymc_models.grouped_data()
+    # The vector (a, b, u), and how it makes the mean.
+    design = np.c_[np.zeros(40), x, np.eye(10)[groups]]
+    prior_mean = np.r_[1.0, 0.0, np.ones(10)]
+    log_sds, log_weight = oracle.quadrature(
+        lambda points: points.sum(axis=1), [np.linspace(-0.9, 0.9, 5), np.linspace(-4, 2, 9)], 6
+    )
+    means, moments = [], []
+    for i, (sigma, tau) in enumerate(np.exp(log_sds)):
+        prior = 16 * np.outer(prior_mean, prior_mean) + np.diag(np.r_[0, 4, np.full(10, tau**2)])
+        V = design @ prior @ design.T + sigma**2 * np.eye(40)
+        log_weight[i] += stats.multivariate_normal(design @ prior_mean, V).logpdf(y)
+        log_weight[i] += stats.halfnorm(scale=2).logpdf(sigma) + stats.halfcauchy.logpdf(tau)
+        gain = prior @ design.T @ np.linalg.inv(V)
+        means.append(prior_mean + gain @ (y - design @ prior_mean))
+        moments.append(prior - gain @ design @ prior + np.outer(means[-1], means[-1]))
+    mean = softmax(log_weight) @ np.array(means)
+    covariance = np.tensordot(softmax(log_weight), moments, 1) - np.outer(mean, mean)
+
+    size = 40_000
+    trace = xb.sample(size, chains=1, model=pymc_models.intercepts(centred), random_seed=1)
+    draws = np.column_stack([group(trace, "posterior")[name].values[0] for name in "abu"])
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
+    assert np.abs(white.mean(axis=1)).max() < 4 / np.sqrt(size)
+    assert np.abs(np.cov(white) - np.eye(12)).max() < 6 / np.sqrt(size)
+
+
+def test_a_seed_fixes_the_draws():
+    with pymc_models.intercepts():
+        seeds = (7, np.random.default_rng(7), 8)
+        first, again, other = (group(xb.sample(20, random_seed=s), "posterior") for s in seeds)
+    np.testing.assert_array_equal(first["u"], again["u"])
+    assert not np.isin(first["u"], other["u"]).any()
+
+
+_DIGEST_OF_DRAWS = """
+import hashlib, numpy as np, pymc as pm, pymc_exactbox as xb
+with pm.Model():
+    start = pm.Normal.dist()
+    level = pm.GaussianRandomWalk("level", sigma=pm.HalfNormal("tau"), init_dist=start, steps=399)
+    pm.Normal("y", level, pm.HalfNormal("sigma"), observed=np.sin(np.arange(400) ** 1.3))
+    draws = xb.sample(200, random_seed=0).posterior["level"].values
+print(hashlib.sha256(draws.tobytes()).hexdigest())
+"""
+
+
+def test_the_number_of_threads_does_not_change_the_draws():
+    def digest(threads):
+        names = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
+        environment = os.environ | dict.fromkeys(names, threads)
+        command = [sys.executable, "-c", _DIGEST_OF_DRAWS]
+        return subprocess.check_output(command, env=environment, cwd=Path(__file__).parent)
+
+    assert digest("1") == digest("3")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"draws": 0}, "draws must be a positive whole number"),
+        ({"chains": 1.5}, "chains must be a positive whole number"),
+        ({"random_seed": "seven"}, "random_seed must be"),
+        ({"draws": 10**9}, "would take 417 GiB"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        xb.sample(model=pymc_models.intercepts(), **options)
