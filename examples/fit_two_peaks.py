@@ -10,7 +10,7 @@ import pymc_exactbox as xb
 rng = np.random.default_rng(0)
 clinic = np.repeat(list("ABCDE"), [40, 40, 30, 1, 1])
 data = pd.DataFrame({"clinic": clinic, "dose": rng.uniform(size=len(clinic))})
-shift = data["clinic"].map({"D": 3.5, "E": -3.5}).fillna(0.0)
+shift = data["clinic"].map({"D": 2.0, "E": -2.0}).fillna(0.0)
 data["response"] = 10 + 2 * data["dose"] + shift + rng.normal(size=len(data))
 
 result = xb.fit("response ~ dose + (1 | clinic)", data)

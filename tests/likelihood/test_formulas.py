@@ -169,9 +169,10 @@ def test_decimal_commas_are_refused_by_name(column):
         fit(FORMULA, DATA.assign(**{column: text}), weights="w")
 
 
-def test_a_stray_mark_among_numbers_is_named():
-    with pytest.raises(ValueError, match="'t' holds text where numbers are needed: '-'"):
-        fit("y ~ t + (1 | g)", DATA.assign(t=["-", *DATA.t.astype(str)[1:]]))
+@pytest.mark.parametrize("mark", ["-", "#DIV/0!", "about 3"])
+def test_a_stray_mark_among_numbers_is_named(mark):
+    with pytest.raises(ValueError, match=f"'t' holds text where numbers are needed: '{mark}'"):
+        fit("y ~ t + (1 | g)", DATA.assign(t=[mark, *DATA.t.astype(str)[1:]]))
 
 
 def test_few_numbers_as_text_are_labels_with_a_warning():
@@ -182,7 +183,7 @@ def test_few_numbers_as_text_are_labels_with_a_warning():
 
 
 @pytest.mark.parametrize("formula", ["y ~ arm + (1 | g)", "y ~ (1 | arm)"])
-@pytest.mark.parametrize("slip", ["A", "a "])
+@pytest.mark.parametrize("slip", ["A", "a ", "a.", "a\u200b"])
 def test_labels_that_differ_in_case_or_spaces_get_a_warning(formula, slip):
     with pytest.warns(UserWarning, match="'arm' has labels that differ only in case or spaces"):
         fit(formula, DATA.assign(arm=[slip, *DATA.arm[1:]]))

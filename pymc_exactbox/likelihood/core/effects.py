@@ -11,6 +11,9 @@ from scipy import sparse
 
 from pymc_exactbox.likelihood.core.covariance import covariance_for
 
+# Second peaks come from variances that few groups inform, and large fits are the costly ones.
+_MANY_LEVELS = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -114,9 +117,11 @@ class RandomEffects:
         self.design = _side_by_side([term.design() for term in terms], len(row_scale))
 
     def starts(self) -> list[np.ndarray]:
-        """Middling, small and large variances, then each of two mixtures of small and large."""
+        """Middling, small and large variances, then mixtures if a group has few levels."""
         scales = np.flatnonzero(self.is_scale)
-        patterns = [[0.8], [0.15], [2.5]] + [[0.15, 2.0], [2.0, 0.15]] * (len(scales) > 1)
+        patterns = [[0.8], [0.15], [2.5]]
+        if len(scales) > 1 and min(len(term.levels) for term in self.terms) < _MANY_LEVELS:
+            patterns += [[0.15, 2.0], [2.0, 0.15]]
         starts = np.zeros((len(patterns) if len(scales) else 1, self.n_parameters))
         for start, pattern in zip(starts, patterns, strict=False):
             start[scales] = np.resize(pattern, len(scales))

@@ -19,7 +19,7 @@ _NUMBER_LIKE = re.compile(
     r"\s*([-)%$\u20ac\u00a3]|[a-zA-Z]{1,3})?"
 )
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?[\d.\s]*,\d[\d,.]*([eE][-+]?\d+)?")
-_MISSING_MARKS = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", ".", "-", "?"}
+_MISSING_MARKS = {"na", "n/a", "n.a.", "nan", "null", "none", "missing", ".", "-", "?"}
 # Text with more distinct numbers than this is a measurement, not a set of labels.
 _MOST_NUMBERED_LEVELS = 20
 
@@ -78,13 +78,14 @@ def warn_of_near_duplicates(labels: Labels) -> None:
         return
     spellings: dict[str, list[str]] = {}
     for text in labels.texts():
-        key = "".join(unicodedata.normalize("NFKC", text).casefold().split())
+        key = "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
+        key = key if key.isprintable() else "".join(filter(str.isprintable, key))
         spellings.setdefault(key, []).append(text)
     clashes = [texts for texts in spellings.values() if len(texts) > 1]
     if clashes:
         more = f" (and {len(clashes) - 1} more such sets)" if len(clashes) > 1 else ""
         warn(
-            f"column {labels.name!r} has labels that differ only in case or spaces: "
+            f"column {labels.name!r} has labels that differ only in case or spaces (or dots): "
             f"{listed(clashes[0])}{more}. They are kept as different levels; if they are the "
             "same, clean them with .str.strip().str.lower()."
         )
@@ -97,12 +98,14 @@ def check_not_numbers(labels: Labels) -> None:
     texts = [text.strip() for text in labels.texts()]
     numbers = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
     others = [text for text in texts if not _NUMBER_LIKE.fullmatch(text)]
-    words = [text for text in others if text.casefold() not in _MISSING_MARKS]
-    if not numbers or len(numbers) < 4 * len(words):
+    words = [text for text in others if text.casefold() not in _MISSING_MARKS and text[0] != "#"]
+    if len(numbers) < max(4 * len(words), 1):
         return
+    counts = dict(zip(texts, np.bincount(labels.codes).tolist(), strict=True))
+    are_slips = any(counts[text] == 1 for text in words)
     advice = f"If they are labels, write factor({labels.name})."
     has_comma = any(_COMMA_NUMBER.fullmatch(text) for text in numbers)
-    if has_comma or len(words) < len(others) or len(numbers) > _MOST_NUMBERED_LEVELS:
+    if has_comma or are_slips or len(words) < len(others) or len(numbers) > _MOST_NUMBERED_LEVELS:
         raise ValueError(f"{not_numeric(labels)} {advice}")
     warn(
         f"column {labels.name!r} holds numbers as text ({listed(texts, 3)}), and is treated as "
