@@ -139,6 +139,11 @@ class Block:
             ) from None
         except UnsupportedModelError as error:
             raise UnsupportedModelError(f"{lead}{error}") from None
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                f"{lead}it inverts or factorises a matrix that is singular, or not positive "
+                "definite. For a penalty on differences use pm.ICAR or a cumulative sum"
+            ) from error
         except (ValueError, IndexError, AssertionError) as error:
             raise ValueError(f"{lead}{error}{self._bad_containers(term)}") from error
 
@@ -182,10 +187,17 @@ class Block:
             self._log_masses.append(_checked(forms.constant(np.sum(logp))))
 
     def _add_potential(self, potential: Variable) -> None:
-        with self._read.blaming("the Potential", potential):
-            total = _checked(contractions.total(as_form(self._read(potential))))
-            if not powers.is_log_linear(total):
-                raise Unreadable("something other than a multiple of the logarithm of a scale")
+        try:
+            with self._read.blaming("the Potential", potential):
+                total = _checked(contractions.total(as_form(self._read(potential))))
+                if not powers.is_log_linear(total):
+                    raise Unreadable("something other than a multiple of the logarithm of a scale")
+        except Obstacle as obstacle:
+            advice = (
+                "If this Potential is a Gaussian penalty, write it as an observation, such as "
+                "pm.Normal(name, u.sum(), 0.01, observed=0)"
+            )
+            raise Obstacle(f"{obstacle}. {advice}", *obstacle.ways_out) from None
         self._log_masses.append(total)
         self._notes.append(f"the Potential '{potential.name}' is not normalised")
 

@@ -28,6 +28,8 @@ from pymc_exactbox.recognition.staging import (
 _ASYMMETRY = 1e-6
 # The part of a singular covariance that its factor may leave out, relative to its diagonal.
 _REMAINDER = 1e-11
+# Beyond this condition number, inverting a precision moves a log density by 1e-5 or more.
+_WORST_CONDITION = 1e11
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,18 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
             "semi-definite"
         )
     return root
+
+
+def require_accurate_inverse(component: Component) -> None:
+    """PyMC's compiled logp never inverts a precision, so the guard cannot see this rounding."""
+    if not isinstance(component, Blocks) or not component.rows.all():
+        return
+    for block in current(component.blocks):
+        root = cholesky(block)
+        sds = np.sqrt(block.diagonal())
+        norm = np.linalg.norm(block / np.outer(sds, sds), 1)
+        if lapack.dpocon(root / sds[:, None], norm, uplo="L")[0] * _WORST_CONDITION < 1:
+            raise ValueError("its tau is too nearly singular to invert; add more to its diagonal")
 
 
 def invert_lower(triangle: np.ndarray) -> np.ndarray:

@@ -66,7 +66,8 @@ class Form:
         summed: dict[Key, Any] = {}
         for key, matrix in terms:
             if key in summed:
-                matrix = defer_linear(operator.add, summed[key], matrix)
+                plus = matrices.design_sum if isinstance(key[0], Innovations) else operator.add
+                matrix = defer_linear(plus, summed[key], matrix)
             summed[key] = matrix
         self.terms = {key: matrix for key, matrix in summed.items() if not is_zero(matrix)}
 
@@ -122,8 +123,11 @@ class Form:
 
     def apply(self, matrix: Any, shape: Sequence[int]) -> Form:
         """The image under a linear map of the flattened tensor."""
-        terms = self.terms.items()
-        return Form(shape, ((k, defer_linear(matrices.product, matrix, m)) for k, m in terms))
+        terms = []
+        for key, term in self.terms.items():
+            times = matrices.design_product if isinstance(key[0], Innovations) else matrices.product
+            terms.append((key, defer_linear(times, matrix, term)))
+        return Form(shape, terms)
 
     def snapshot(self) -> Any:
         """This form with plain matrices, deferred as a whole."""

@@ -64,5 +64,37 @@ def upstream(variables: Iterable[Variable], stops: Container[Variable]) -> Itera
             pending.extend(node.inputs)
 
 
+def round_trips(cov: Variable) -> dict[Variable, Variable]:
+    """The covariance that ``chol=cholesky(A)`` or ``tau=inv(A)`` makes, mapped to A."""
+    cov = _unpadded(cov)
+    if inputs := _inputs_of(cov, "MatrixInverse"):
+        source = _inputs_of(inputs[0], "MatrixInverse")
+        return {cov: source[0]} if source else {}
+    if not (inputs := _inputs_of(cov, "Dot")):
+        return {}
+    root, other = inputs
+    transposed = [*range(root.ndim - 2), root.ndim - 1, root.ndim - 2]
+    if _inputs_of(other, "DimShuffle") != [root] or list(other.owner.op.new_order) != transposed:
+        return {}
+    source = _inputs_of(root, "Cholesky")
+    is_lower = source and getattr(root.owner.op, "core_op", root.owner.op).lower
+    return {cov: source[0]} if is_lower else {}
+
+
+def is_inverse(matrix: Variable) -> bool:
+    return bool(_inputs_of(_unpadded(matrix), "MatrixInverse"))
+
+
+def _unpadded(variable: Variable) -> Variable:
+    while (inputs := _inputs_of(variable, "DimShuffle")) and variable.owner.op.is_left_expand_dims:
+        (variable,) = inputs
+    return variable
+
+
+def _inputs_of(variable: Variable, name: str) -> list[Variable]:
+    node = variable.owner
+    return node.inputs if node is not None and node_kind(node) == name else []
+
+
 def quoted(variables: Iterable[Variable]) -> str:
     return ", ".join(sorted(f"'{variable.name}'" for variable in variables))

@@ -10,9 +10,9 @@ import numpy as np
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.traversal import ancestors
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
-from pymc_exactbox.model import LogPrior, UnsupportedModelError
+from pymc_exactbox.model import FLAT, LogPrior, MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition import forms
 from pymc_exactbox.recognition.block import Block
 from pymc_exactbox.recognition.densities import log_density
@@ -29,7 +29,16 @@ _LONG_DATA = 100_000
 # Relative to the sum of the magnitudes of the logp's terms.
 _TOLERANCE = 1e-10
 _FLOAT32_TOLERANCE = 1e-6
+# A vague prior or large data make those terms so large at a random point that they hide an error.
+# If they could hide this much, a point that fits the data is checked too.
+_COARSE, _COARSE_PER_ROW = 1e-2, 1e-5
+# Ill-conditioned covariances may round the logp by this much there.
+_FITTED_ALLOWANCE = 1e-4
+_FITTING_ROUNDS, _FITTING_STEPS = 3, 10
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+# Log variances, and the innovations of each source.
+Probe = tuple[np.ndarray, dict[Any, np.ndarray]]
 
 
 def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> None:
@@ -40,19 +49,21 @@ def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> None:
     tape = Tape(defer_tuple(block.snapshot, log_volume, redundant, block.given_values()))
     auxiliary = set(block.observations.innovations)
     rng = np.random.default_rng(_SEED)
-    is_long = len(current(block.snapshot).mixed.response) > _LONG_DATA
+    sources = [[source for source, _ in form.terms] for form in block.latents.redundant]
+    rows = len(current(block.snapshot).mixed.response)
 
-    for attempt in range(_POINTS_FOR_LONG_DATA if is_long else _POINTS):
-        try:
-            snapshot, volume, spreads, given = tape(_jitter(point, rng) if attempt else point)
-        except ValueError:
-            continue  # the jitter left the support of a given variable; the first point cannot
+    def compare(state: tuple[Any, ...], fitted: bool) -> float:
+        """The largest error that could have passed."""
+        snapshot, volume, spreads, given = state
         with np.errstate(all="ignore"):
-            ours, values = _log_density(snapshot, volume, spreads, auxiliary, rng)
+            x, draws = (_fitted_point if fitted else _random_point)(snapshot, rng)
+            draws.update({source: np.zeros(source.size) for source in auxiliary})
+            pairs = list(zip(spreads, sources, strict=True))
+            ours, values = _log_density(snapshot, volume, pairs, auxiliary, x, draws)
         theirs, allowance = logp(given, values)
-        if attempt and block.given and not math.isfinite(theirs):
-            continue
-        gap = abs(ours - theirs)
+        if (fitted or (state is not first and block.given)) and not math.isfinite(theirs):
+            return math.inf
+        gap = abs(ours - theirs) - fitted * _FITTED_ALLOWANCE
         if not (gap <= allowance or gap <= 10 * logp.sensitivity(given, values, rng)):
             raise UnsupportedModelError(
                 f"The mixed model read from {quoted(block.terms)} has log density {ours:.12g} "
@@ -60,6 +71,18 @@ def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> None:
                 "for invalid parameters and nearly singular covariances; if there are none, "
                 "please report this as a bug."
             )
+        return allowance
+
+    first = tape(point)
+    finest = compare(first, fitted=False)
+    for _ in range((_POINTS_FOR_LONG_DATA if rows > _LONG_DATA else _POINTS) - 1):
+        try:
+            state = tape(_jitter(point, rng))
+        except ValueError:
+            continue  # the jitter left the support of a given variable
+        finest = min(finest, compare(state, fitted=False))
+    if finest > max(_COARSE, _COARSE_PER_ROW * rows):
+        compare(first, fitted=True)
 
 
 class _ModelLogp:
@@ -106,29 +129,82 @@ def _jitter(point: Mapping[str, np.ndarray], rng: np.random.Generator) -> dict[s
     }
 
 
-def _plausible(prior: LogPrior, rng: np.random.Generator) -> float:
-    """A log variance at which the prior is not so small as to drown the other terms."""
+def _plausible(prior: LogPrior, rng: np.random.Generator, normals: Any = ()) -> float:
+    """A log variance at which neither the prior nor these normal values drown the other terms."""
     low = max(prior.lower, min(prior.upper - 1, -100.0))
     high = min(prior.upper, max(prior.lower + 1, 100.0))
     grid = low + (high - low) * (np.arange(400) + rng.uniform(0.1, 0.9)) / 400
-    return float(grid[np.argmax(prior(grid) - grid**2 / 16 + rng.gumbel(size=400))])
+    fit = -0.5 * (len(normals) * np.maximum(grid, 0) + np.square(normals).sum() * np.exp(-grid))
+    return float(grid[np.argmax(prior(grid) + fit - grid**2 / 16 + rng.gumbel(size=400))])
+
+
+def _random_point(snapshot: Snapshot, rng: np.random.Generator) -> Probe:
+    x = np.array([_plausible(scale.prior, rng) for scale in snapshot.mixed.scales])
+    sources = dict.fromkeys(placement.innovations for placement in snapshot.placements)
+    return x, {source: rng.normal(size=source.size) for source in sources}
+
+
+def _fitted_point(snapshot: Snapshot, rng: np.random.Generator) -> Probe:
+    """A point at which the logp's terms are about as small as they are in the posterior."""
+    mixed = snapshot.mixed
+    x, draws = _random_point(snapshot, rng)
+    scale_of = np.concatenate(
+        [*(np.full(b.size, b.scale) for b in mixed.effects), mixed.noise_scale]
+    )
+    for _ in range(_FITTING_ROUNDS):
+        effects, residual = _rough_fit(mixed, x, rng)
+        normals = np.concatenate([*effects, residual / np.sqrt(mixed.noise_weight)])
+        for k, scale in enumerate(mixed.scales):
+            x[k] = _plausible(scale.prior, rng, normals[scale_of == k])
+    for (source, columns, monomial), values in zip(snapshot.placements, effects, strict=True):
+        unit = np.exp(snapshot.log_monomial(monomial, x))
+        draws[source][slice(None) if columns is None else columns] = values / unit
+    return x, draws
+
+
+def _rough_fit(
+    mixed: MixedModel, x: np.ndarray, rng: np.random.Generator
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Effects scattered about a few steps towards their conditional mean, and the residuals."""
+    if not mixed.effects:
+        return [], mixed.response
+    sds = np.exp(0.5 * np.append(x, 0.0))
+    weights = 1 / (np.sqrt(mixed.noise_weight) * sds[mixed.noise_scale])
+    blocks, rows = mixed.effects, len(weights)
+    ridge = np.concatenate([np.full(b.size, b.scale != FLAT and 1 / sds[b.scale]) for b in blocks])
+    squares = np.concatenate([weights**2 @ (b.design * b.design) for b in blocks]) + ridge**2
+    units = np.where(squares > 0, squares, 1.0) ** -0.5
+    ends = np.cumsum([b.size for b in blocks])[:-1]
+
+    def mean(effects: np.ndarray) -> np.ndarray:
+        parts = zip(blocks, np.split(effects, ends), strict=True)
+        return np.sum([b.design @ part for b, part in parts], axis=0)
+
+    def forward(steps: np.ndarray) -> np.ndarray:
+        return np.concatenate([weights * mean(units * steps), ridge * units * steps])
+
+    def backward(misfit: np.ndarray) -> np.ndarray:
+        pull = np.concatenate([b.design.T @ (weights * misfit[:rows]) for b in blocks])
+        return units * (pull + ridge * misfit[rows:])
+
+    system = LinearOperator((rows + len(units), len(units)), forward, backward, dtype=float)
+    target = np.concatenate([weights * mixed.response, np.zeros(len(units))])
+    steps = lsqr(system, target, atol=0, btol=0, iter_lim=_FITTING_STEPS)[0]
+    effects = units * (steps + rng.normal(size=len(units)))
+    return np.split(effects, ends), mixed.response - mean(effects)
 
 
 def _log_density(
     snapshot: Snapshot,
     log_volume: Form,
-    redundant: tuple[Form, ...],
+    redundant: list[tuple[Form, list[Any]]],
     auxiliary: set[Any],
-    rng: np.random.Generator,
+    x: np.ndarray,
+    draws: dict[Any, np.ndarray],
 ) -> tuple[float, dict[str, np.ndarray]]:
-    """Random values of the variables, and their log density according to the mixed model."""
+    """The log density according to the mixed model, and the values of the variables."""
     mixed, placements = snapshot.mixed, snapshot.placements
-    x = np.array([_plausible(scale.prior, rng) for scale in mixed.scales])
-    draws: dict[Any, np.ndarray] = {
-        source: np.zeros(source.size) if source in auxiliary else rng.normal(size=source.size)
-        for source in dict.fromkeys(placement.innovations for placement in placements)
-    }
-    correction = sum(_project(snapshot, spread, x, draws) for spread in redundant)
+    correction = sum(_project(snapshot, *spread, x, draws) for spread in redundant)
 
     log_units = [float(snapshot.log_monomial(placement.monomial, x)) for placement in placements]
     effects = [
@@ -148,14 +224,21 @@ def _log_density(
     return mixed.log_joint(x, effects) + correction, values
 
 
-def _project(snapshot: Snapshot, spread: Form, x: np.ndarray, draws: dict[Any, Any]) -> float:
-    """Make redundant innovations the shortest that give the same value, and discount the rest."""
+def _project(
+    snapshot: Snapshot, spread: Form, every_source: list[Any], x: np.ndarray, draws: dict[Any, Any]
+) -> float:
+    """Make redundant innovations the shortest that give the same value, and discount the rest.
+
+    `spread` lacks the sources that the given variables multiply by zero here.
+    """
     sources = [source for source, _ in spread.terms]
     factors = [m * math.exp(snapshot.log_monomial(key[1], x)) for key, m in spread.terms.items()]
     value = np.sum([f @ draws[source] for source, f in zip(sources, factors, strict=True)], axis=0)
     shortest, log_determinant = _least_norm(factors, np.zeros(spread.size), value)
+    draws.update({source: np.zeros(source.size) for source in every_source})
     draws.update(zip(sources, shortest, strict=True))
-    return (sum(map(len, shortest)) - spread.size) * _HALF_LOG_TWO_PI - 0.5 * log_determinant
+    surplus = sum(source.size for source in every_source) - spread.size
+    return surplus * _HALF_LOG_TWO_PI - 0.5 * log_determinant
 
 
 def _integrate_out(

@@ -22,9 +22,16 @@ from pymc_exactbox.recognition.graph import (
     quoted,
     upstream,
 )
-from pymc_exactbox.recognition.operations import apply_rule, is_lookup, is_symbolic, shape_of
+from pymc_exactbox.recognition.operations import (
+    apply_rule,
+    as_form,
+    is_lookup,
+    is_symbolic,
+    settle,
+    shape_of,
+)
 from pymc_exactbox.recognition.refusals import Obstacle, Unreadable
-from pymc_exactbox.recognition.staging import Deferred, current, defer
+from pymc_exactbox.recognition.staging import Deferred, current, defer, nonzero_along, pattern
 
 # The shape of their result does not depend on the values of their inputs.
 _SHAPE_PRESERVING = {"DimShuffle", "ViewOp", "MakeVector", "Dot", "CumOp", "ScalarFromTensor"}
@@ -105,6 +112,11 @@ class Interpreter:
             return [np.zeros([int(length) for length in inputs], dtype=node.op.dtype)]
         if name == "Elemwise":
             _check_broadcast(node, inputs)
+        if node_kind(node) == "Dot":
+            inputs = [
+                _triangular(value) if getattr(x.tag, "lower_triangular", False) else value
+                for x, value in zip(node.inputs, inputs, strict=True)
+            ]
         if isinstance(node.op, OpFromGraph):
             inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
             return [self._walk(x, inner, top_level=False) for x in node.op.inner_outputs]
@@ -139,6 +151,24 @@ def _check_broadcast(node: Apply, inputs: list[Any]) -> None:
         pairs = zip(shapes, node.inputs, strict=True)
         if len({shape[axis] for shape, x in pairs if not x.type.broadcastable[axis]}) > 1:
             raise ValueError(f"shapes {' and '.join(map(str, shapes))} do not match")
+
+
+def _triangular(value: Any) -> Any:
+    """Hold a matrix to PyMC's promise that it is lower triangular, which compiling relies on."""
+    shape = shape_of(value)
+
+    def check(entries: Any) -> Any:
+        if np.triu(nonzero_along(entries, 1).reshape(shape), 1).any():
+            raise ValueError(
+                "its chol is not triangular on the side that `lower` names, so PyMC's samplers "
+                "and its draws may follow different covariances. Use np.linalg.cholesky (SciPy's "
+                "is upper triangular), or give cov"
+            )
+        return entries
+
+    form = as_form(value)
+    terms = form.terms.items()
+    return settle(Form(shape, ((k, defer(check, m, support=pattern(m))) for k, m in terms)))
 
 
 def _compute(node: Apply, inputs: list[Any]) -> list[Any]:

@@ -20,7 +20,7 @@ from pymc_exactbox.recognition import (
 )
 from pymc_exactbox.recognition.covariance import Component
 from pymc_exactbox.recognition.forms import Form, Innovations, Shape
-from pymc_exactbox.recognition.graph import family_name, kind, quoted
+from pymc_exactbox.recognition.graph import family_name, is_inverse, kind, quoted, round_trips
 from pymc_exactbox.recognition.interpreter import Interpreter
 from pymc_exactbox.recognition.operations import as_form, is_symbolic, settle, shape_of
 from pymc_exactbox.recognition.refusals import Obstacle, Unreadable
@@ -41,7 +41,19 @@ def read_sd(read: Interpreter, sd: Variable, shape: Shape) -> list[Component]:
 
 def read_covariance(read: Interpreter, cov: Variable, shape: Shape) -> list[Component]:
     with read.blaming("its covariance", cov):
-        return covariance.from_matrix(read(cov), shape)
+        components = covariance.from_matrix(read(cov), shape)
+    if is_inverse(cov) and not round_trips(cov):
+        for component in components:
+            covariance.require_accurate_inverse(component)
+    return components
+
+
+def mean_and_covariance(read: Interpreter, node: Apply) -> tuple[Variable, Variable]:
+    """An MvNormal's parameters. A root or inverse that they undo is skipped: a sum has none."""
+    mean, cov = node.op.dist_params(node)
+    for result, source in round_trips(cov).items():
+        read.values[result] = read(source)
+    return mean, cov
 
 
 def read_step_sd(read: Interpreter, sd: Variable, shape: Shape) -> list[Component]:
@@ -135,7 +147,7 @@ class Latents:
         return forms.add(read_mean(self.read, mean, shape), spread)
 
     def _multivariate_normal(self, node: Apply) -> Form:
-        mean, cov = node.op.dist_params(node)
+        mean, cov = mean_and_covariance(self.read, node)
         shape = self.read.draw_shape(node)
         spread = self._spread(read_covariance(self.read, cov, shape), shape)
         return forms.add(read_mean(self.read, mean, shape), spread)

@@ -13,6 +13,8 @@ from pymc_exactbox.model import require_memory
 SMALL = 20_000
 _FULL_SHARE = 0.25
 _PURPOSE = "Reading the model"
+# What rounding may leave of terms that cancel, relative to the sum of their sizes.
+_RESIDUE = 1e-13
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -98,6 +100,27 @@ def product(left: Any, right: Any) -> Any:
     else:
         require_memory(rows, columns, _PURPOSE)
     return left @ right
+
+
+def design_sum(first: Any, second: Any) -> Any:
+    """A sum in which a column that cancels is exactly zero."""
+    return _without_residue(first + second, abs(first) + abs(second))
+
+
+def design_product(left: Any, design: Any) -> Any:
+    """A product in which a column that cancels is exactly zero."""
+    result = product(left, design)
+    if np.max((design != 0).sum(axis=0), initial=0) < 2:
+        return result
+    return _without_residue(result, product(abs(left), abs(design)))
+
+
+def _without_residue(design: Any, sizes: Any) -> Any:
+    """A vague prior would blow a column of rounding errors up into an effect that fits the data."""
+    kept = np.ravel((abs(design) > _RESIDUE * sizes).sum(axis=0)) > 0
+    if kept.all():
+        return design
+    return sparse.csr_array(design.multiply(kept)) if sparse.issparse(design) else design * kept
 
 
 def kron(left: Any, right: Any) -> Any:

@@ -97,7 +97,7 @@ class Observations:
         self._normal(node, forms.constant(logs))
 
     def _multivariate_normal(self, node: Apply, data: Form) -> None:
-        mean, cov = node.op.dist_params(node)
+        mean, cov = latents.mean_and_covariance(self.read, node)
         components = latents.read_covariance(self.read, cov, data.shape)
         self._record(latents.read_mean(self.read, mean, data.shape), data, components)
 

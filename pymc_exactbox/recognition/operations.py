@@ -289,6 +289,8 @@ def _solve(node: Apply, matrix: Any, right: Any) -> Form:
     (key,) = scaled.terms
     divisor = forms.monomial_power(key[1], -2.0 if node_kind(node) == "CholeskySolve" else -1.0)
     core = getattr(node.op, "core_op", node.op)
+    if key[1] and getattr(core, "unit_diagonal", False):
+        raise Unreadable("solving with a matrix whose unit diagonal is not scaled with the rest")
     size = shape[-1]
     solve = functools.partial(perform, core, node)
     inverse = defer(lambda a: solve(a.reshape(size, size), np.eye(size))[0], scaled.array(key))

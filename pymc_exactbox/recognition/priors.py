@@ -33,6 +33,10 @@ class Family:
     signed: bool = False
 
 
+class Varying(float):
+    """A parameter that changes with the given variables, so that its value can decide nothing."""
+
+
 POSITIVE: dict[str, Family] = {}
 LOGARITHMIC: dict[str, Family] = {}
 
@@ -50,13 +54,15 @@ def _exp(rate: float, shift: float, weight: float = 1.0) -> Term:
 
 
 def _log_bound(bound: float) -> float:
+    if isinstance(bound, Varying):
+        raise Unreadable("a bound that depends on another variable")
     if bound < 0:
         raise Unreadable("a prior that allows negative values")
     return log(bound) if bound > 0 else -inf
 
 
 def _require_zero(location: float) -> None:
-    if location != 0:
+    if location != 0 or isinstance(location, Varying):
         raise Unreadable("a prior whose location is not zero")
 
 

@@ -17,7 +17,7 @@ from pymc_exactbox.recognition.interpreter import Interpreter
 from pymc_exactbox.recognition.operations import is_symbolic, shape_of
 from pymc_exactbox.recognition.powers import MAX_SCALES_IN_ARRAY
 from pymc_exactbox.recognition.refusals import Obstacle, Unreadable
-from pymc_exactbox.recognition.staging import defer
+from pymc_exactbox.recognition.staging import Deferred, defer
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,11 @@ class ScaleVariables:
 
         transform = self.read.model.rvs_to_transforms[rv]
         lowest, highest = (np.broadcast_to(end, shape) for end in transforms.reach(self.read, rv))
+        types = tuple(priors.Varying if isinstance(x, Deferred) else float for x in parameters)
         terms: list[tuple[Key, Any]] = []
         for position, index in enumerate(np.ndindex(shape)):
             element = _Element(
-                density, shape, index, is_log, lowest.item(index), highest.item(index)
+                density, types, shape, index, is_log, lowest.item(index), highest.item(index)
             )
             try:
                 prior = defer(element.prior, *parameters)
@@ -124,6 +125,7 @@ class _Element:
     """One element of a scale variable, with the range that its transform reaches."""
 
     density: priors.Density
+    types: tuple[type[float], ...]
     shape: Shape
     index: Shape
     is_log: bool
@@ -131,7 +133,8 @@ class _Element:
     highest: float
 
     def prior(self, *parameters: np.ndarray) -> LogPrior:
-        numbers = [float(np.broadcast_to(x, self.shape)[self.index]) for x in parameters]
+        pairs = zip(self.types, parameters, strict=True)
+        numbers = [number(np.broadcast_to(x, self.shape)[self.index]) for number, x in pairs]
         try:
             prior = self.density(*numbers)
         except (ValueError, ArithmeticError):

@@ -107,6 +107,13 @@ EFFECTS = {
         "u", 0, scale(shape=2)[:, None, None] ** 2 * K[:2, :2]
     ).flatten(),
     "mv_with_jitter": lambda: pm.MvNormal("u", 0, scale() ** 2 * K + 1e-6 * np.eye(J)),
+    "mv_upper_chol": lambda: pm.MvNormal(
+        "u", 0, chol=scale() * np.linalg.cholesky(K).T, lower=False
+    ),
+    "mv_chol_of_sum": lambda: pm.MvNormal(
+        "u", 0, chol=pt.linalg.cholesky(scale() ** 2 * K + 0.3 * np.eye(J)), shape=(2, J)
+    )[1],
+    "mv_inverse_of_sum": lambda: pm.MvNormal("u", 0, tau=pt.linalg.inv(scale() * K + np.eye(J))),
     "cholesky_of_scaled": lambda: pt.linalg.cholesky(scale() ** 2 * K) @ standard(),
     "solve_with_scaled": lambda: pt.linalg.solve(pt.linalg.cholesky(scale() * K).T, standard()),
     "scale_per_column": lambda: (standard((2, 2)) * scale(shape=2)).flatten(),

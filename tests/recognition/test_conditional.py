@@ -85,6 +85,12 @@ CASES = {
     "smaller_factor": (lambda: observe(pm.Normal("g") * scale() * standard()[group]), "g"),
     "hyperprior": (lambda: with_sd(pm.Exponential("s", pm.Gamma("g", 2, 2))), "g"),
     "random_bound": (lambda: with_sd(pm.Uniform("s", 0, 3 + scale("g"))), "g s"),
+    "random_location": (
+        lambda: with_sd(pm.Truncated("s", pm.Cauchy.dist(heavy(), 1), lower=0, initval=1)), "g s",
+    ),
+    "variance_switched_off": (
+        lambda: with_sd(pt.sqrt(scale() ** 2 + pm.Bernoulli("g", 0.3) * scale("t") ** 2)), "g",
+    ),
     "heteroscedastic": (
         lambda: observe(effects()[group], pt.exp(pm.Normal("w") + pm.Normal("g") * x)), "g",
     ),
@@ -199,6 +205,16 @@ def test_a_point_changed_in_place_is_noticed():
     before = reading.at(point).mixed.response
     point["g"] += 1
     np.testing.assert_allclose(reading.at(point).mixed.response, before - x)
+
+
+def test_a_chol_must_stay_triangular():
+    def body():
+        root = np.linalg.cholesky(K) + pm.Bernoulli("g", 0.3) * np.eye(J, k=1)
+        observe(pm.MvNormal("u", 0, chol=scale() * root)[group])
+
+    reading = read_conditional(build(body))
+    with pytest.raises(ValueError, match="not triangular"):
+        reading.at({"g": np.array(1)})
 
 
 def test_to_point_inverts_the_transforms():

@@ -6,7 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms
 
-from pymc_exactbox.model import UnsupportedModelError
+from pymc_exactbox import certify
+from pymc_exactbox.model import ImproperPosteriorError, UnsupportedModelError
 from pymc_exactbox.recognition import latents, read_model
 
 from .pieces import (
@@ -74,6 +75,10 @@ REFUSED = {
     "'s'.*only scales with positive priors": lambda: with_sd(pm.Normal("s", 5, 0.1)),
     "'s'.*negative values": lambda: with_sd(pm.Uniform("s", -1, 3)),
     "'s' has a Beta prior": lambda: with_sd(pm.Beta("s", 2, 2)),
+    "'s', 'z'.*unit diagonal": lambda: observe(
+        pt.linalg.solve_triangular(scale() * K, standard(), lower=True, unit_diagonal=True)[group]
+    ),
+    "'extra'.*observed=0": lambda: potential(lambda u, s: pm.logp(pm.Normal.dist(), u.sum())),
     "'s'.*exponential": lambda: with_sd(pt.exp(scale())),
     "'s'.*transform, Interval": lambda: with_sd(
         pm.HalfNormal("s", default_transform=transforms.Interval(0.1, 5))
@@ -146,6 +151,18 @@ BAD = {
         "y", 0, scale() ** 2 * (K - 0.9 * np.eye(J)) + np.eye(J), observed=y[:J]
     ),
     "'u'.*not symmetric": lambda: observe(pm.MvNormal("u", 0, scale() * np.tril(K))[group]),
+    "'u'.*chol is not triangular": lambda: observe(
+        pm.MvNormal("u", 0, chol=scale() * np.linalg.cholesky(K).T)[group]
+    ),
+    "'y'.*chol is not triangular": lambda: pm.MvNormal(
+        "y", effects(), chol=pm.Data("root", np.linalg.cholesky(K)), lower=False, observed=y[:J]
+    ),
+    "'u'.*singular.*ICAR": lambda: observe(
+        pm.MvNormal("u", 0, tau=scale() * (np.diag(PATH.sum(axis=0)) - PATH))[group]
+    ),
+    "'u'.*too nearly singular": lambda: observe(
+        pm.MvNormal("u", 0, tau=scale() * (np.diag(PATH.sum(axis=0) + 1e-13) - PATH))[group]
+    ),
     "'s'.*not valid": lambda: with_sd(pm.Gamma("s", -0.5, 1)),
 }
 
@@ -183,3 +200,25 @@ def test_the_guard_catches_a_small_error_of_ours(monkeypatch):
     monkeypatch.setattr(latents, "_HALF_LOG_TWO_PI", latents._HALF_LOG_TWO_PI + 1e-5)
     with pytest.raises(UnsupportedModelError, match="the model's logp is"):
         read_model(model)
+
+
+@pytest.mark.parametrize(("level", "unit"), [(0.0, 1.0), (1e7, 1.0), (0.0, 1e6)])
+def test_vague_priors_and_large_data_do_not_blind_the_guard(monkeypatch, level, unit):
+    with pm.Model() as model:
+        sd = pm.HalfNormal("sd", unit, shape=2)
+        mean = pm.Normal("a", 0, 1e8) + sd[0] * pm.ICAR("u", W=PATH)[group]
+        observe(mean, sd[1], data=level + unit * y)
+    read_model(model)
+    monkeypatch.setattr(latents, "_HALF_LOG_TWO_PI", latents._HALF_LOG_TWO_PI + 1e-3)
+    with pytest.raises(UnsupportedModelError, match="the model's logp is"):
+        read_model(model)
+
+
+@pytest.mark.parametrize("size", [49, 196])
+@pytest.mark.parametrize(
+    "centre", [lambda v, n: v - v.mean(), lambda v, n: (np.eye(n) - 1 / n) @ v], ids=["sum", "dot"]
+)
+def test_a_flat_level_that_cancels_is_not_kept_alive_by_rounding(centre, size):
+    model = build(lambda: observe(centre(pm.Flat("level") + effects(shape=size), size)[group]))
+    with pytest.raises(ImproperPosteriorError, match="level"):
+        certify(model)
