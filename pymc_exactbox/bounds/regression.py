@@ -65,7 +65,7 @@ def factorise(
     basis, inverse, weight, entries = work.basis, work.inverse, work.weight, packed.entries
     inverse_offset, alive, count = packed.inverse_offset, packed.alive, packed.counts
     last = len(start) - 1
-    G = G_size = condition = residual = cancelled = 0.0
+    G = G_size = condition = squared_condition = residual = cancelled = 0.0
     for j in range(last + 1):
         length, own, width = stop[j] - start[j], inverse_offset[j], j - first[j] + 1
         for i in range(length):
@@ -96,6 +96,7 @@ def factorise(
         for i in range(width):
             inverse[uintp(own + i)] *= scale
         condition += cancelled * scale
+        squared_condition += (cancelled * scale) ** 2
         if j < packed.n_determinant:
             term = 2.0 * math.log(residual)
             G += term
@@ -118,7 +119,7 @@ def factorise(
     Q = lines + residual**2
     if not unit * condition < _UNTRUSTED:
         return G, lines, math.inf, math.inf, math.inf
-    residual_error = unit * (cancelled + condition * residual)
+    residual_error = unit * (cancelled + math.sqrt(squared_condition) * residual)
     share_error = unit * (4.0 * condition + n_rows)
     Q_error = unit * Q + residual_error * (2.0 * residual + residual_error)
     return G, Q, unit * G_size + share_error, Q_error, share_error

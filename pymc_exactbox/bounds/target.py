@@ -73,7 +73,7 @@ class Target:
         """Roughly the number of multiplications in one evaluation."""
         packed = self.packed
         overlaps = packed.offset[1:] - packed.offset[packed.first]
-        return 400 + 40 * len(packed.counts) + 4 * int(overlaps.sum())
+        return 400 + 40 * len(packed.counts) + 200 * len(packed.first) + 4 * int(overlaps.sum())
 
     def low_mass_guess(self) -> float:
         """The log mass if the density were as narrow as this many rows could make it."""
@@ -105,6 +105,15 @@ class Target:
         """The log density, its gradient and its Hessian, at each row of `points`."""
         results, d = self._at(points, 2), len(self.priors)
         return results[:, 0], results[:, 2 : 2 + d], results[:, 2 + d :].reshape(-1, d, d)
+
+    def expansion(
+        self, point: np.ndarray
+    ) -> tuple[float, float, np.ndarray, np.ndarray, np.ndarray]:
+        """At one point: the log density, its allowance, gradient and Hessian, and the matrix T."""
+        d, work = len(point), scratch_for(self.packed)
+        (row,) = results = np.empty((1, 2 + d + d * d))
+        compile_once(batch.evaluate_points)(self.packed, work, np.array([point]), 2, results)
+        return row[0], row[1], row[2 : 2 + d], row[2 + d :].reshape(d, d), work.T[:d, :d]
 
     def _at(self, points: np.ndarray, order: int) -> np.ndarray:
         d = len(self.priors)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from pymc_exactbox.bounds.climb import climb, natural_scales
 from pymc_exactbox.bounds.layout import MAX_SCALES, REACH
 from pymc_exactbox.bounds.partition import Choice, Partition, refine
 from pymc_exactbox.bounds.points import enclose_points
+from pymc_exactbox.bounds.summit import bound_summit
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.modes import distinct_peaks
 from pymc_exactbox.certificate.posterior import (
@@ -22,23 +26,24 @@ from pymc_exactbox.certificate.posterior import (
 from pymc_exactbox.model import LogPrior, MixedModel, UnsupportedModelError
 from pymc_exactbox.reduction import RowForm, reduce_model
 
-# Multiplications that a proof may take: some tens of seconds.
-_WORK_BUDGET = 2e11
+# Multiplications that a proof may take: some seconds.
+_WORK_BUDGET = 4e10
 _MOST_BOXES = 300_000
 _HOPELESS_BOXES = 20_000
-_FEWEST_BOXES = {1: 50, 2: 300, 3: 1_500, 4: 8_000}
+_FEWEST_BOXES = {1: 30, 2: 100, 3: 400, 4: 2_500}
 # A climb towards zero jumps this far below the centre, in logs.
 _ZERO_DEPTH = 32.0
 _RIVAL_DROP = 10.0
 _RIVAL_STARTS = 24
+
+Peaks: TypeAlias = list[tuple[np.ndarray, float]]
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
     """The best variances found, their log likelihood, and a proved bound on the maximum.
 
-    Unless `proved`, `reason` says why not; if the search never began, `loglik` is -inf. `rivals`
-    lists the variances and log likelihood of each lower peak that was found.
+    Unless `proved`, `reason` says why not; if the search never began, `loglik` is -inf.
     """
 
     variances: np.ndarray
@@ -46,17 +51,16 @@ class Optimum:
     upper: float
     proved: bool
     reason: str = ""
-    rivals: list[tuple[np.ndarray, float]] = field(default_factory=list)
     n_boxes: int = 0
+    _find_rivals: Callable[[], Peaks] = list
+
+    @cached_property
+    def rivals(self) -> Peaks:
+        """The variances and log likelihood of each lower peak found. The proof needs none."""
+        return self._find_rivals()
 
 
-def maximise_likelihood(
-    model: MixedModel,
-    *,
-    restricted: bool,
-    tolerance: float = 1e-6,
-    start: np.ndarray | None = None,
-) -> Optimum:
+def maximise_likelihood(model: MixedModel, *, restricted: bool, tolerance: float = 1e-6) -> Optimum:
     """Maximise over all variances, zeros included, with the flat coefficients integrated out
     (REML, if `restricted`) or maximised over (ML). The scales' priors are ignored."""
     d = len(model.scales)
@@ -79,33 +83,39 @@ def maximise_likelihood(
         if rate > 0:
             limit = describe_tail(model.scales, axes, direction)
             return replace(untried, reason=f"the likelihood grows without limit as {limit}")
-    first = target.centre
-    if start is not None:
-        first = np.maximum(np.log(np.maximum(start / unit, 1e-300)), target.centre - 8)
-    search = _Search(target, first, tolerance)
+    search = _Search(target, tolerance)
+    if search.rounding > tolerance:
+        return replace(untried, reason="the design is too large for a proof in doubles")
     boxes, _ = refine(search.target, search.boxes, search.choose, max_boxes)
     upper = max(float(search.tops(boxes).max()), search.height)
 
-    peaks = _with_exact_zeros(search.target, search.peaks(boxes), tolerance)
-    lowest, highest = enclose_points(search.target, np.maximum(peaks, search.target.centre - REACH))
-    variances, heights, gap = np.exp(peaks) * unit, (lowest + highest) / 2, upper - lowest[0]
-    proved = bool(gap <= tolerance)
-    reason = "" if proved else f"{len(boxes):,} boxes left a gap of {gap:.2g}"
-    rivals = [(v, float(h + shift)) for v, h in zip(variances[1:], heights[1:], strict=True)]
-    loglik = float(heights[0] + shift)
-    return Optimum(variances[0], loglik, float(upper + shift), proved, reason, rivals, len(boxes))
+    (variances,), (lowest,), (highest,) = _settle(search, search.best[None])
+    proved = bool(upper - lowest <= tolerance)
+    reason = "" if proved else f"{len(boxes):,} boxes left a gap of {upper - lowest:.2g}"
+    loglik, rivals = (lowest + highest) / 2 + shift, partial(_rivals, search, boxes, unit, shift)
+    return Optimum(
+        variances * unit, float(loglik), float(upper + shift), proved, reason, len(boxes), rivals
+    )
 
 
-def _with_exact_zeros(target: Target, peaks: np.ndarray, tolerance: float) -> np.ndarray:
-    """The peaks, with -inf for each log variance that is as well off at zero."""
-    peaks, deepest = peaks.copy(), target.centre - REACH
+def _rivals(search: _Search, boxes: Partition, unit: float, shift: float) -> Peaks:
+    variances, lowest, highest = _settle(search, search.lower_peaks(boxes))
+    return list(zip(variances * unit, ((lowest + highest) / 2 + shift).tolist(), strict=True))
+
+
+def _settle(search: _Search, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The variances, each exactly zero if it is as well off there, and bounds on their heights."""
+    target, deepest = search.target, search.target.centre - REACH
+    points = np.maximum(peaks, deepest)
+    lowest, highest = enclose_points(target, points)
     for k in np.flatnonzero(np.isinf(target.lower)):
-        here = np.maximum(peaks, deepest)
-        zeroed = np.where(np.arange(len(deepest)) == k, deepest, here)
-        lowest, highest = enclose_points(target, np.vstack([here, zeroed]))
-        as_high = highest[len(here) :] >= lowest[: len(here)] - 1e-3 * tolerance
-        peaks[as_high & (highest - lowest < tolerance)[len(here) :], k] = -np.inf
-    return peaks
+        zeroed = np.where(np.arange(len(deepest)) == k, deepest, points)
+        low, high = enclose_points(target, zeroed)
+        as_high = (high >= lowest - 1e-3 * search.tolerance) & (high - low < search.tolerance)
+        points[as_high], lowest[as_high], highest[as_high] = (
+            a[as_high] for a in (zeroed, low, high)
+        )
+    return np.where(points <= deepest, 0.0, np.exp(points)), lowest, highest
 
 
 def _standardised(form: RowForm, restricted: bool) -> tuple[RowForm, float, float]:
@@ -137,28 +147,34 @@ def _possible_range(form: RowForm, restricted: bool) -> list[LogPrior]:
 class _Search:
     """The best point so far, and the rule that names the boxes which might hold a better one."""
 
-    def __init__(self, target: Target, start: np.ndarray, tolerance: float) -> None:
+    def __init__(self, target: Target, tolerance: float) -> None:
         self.tolerance = tolerance
         self.zero = target.centre - _ZERO_DEPTH
         self.is_homogeneous = not target.form.variance[:, -1].any()
-        (self.best,), (self.height,) = self._climb(target, start[None])
+        (self.best,), (self.height,) = self._climb(target, target.centre[None])
         self.target = target.centred(np.maximum(self.best, target.centre - 6))
         self.boxes = Partition.orthants(self.target, target.lower, target.upper)
+        self.summit = bound_summit(self.target, self.best)
+        self.rounding = 2 * float(target.evaluate(self.target.centre[None])[1][0])
 
     def _climb(self, target: Target, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Climb, then drop each variance that is better off near zero."""
-        points, heights = climb(target, starts, longest_step=2.0, iterations=80, tolerance=1e-13)
+        points, heights = climb(target, starts, longest_step=2.0, iterations=40, tolerance=1e-2)
         for k in np.flatnonzero(np.isinf(target.lower)):
             zeroed = points.copy()
             zeroed[:, k] = np.minimum(points[:, k], self.zero[k])
             values, allowance = target.evaluate(zeroed)
             better = values >= heights - np.minimum(allowance, 0.01 * self.tolerance)
             points[better], heights[better] = zeroed[better], values[better]
-        return points, heights
+        return climb(target, points, longest_step=2.0, iterations=60, tolerance=1e-13)
 
     def tops(self, boxes: Partition) -> np.ndarray:
         """Upper bounds, after ruling out boxes in which all variances are too small to be best."""
         top = boxes.top.copy()
+        if self.summit is not None:
+            lo, hi, bound = self.summit
+            near = ((lo <= boxes.lo) & (boxes.hi <= hi)).all(axis=1)
+            top[near] = np.minimum(top[near], bound)
         rows = np.flatnonzero(np.isinf(top) & np.isfinite(boxes.hi).all(axis=1))
         if self.is_homogeneous and len(rows):
             # Scaling every variance up gains (Q - dimension) / 2, and Q is least at the far corner.
@@ -174,14 +190,17 @@ class _Search:
             (point,), (height,) = self._climb(self.target, corner[None])
             if height > self.height:
                 self.best, self.height = point, height
+                self.summit = bound_summit(self.target, point)
         tops = self.tops(boxes)
-        rows = np.flatnonzero(tops > self.height + 0.7 * self.tolerance)
+        # A box that is down to its rounding allowance has nothing more to give.
+        is_open = (tops > self.height + 0.5 * self.tolerance) & (boxes.gap > 8 * self.rounding)
+        rows = np.flatnonzero(is_open | (tops > self.height + self.tolerance + 8 * self.rounding))
         if len(boxes) > _HOPELESS_BOXES and tops.max() == math.inf:
             rows = rows[:0]
         return rows, boxes[rows].curved_axis
 
-    def peaks(self, boxes: Partition) -> np.ndarray:
-        """The best point, then the lower peaks that climbs from the coarser high boxes reach."""
+    def lower_peaks(self, boxes: Partition) -> np.ndarray:
+        """The other peaks that climbs from the coarser high boxes reach."""
         high = boxes[np.flatnonzero(boxes.top > self.height - _RIVAL_DROP)]
         starts = high.middle[_spread(high.middle, self.best, self.target.centre)]
         points, heights = self._climb(self.target, starts)
@@ -193,9 +212,9 @@ class _Search:
         is_peak &= (heights > self.height - _RIVAL_DROP) & (np.abs(heights - self.height) > 1e-9)
         points, heights = (
             np.vstack([self.best, points[is_peak]]),
-            np.r_[self.height, heights[is_peak]],
+            np.r_[self.height + self.tolerance, heights[is_peak]],
         )
-        return distinct_peaks(self.target, points, heights)
+        return distinct_peaks(self.target, points, heights)[1:]
 
 
 def _spread(points: np.ndarray, taken: np.ndarray, centre: np.ndarray) -> list[int]:

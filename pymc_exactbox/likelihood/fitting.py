@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from pymc_exactbox.likelihood.arrays import specify_arrays
 from pymc_exactbox.likelihood.building import specify
 from pymc_exactbox.likelihood.checks import check_specification
-from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.estimation import estimate
 from pymc_exactbox.likelihood.messages import warn
 from pymc_exactbox.likelihood.options import Options
 from pymc_exactbox.likelihood.result import Fit
 from pymc_exactbox.likelihood.specification import Specification
+from pymc_exactbox.model.threads import one_blas_thread
 
 
 @one_blas_thread()

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.bounds.layout import MAX_SCALES
-from pymc_exactbox.certificate.optimum import maximise_likelihood
+from pymc_exactbox.certificate.optimum import Optimum, maximise_likelihood
 from pymc_exactbox.likelihood.inference.parameters import RESIDUAL, variances
 from pymc_exactbox.likelihood.objectives.base import LOG_TWO_PI, Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
@@ -24,13 +24,19 @@ _SMOOTH_RESIDUAL = 1e-7
 
 @dataclass(frozen=True)
 class Proof:
-    """`upper` bounds the log likelihood. Each of `rivals` has the variances and "loglik"."""
+    """`upper` bounds the log likelihood."""
 
     reason: str = ""
     is_certified: bool = False
     upper: float = math.inf
-    rivals: list[dict[str, float]] = field(default_factory=list)
+    optimum: Optimum | None = None
     has_zero_residual: bool = False
+
+    def rivals(self, deviance: Deviance) -> list[dict[str, float]]:
+        """The variances and "loglik" of each lower peak."""
+        if self.optimum is None or not isinstance(deviance, GaussianDeviance):
+            return []
+        return [_named(deviance, peak) | {"loglik": top} for peak, top in self.optimum.rivals]
 
 
 def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
@@ -61,7 +67,7 @@ def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
         reason=optimum.reason,
         is_certified=optimum.proved,
         upper=optimum.upper,
-        rivals=[_named(deviance, peak) | {"loglik": loglik} for peak, loglik in optimum.rivals],
+        optimum=optimum,
         has_zero_residual=optimum.proved and _has_zero_residual(deviance, optimum.variances),
     )
     if proof.has_zero_residual:

@@ -142,7 +142,9 @@ class Fit:
     def rivals(self) -> pd.DataFrame:
         """The other peaks that the proof met, highest first: their variances and `loglik`."""
         names = [*self.variances.index, "loglik"]
-        return pd.DataFrame(self._estimate.proof.rivals, columns=names, dtype=float)
+        return pd.DataFrame(
+            self._estimate.proof.rivals(self._estimate.deviance), columns=names, dtype=float
+        )
 
     @property
     def blups(self) -> dict[str, pd.Series]:

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 import oracle
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 from strategies import seeds, units
 
+from pymc_exactbox.bounds.climb import climb
 from pymc_exactbox.bounds.layout import CORNERS, TAYLOR
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
+from pymc_exactbox.bounds.summit import bound_summit
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.posterior import reduce_posterior
 from pymc_exactbox.model import LogPrior, Scale
@@ -115,6 +117,21 @@ def test_the_unrestricted_likelihood_lies_between_the_planes(kind, seed, unit):
     mild = np.abs(points - centre).max(axis=1) < 7
     truth = oracle.log_likelihood(model, points[mild], restricted=False)
     assert_between_planes(boxes[mild], points[mild], truth, 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["intercepts", "known_noise", "crossed", "slopes", "two_noises"])
+@given(seed=seeds, unit=units, restricted=st.booleans())
+def test_one_bound_covers_the_neighbourhood_of_a_peak(kind, seed, unit, restricted):
+    model, rng = oracle.random_model(kind, seed, unit, n=40, flat=True), np.random.default_rng(seed)
+    d = len(model.scales)
+    centre = np.full(d, 2 * np.log(unit))
+    target = Target.build(reduce_model(model).form, [LogPrior()] * d, centre, restricted)
+    # It must hold from a point that is only near the peak, too.
+    near = np.maximum(climb(target, centre[None])[0][0], centre - 6) + rng.normal(0, 0.03, d)
+    summit = bound_summit(target, near)
+    assume(summit is not None)
+    points = summit.lo + (summit.hi - summit.lo) * np.clip(rng.uniform(-0.1, 1.1, (200, d)), 0, 1)
+    assert oracle.log_likelihood(model, points, restricted).max() <= summit.top + 1e-9
 
 
 @pytest.mark.parametrize("kind", ["intercepts", "crossed", "four"])

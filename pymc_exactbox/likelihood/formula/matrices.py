@@ -138,7 +138,7 @@ def _learn_factor(name: str, labels: Labels) -> _Factor:
 
 def independent_columns(matrix: np.ndarray) -> np.ndarray:
     """The columns that are not combinations of those before them."""
-    triangle = np.asarray(np.linalg.qr(matrix, mode="r") if matrix.size else matrix[:0])
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix[:0]
     norms = np.linalg.norm(triangle, axis=0)
     basis, kept = np.zeros((len(triangle), 0)), []
     for j, column in enumerate(triangle.T):

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_exactbox.likelihood.core.threads import one_blas_thread
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder
 from pymc_exactbox.likelihood.inference import parameters
 from pymc_exactbox.likelihood.inference.contrasts import type_three_contrasts
@@ -19,6 +18,7 @@ from pymc_exactbox.likelihood.inference.curvature import Surface
 from pymc_exactbox.likelihood.messages import listed
 from pymc_exactbox.likelihood.names import resolve
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
+from pymc_exactbox.model.threads import one_blas_thread
 
 
 class WaldTest(NamedTuple):
