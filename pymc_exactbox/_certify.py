@@ -23,6 +23,7 @@ from pymc_exactbox.certificate.posterior import (
 )
 from pymc_exactbox.model import KNOWN, LogPrior, Scale
 from pymc_exactbox.recognition import Reading, read_model
+from pymc_exactbox.recognition.watch import density_containers
 from pymc_exactbox.reduction import LineForm, Reduction
 
 
@@ -62,7 +63,9 @@ class Posterior:
 
 
 def _data(model: Any) -> list[Any]:
-    return [data for data in model.data_vars if isinstance(data.get_value(borrow=True), np.ndarray)]
+    """The dense `pm.Data` that the density depends on. Those used only to predict may change."""
+    used = [data for data in density_containers(model) if data in model.data_vars]
+    return [data for data in used if isinstance(data.get_value(borrow=True), np.ndarray)]
 
 
 def certify(

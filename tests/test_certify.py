@@ -55,6 +55,14 @@ def test_a_certificate_warns_once_its_data_have_changed():
     assert "data in x changed" in repr(cert)
 
 
+def test_data_that_serve_only_to_predict_may_change():
+    with pymc_models.intercepts() as model:
+        pm.Deterministic("forecast", model["b"] * pm.Data("x_new", [1.0]))
+        trace = xb.sample(random_seed=0)
+        pm.set_data({"x_new": [2.0]})
+        assert xb.audit(trace).passed
+
+
 def test_a_huge_offset_is_flagged_when_it_matters_at_the_tolerance():
     with pm.Model():
         y = 1e9 + pymc_models.grouped_data()[2]

@@ -13,6 +13,13 @@ from pytensor.graph.traversal import graph_inputs
 from scipy import sparse
 
 
+def density_containers(model: Any) -> list[SharedVariable]:
+    """The data containers that the model's density depends on."""
+    data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    inputs = graph_inputs([*model.basic_RVs, *model.potentials, *data])
+    return [x for x in inputs if isinstance(x, SharedVariable) and hasattr(x.type, "dtype")]
+
+
 class Watch:
     """Call it for the names of the data containers that have changed. It keeps no data alive."""
 
@@ -22,9 +29,7 @@ class Watch:
     @classmethod
     def of(cls, model: Any) -> Watch:
         """Watch every container that the model's density depends on."""
-        data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        inputs = graph_inputs([*model.basic_RVs, *model.potentials, *data])
-        return cls(x for x in inputs if isinstance(x, SharedVariable) and hasattr(x.type, "dtype"))
+        return cls(density_containers(model))
 
     def __call__(self) -> tuple[str, ...]:
         alive = ((reference(), digest) for reference, digest in self._entries)

@@ -191,10 +191,20 @@ def _noise(norms: np.ndarray) -> np.ndarray:
 def _gather(part: Rows, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     n_thin = part.thin.shape[1]
     thin = columns < n_thin
-    entries = np.empty((len(rows), len(columns)), order="F")
+    entries = np.zeros((len(rows), len(columns)), order="F")
     entries[:, ~thin] = part.thick.take(rows, axis=0)[:, columns[~thin] - n_thin]
     if thin.any():
-        entries[:, thin] = part.thin[rows][:, columns[thin]].toarray()
+        # SciPy's indexing costs far more than this, and is called for every block.
+        place = np.full(n_thin, -1)
+        place[columns[thin]] = np.flatnonzero(thin)
+        starts = part.thin.indptr[rows]
+        lengths = part.thin.indptr[rows + 1] - starts
+        row = np.repeat(np.arange(len(rows)), lengths)
+        stored = np.arange(len(row)) + (starts + lengths - np.cumsum(lengths))[row]
+        column = place[part.thin.indices[stored]]
+        np.add.at(
+            entries, (row[column >= 0], column[column >= 0]), part.thin.data[stored[column >= 0]]
+        )
     return entries
 
 

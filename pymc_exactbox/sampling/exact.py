@@ -14,8 +14,9 @@ from pymc_exactbox._compat import dict_to_dataset, make_trace
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
 from pymc_exactbox.certificate.progress import progress
 from pymc_exactbox.model.limits import require_output_memory
+from pymc_exactbox.model.threads import one_blas_thread
 from pymc_exactbox.reduction import draw_effects
-from pymc_exactbox.sampling.repeatable import generator, require_count, single_threaded_blas
+from pymc_exactbox.sampling.arguments import generator, require_count
 
 # A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.
 _SLACK = 1.0
@@ -53,7 +54,7 @@ def sample(
     require_count("draws", draws)
     require_count("chains", chains)
     rng, began = generator(random_seed), time.perf_counter()
-    with single_threaded_blas(), progress(progressbar) as report:
+    with one_blas_thread(), progress(progressbar) as report:
         posterior = Posterior.of(model)
         size = len(posterior.reduction.effect_scale) + len(posterior.target.priors)
         require_output_memory(chains * draws, size)

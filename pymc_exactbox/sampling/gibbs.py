@@ -9,14 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.traversal import graph_inputs
 
 from pymc_exactbox._compat import ChainHooks
 from pymc_exactbox.certificate.posterior import require_identified
 from pymc_exactbox.model import MixedModel
 from pymc_exactbox.recognition import frontends, read_conditional
 from pymc_exactbox.recognition.evaluation import Program
+from pymc_exactbox.recognition.watch import density_containers
 from pymc_exactbox.reduction import draw_effects, reduce_model
 from pymc_exactbox.sampling.sweeps import Envelope, choose_blocks
 
@@ -71,12 +70,8 @@ class BoxGibbs(ChainHooks, BlockedStep):
         self._scale_values = Program(
             self.model.value_vars, self.model.replace_rvs_by_values(scales)
         )
-        data = [self.model.rvs_to_values[rv] for rv in self.model.observed_RVs]
-        inputs = graph_inputs([*self.model.basic_RVs, *self.model.potentials, *data])
-        containers = [
-            x for x in inputs if isinstance(x, SharedVariable) and hasattr(x.type, "dtype")
-        ]
-        self._data = [(container, container.container.storage[0]) for container in containers]
+        # `set_data` swaps the stored array. Noticing that is far cheaper than a digest.
+        self._data = [(x, x.container.storage[0]) for x in density_containers(self.model)]
 
         reduction = reduce_model(mixed)
         require_identified(reduction)

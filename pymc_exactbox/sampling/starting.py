@@ -12,8 +12,9 @@ from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances, require_usable
 from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.model.threads import one_blas_thread
 from pymc_exactbox.reduction import draw_effects
-from pymc_exactbox.sampling.repeatable import generator, require_count, single_threaded_blas
+from pymc_exactbox.sampling.arguments import generator, require_count
 
 
 def starts(chains: int = 4, *, model: Any = None, random_seed: Any = None) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def starts(chains: int = 4, *, model: Any = None, random_seed: Any = None) -> di
     """
     require_count("chains", chains)
     rng = generator(random_seed)
-    with single_threaded_blas():
+    with one_blas_thread():
         posterior = Posterior.of(model)
         target = posterior.target
         modes = enclose(target, posterior.reading.mixed.scales, Origin())._mode_map

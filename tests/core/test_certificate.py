@@ -154,7 +154,8 @@ def vague_gamma(shape):
 def test_draws_are_exact_where_the_residual_variance_all_but_vanishes(flat):
     model = oracle.random_model("no_residual_df", 0, flat=flat)
     cert = certificate(with_priors(model, vague_gamma(0.01), oracle.half_normal(3.0)))
-    draws = draw_log_variances(cert._target, cert._boxes, 5000, np.random.default_rng(0))[0]
+    with pytest.warns(UserWarning, match="beyond the range of doubles"):
+        draws = draw_log_variances(cert._target, cert._boxes, 5000, np.random.default_rng(0))[0]
     for limit in (1e-5, 1e-15, 1e-30, 1e-100):
         mass = cert.probability({"v0": (0, limit)}).lower
         assert mass > 0.05
