@@ -36,7 +36,7 @@ class Posterior:
     target: Target
 
     @classmethod
-    def of(cls, model: Any) -> Posterior:
+    def of(cls, model: Any, precise: bool = False) -> Posterior:
         reading = read_model(model)
         values = np.concatenate([np.ravel(data) for data in reading.observed.values()])
         if len(values) > 1 and np.ptp(values) == 0 and (reading.mixed.noise_scale != KNOWN).all():
@@ -44,7 +44,7 @@ class Posterior:
                 f"The response {', '.join(reading.observed)} is constant (every value is "
                 f"{values[0]:g}), so it says nothing about any variance."
             )
-        return cls(reading, *reduce_posterior(reading.mixed))
+        return cls(reading, *reduce_posterior(reading.mixed, precise))
 
     def origin(self, rtol: float | None) -> Origin:
         notes = self.reading.notes
@@ -103,7 +103,7 @@ def certify(
         target = posterior_target(model._row_form(), scales)
         origin = Origin(("The evidence is that of the lines, which carry no constant.",))
     else:
-        posterior = Posterior.of(model)
+        posterior = Posterior.of(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
         scales, target, origin = (
             posterior.reading.mixed.scales,
             posterior.target,

@@ -60,21 +60,30 @@ class Optimum:
         return self._find_rivals()
 
 
-def maximise_likelihood(model: MixedModel, *, restricted: bool, tolerance: float = 1e-6) -> Optimum:
+def maximise_likelihood(
+    model: MixedModel, *, restricted: bool, tolerance: float = 1e-6, resolution: float = 0.0
+) -> Optimum:
     """Maximise over all variances, zeros included, with the flat coefficients integrated out
-    (REML, if `restricted`) or maximised over (ML). The scales' priors are ignored."""
+    (REML, if `restricted`) or maximised over (ML). The scales' priors are ignored.
+
+    A residual no longer than `resolution` is rounding that the response came with, and counts as 0.
+    """
     d = len(model.scales)
     untried = Optimum(np.full(d, np.nan), -math.inf, math.inf, False)
     if not 1 <= d <= MAX_SCALES:
         return replace(untried, reason=f"a proof needs one to {MAX_SCALES} unknown variances")
     try:
-        reduction = reduce_model(model)
+        reduction = reduce_model(model, precise=True)
     except UnsupportedModelError:
         return replace(untried, reason="the design is too large for a proof")
     require_identified(reduction)
 
+    form = reduction.form
+    is_noise = np.abs(form.response) <= resolution
+    is_noise[: form.n_coupled] = False
+    form = replace(form, response=np.where(is_noise, 0.0, form.response))
     # Variances near one and no constant keep the rounding allowance below the tolerance.
-    form, unit, shift = _standardised(reduction.form, restricted)
+    form, unit, shift = _standardised(form, restricted)
     target = build_target(form, _possible_range(form, restricted), restricted)
     max_boxes = min(_MOST_BOXES, int(_WORK_BUDGET / (4 * target.work)))
     if max_boxes < _FEWEST_BOXES[d]:

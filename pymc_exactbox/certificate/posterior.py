@@ -26,7 +26,7 @@ from pymc_exactbox.reduction import Reduction, RowForm, log_density_by_effects, 
 _LEVEL = 1e-9
 
 
-def reduce_posterior(model: MixedModel) -> tuple[Reduction, Target]:
+def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reduction, Target]:
     """Reduce a model of one to four variances, and check the result against the model."""
     if len(model.scales) > MAX_SCALES:
         raise UnsupportedModelError(
@@ -34,7 +34,7 @@ def reduce_posterior(model: MixedModel) -> tuple[Reduction, Target]:
             f"({', '.join(scale.name for scale in model.scales)}), and at most {MAX_SCALES} can be "
             "certified. pm.sample(step=xb.BoxGibbs()) draws blocks of them exactly, given the rest."
         )
-    reduction = reduce_model(model)
+    reduction = reduce_model(model, precise=precise)
     require_identified(reduction)
     target = posterior_target(reduction.form, model.scales)
     _check_reduction(reduction, target)

@@ -18,6 +18,7 @@ from pymc_exactbox.likelihood.messages import listed
 from pymc_exactbox.likelihood.objectives.families import family_for
 from pymc_exactbox.likelihood.options import Options
 from pymc_exactbox.likelihood.specification import Rows, Specification
+from pymc_exactbox.model.roots import covariance_root
 
 
 class ArrayEncoder:
@@ -96,22 +97,14 @@ def _term(name: str, given: Any, covariance: Any, n_rows: int) -> Term:
     design, root = _matrix(name, given, n_rows), None
     size = design.shape[1]
     if covariance is not None:
-        root = _root(name, _matrix(f"effect_cov of {name}", covariance, size, size).toarray())
+        label = f"effect_cov of {name}"
+        root = covariance_root(_matrix(label, covariance, size, size).toarray(), label)
     design = _times(design, root)
     if not design.data.any():
         raise ValueError(f"{name} is all zero, so it has no variance to estimate")
     levels = given.columns if isinstance(given, pd.DataFrame) else pd.RangeIndex(size)
     unused = np.zeros(0, np.int64)
     return Term(name, ("",), levels, unused, unused, matrix=design, root=root)
-
-
-def _root(name: str, covariance: np.ndarray) -> np.ndarray:
-    eigenvalues, vectors = np.linalg.eigh(covariance)
-    largest = np.abs(eigenvalues).max()
-    if np.abs(covariance - covariance.T).max() > 1e-8 * largest or eigenvalues[0] < -1e-8 * largest:
-        raise ValueError(f"effect_cov of {name} must be symmetric and positive semi-definite")
-    is_positive = eigenvalues > len(covariance) * np.finfo(float).eps * largest
-    return vectors[:, is_positive] * np.sqrt(eigenvalues[is_positive])
 
 
 def _times(design: sparse.csr_array, root: np.ndarray | None) -> sparse.csr_array:

@@ -47,7 +47,10 @@ def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
         return Proof(reason), None
     try:
         optimum = maximise_likelihood(
-            _mixed_model(deviance), restricted=deviance.spec.is_restricted, tolerance=TOLERANCE
+            _mixed_model(deviance),
+            restricted=deviance.spec.is_restricted,
+            tolerance=TOLERANCE,
+            resolution=4 * deviance.response_rounding,
         )
     except ImproperPosteriorError:
         return Proof("the fixed effects are too nearly collinear; centre the predictors"), None
@@ -61,7 +64,11 @@ def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
     # The two routes share only the design. The core's rounding grows with what it cancels.
     cancellation = solution.factor.cross_product[-1] / solution.factor.pivots[-1]
     allowance = TOLERANCE + 1e-13 * deviance.total_weight * cancellation
-    if not abs(optimum.loglik + 0.5 * solution.deviance) <= min(allowance, 0.01):
+    agrees = abs(optimum.loglik + 0.5 * solution.deviance) <= min(allowance, 0.01)
+    # Both routes share the rounding of the response, which counts in residual standard deviations.
+    residual = optimum.variances[-1] or optimum.variances.max()
+    noise_sd = math.sqrt(residual) if deviance.spec.has_residual_variance else 1.0
+    if not agrees or deviance.response_rounding > TOLERANCE * noise_sd:
         return Proof("rounding error is too large; centre and scale the variables"), None
     proof = Proof(
         reason=optimum.reason,

@@ -12,9 +12,9 @@ from pymc_exactbox.model import Matrix, require_memory
 from pymc_exactbox.reduction.rows import RANK_TOLERANCE
 
 # An eigenproblem of Z'Z is several times quicker than an SVD of Z but squares its condition
-# number, so it is used only where the time matters and at least seven digits survive.
+# number, so it is used only where the time matters and enough digits survive: seven, or eleven.
 _GRAM_MIN_COLUMNS = 300
-_GRAM_MIN_RCOND = 1e-9
+_QUICK_RCOND, _PRECISE_RCOND = 1e-9, 1e-5
 # Above this, a dense product beats a sparse one.
 _SPARSE_FRACTION = 0.03
 
@@ -27,6 +27,8 @@ class Eigenbasis:
     mixer: np.ndarray | None
     eigenvalues: np.ndarray
     right: Matrix
+    # Whether the columns were orthogonal to begin with, so that no factorisation rounded them.
+    is_exact: bool = False
 
     def coordinates(self, matrix: Matrix) -> Matrix:
         """``U' @ matrix``"""
@@ -38,17 +40,18 @@ class Eigenbasis:
         return self.left @ (coordinates if self.mixer is None else self.mixer @ coordinates)
 
 
-def eigenbasis(design: Matrix) -> Eigenbasis:
+def eigenbasis(design: Matrix, precise: bool) -> Eigenbasis:
     """Decompose a design that has no column of zeros."""
+    rcond = _PRECISE_RCOND if precise else _QUICK_RCOND
     if isinstance(design, np.ndarray):
-        return _dense_basis(design)
+        return _dense_basis(design, rcond)
     design = sparse.csr_array(design)
     if np.diff(design.indptr).max() <= 1:
         return _grouping_basis(design)
     n_parts, row_part, column_part = connected_parts(design)
     if n_parts == 1:
-        return _dense_basis(design)
-    return _blockwise_basis(design, row_part, column_part)
+        return _dense_basis(design, rcond)
+    return _blockwise_basis(design, row_part, column_part, rcond)
 
 
 def connected_parts(design: sparse.csr_array) -> tuple[int, np.ndarray, np.ndarray]:
@@ -81,10 +84,10 @@ def _grouping_basis(design: sparse.csr_array) -> Eigenbasis:
     eigenvalues = np.bincount(design.indices, design.data**2, size)
     unit = design.data / np.sqrt(eigenvalues)[design.indices]
     left = sparse.csr_array((unit, design.indices, design.indptr), shape=design.shape)
-    return Eigenbasis(left, None, eigenvalues, sparse.eye_array(size, format="csr"))
+    return Eigenbasis(left, None, eigenvalues, sparse.eye_array(size, format="csr"), is_exact=True)
 
 
-def _dense_basis(design: Matrix) -> Eigenbasis:
+def _dense_basis(design: Matrix, rcond: float) -> Eigenbasis:
     n_rows, n_columns = design.shape
     is_large = _GRAM_MIN_COLUMNS <= n_columns <= n_rows
     if is_large:
@@ -94,10 +97,10 @@ def _dense_basis(design: Matrix) -> Eigenbasis:
             and design.nnz > _SPARSE_FRACTION * n_rows * n_columns
         ):
             design = _as_dense(design)
-        if basis := _from_gram(design):
+        if basis := _from_gram(design, rcond):
             return basis
     dense = _as_dense(design)
-    if is_large and (basis := _from_shifted_inverse(dense)):
+    if is_large and (basis := _from_shifted_inverse(dense, rcond)):
         return basis
     left, singular, right_t = np.linalg.svd(dense, full_matrices=False)
     rank = np.count_nonzero(singular > RANK_TOLERANCE * singular[0])
@@ -109,18 +112,18 @@ def _as_dense(design: Matrix) -> np.ndarray:
     return design if isinstance(design, np.ndarray) else design.toarray()
 
 
-def _from_gram(design: Matrix) -> Eigenbasis | None:
+def _from_gram(design: Matrix, rcond: float) -> Eigenbasis | None:
     gram = _as_dense(design.T @ design)
     factor, failed = linalg.lapack.dpotrf(gram.T, clean=False)
-    if failed or linalg.lapack.dpocon(factor, np.linalg.norm(gram, 1))[0] < _GRAM_MIN_RCOND / 100:
+    if failed or linalg.lapack.dpocon(factor, np.linalg.norm(gram, 1))[0] < rcond / 100:
         return None
     eigenvalues, right = np.linalg.eigh(gram)
-    if eigenvalues[0] < _GRAM_MIN_RCOND * eigenvalues[-1]:
+    if eigenvalues[0] < rcond * eigenvalues[-1]:
         return None
     return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
 
 
-def _from_shifted_inverse(design: np.ndarray) -> Eigenbasis | None:
+def _from_shifted_inverse(design: np.ndarray, rcond: float) -> Eigenbasis | None:
     """The eigenproblem of inv(Z'Z + shift I), formed from a QR factorisation of Z.
 
     With the shift in the middle of the spectrum, in logs, each end loses half as many digits as
@@ -128,22 +131,22 @@ def _from_shifted_inverse(design: np.ndarray) -> Eigenbasis | None:
     """
     size = design.shape[1]
     triangle = np.triu(linalg.lapack.dgeqrt(128, design)[0][:size])
-    if linalg.lapack.dtrcon(triangle)[0] < _GRAM_MIN_RCOND / 100:
+    if linalg.lapack.dtrcon(triangle)[0] < rcond / 100:
         return None
-    shift = 3 * _GRAM_MIN_RCOND * np.linalg.norm(triangle) ** 2
+    shift = 3 * rcond * np.linalg.norm(triangle) ** 2
     shifted = linalg.lapack.dtpqrt(size, 64, triangle, np.sqrt(shift) * np.eye(size))[0]
     inverses, right = np.linalg.eigh(linalg.lapack.dpotri(shifted)[0], UPLO="U")
     eigenvalues = 1 / inverses - shift
-    if not (eigenvalues > _GRAM_MIN_RCOND * shift).all():
+    if not (eigenvalues > rcond * shift).all():
         return None
     return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
 
 
 def _blockwise_basis(
-    design: sparse.csr_array, row_part: np.ndarray, column_part: np.ndarray
+    design: sparse.csr_array, row_part: np.ndarray, column_part: np.ndarray, rcond: float
 ) -> Eigenbasis:
     rows, columns = members(row_part), members(column_part)
-    parts = [_dense_basis(design[rows[part]][:, columns[part]]) for part in columns]
+    parts = [_dense_basis(design[rows[part]][:, columns[part]], rcond) for part in columns]
     lefts = [part.combine(np.eye(len(part.eigenvalues))) for part in parts]
     return Eigenbasis(
         _scatter(lefts, [rows[part] for part in columns], design.shape[0]),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from pymc_exactbox.model import FLAT, Effects, Matrix, MixedModel, Scale, require_memory
+from pymc_exactbox.model.roots import covariance_root
 from pymc_exactbox.reduction.compress import merge_lines
 from pymc_exactbox.reduction.reduce import Reduction, reduce_model
 from pymc_exactbox.reduction.rows import RANK_TOLERANCE, RowForm, independent_columns
@@ -236,13 +237,7 @@ def _covariance(matrix: ArrayLike, size: int, name: str) -> np.ndarray:
 def _effect_root(covariance: np.ndarray) -> Matrix:
     if covariance.ndim == 1:
         return sparse.diags_array(np.sqrt(covariance), format="csr")
-    eigenvalues, vectors = np.linalg.eigh(covariance)
-    if eigenvalues[0] < -1e-10 * abs(eigenvalues[-1]):
-        raise ValueError(
-            f"effect_cov is not positive semi-definite: it has the eigenvalue {eigenvalues[0]:.3g}"
-        )
-    kept = eigenvalues > len(eigenvalues) * np.finfo(float).eps * eigenvalues[-1]
-    return vectors[:, kept] * np.sqrt(eigenvalues[kept])
+    return covariance_root(covariance, "effect_cov")
 
 
 def _residual_root(covariance: np.ndarray) -> np.ndarray:

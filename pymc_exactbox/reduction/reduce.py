@@ -71,8 +71,13 @@ class Reduction:
         return [block.name or "X" for block in self.model.effects if block.scale == FLAT]
 
 
-def reduce_model(model: MixedModel, previous: Reduction | None = None) -> Reduction:
-    """Reduce a model, reusing the decomposition in `previous` if its arrays are unchanged."""
+def reduce_model(
+    model: MixedModel, previous: Reduction | None = None, precise: bool = False
+) -> Reduction:
+    """Reduce a model, reusing the decomposition in `previous` if its arrays are unchanged.
+
+    Unless `precise`, a large ill-conditioned design may cost the log density about 1e-5.
+    """
     if previous is not None and previous.model is model:
         return previous
     if previous is not None and _differs_only_in_priors(previous.model, model):
@@ -84,7 +89,7 @@ def reduce_model(model: MixedModel, previous: Reduction | None = None) -> Reduct
     if previous is not None and previous.factor is not None and previous.factor.serves(model):
         factor: Factor | None = previous.factor
     else:
-        factor = _largest_factor(model)
+        factor = _largest_factor(model, precise)
     rows, columns, column_group = _other_columns(model, factor)
     between = None
     if factor is not None:
@@ -155,7 +160,7 @@ def _whiten(design: Matrix, model: MixedModel) -> Matrix:
     return sparse.csr_array((entries, design.indices, design.indptr), shape=design.shape)
 
 
-def _largest_factor(model: MixedModel) -> Factor | None:
+def _largest_factor(model: MixedModel, precise: bool) -> Factor | None:
     """The variance with the most effects, among those that join no two residual variances."""
     sizes = np.bincount(_effect_scale(model) - FLAT, minlength=2)[-FLAT:]
     one_noise = np.ptp(model.noise_scale) == 0
@@ -172,7 +177,7 @@ def _largest_factor(model: MixedModel) -> Factor | None:
             design = sparse.hstack(designs, format="csr") if thin else np.hstack(designs)
         if not one_noise and not _within_one_noise(design, model.noise_scale):
             continue
-        basis = eigenbasis(_whiten(design, model))
+        basis = eigenbasis(_whiten(design, model), precise)
         if one_noise or isinstance(basis.left, np.ndarray) or basis.mixer is not None:
             first_rows = np.full(len(basis.eigenvalues), _first_rows(design)[0] if thin else 0)
         else:
@@ -246,10 +251,17 @@ def _eliminate(factor: Factor, rows: Rows) -> tuple[Rows, Rows]:
     variance[:, factor.scale] += basis.eigenvalues
     first, kind = classify(variance)
     norms = rows.norms[origin[first]]
+    within_norms = rows.norms.copy()
+    if not basis.is_exact:
+        # Rounding Z moves the residual by its norm times that of the least-squares effects.
+        stretch = np.sqrt(basis.eigenvalues.max() / basis.eigenvalues)
+        within_norms[:, -1] += np.sqrt(
+            np.bincount(origin, (stretch * thick_between[:, -1]) ** 2, n_kinds)
+        )
     left_over = rows.dimension - np.bincount(origin, minlength=n_kinds)
     return (
         Rows(thin_between, thick_between, kind, variance[first], np.bincount(kind), norms),
-        Rows(thin_within, thick_within, rows.kind, rows.variances, left_over, rows.norms),
+        Rows(thin_within, thick_within, rows.kind, rows.variances, left_over, within_norms),
     )
 
 

@@ -151,6 +151,14 @@ def example_arrays():
     return model.response, model.effects[1].design, model.effects[0].design
 
 
+def test_the_units_of_the_effects_do_not_matter():
+    y, X, Z = example_arrays()
+    units, correlation = np.array([1e8, 1e8, 1, 1]), linalg.toeplitz(0.5 ** np.arange(4))
+    plain = LineForm.from_arrays(y, X, Z, effect_cov=correlation)
+    scaled = LineForm.from_arrays(y, X, Z * units, effect_cov=correlation / np.outer(units, units))
+    assert scaled.log_density(1.0, 2.0) == pytest.approx(plain.log_density(1.0, 2.0), abs=1e-9)
+
+
 def test_priors_add_the_inverse_gamma_kernels():
     lines = LineForm.from_arrays(*example_arrays())
     both = lines.with_priors(residual=(1, 0), effect=(1.1, 0.1))
@@ -178,7 +186,10 @@ def test_a_new_response_keeps_the_design_and_priors_through_a_pickle():
         ({"X": np.ones((13, 2))}, r"X has shape \(13, 2\), but y has 14 rows"),
         ({"Z": np.full((14, 2), np.inf)}, "Z holds NaN or infinite"),
         ({"Z": sparse.csr_array(np.full((14, 2), np.nan))}, "Z holds NaN or infinite"),
-        ({"effect_cov": 1 - np.eye(4)}, "effect_cov is not positive semi-definite"),
+        (
+            {"effect_cov": 1 - np.eye(4)},
+            "effect_cov must be .*semi-definite: it has a negative eig",
+        ),
         ({"effect_cov": np.tri(4)}, "effect_cov is not symmetric"),
         ({"residual_cov": np.ones((14, 14))}, "residual_cov is not positive definite"),
         ({"residual_cov": np.eye(3)}, "residual_cov must be 14 x 14"),

@@ -26,6 +26,23 @@ class _State:
     coefficient_gradient: np.ndarray
 
 
+def _subtract_fit(
+    response: np.ndarray, offset: np.ndarray, fixed: np.ndarray, coefficients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residual, and for each row the summed size of the numbers that were rounded.
+
+    The largest term goes first, so that an intercept takes off a large mean exactly.
+    """
+    residual = response - offset
+    sizes = np.abs(residual) * (offset != 0)
+    for j in np.argsort(-np.abs(coefficients) * np.linalg.norm(fixed, axis=0)):
+        column = np.ascontiguousarray(fixed[:, j])
+        term = coefficients[j] * column
+        residual = residual - term
+        sizes += np.abs(residual) + np.abs(term) * (column != 1)
+    return residual, sizes
+
+
 class GaussianDeviance(Deviance):
     """Works on an orthonormal basis of the fixed effects and on the least squares residual.
 
@@ -43,8 +60,14 @@ class GaussianDeviance(Deviance):
 
         target = self.root_weight * (spec.response - rows.offset)
         basis, self.triangle = np.linalg.qr(self.root_weight[:, None] * rows.fixed)
-        self.projection = basis.T @ target
-        residual = target - basis @ self.projection
+        rough = np.linalg.solve(self.triangle, basis.T @ target)
+        residual, sizes = _subtract_fit(spec.response, rows.offset, rows.fixed, rough)
+        residual *= self.root_weight
+        correction = basis.T @ residual
+        residual -= basis @ correction
+        self.projection = self.triangle @ rough + correction
+        # The length of the rounding error in the residual, which no check on it can see.
+        self.response_rounding = 2.0**-53 * float(np.linalg.norm(self.root_weight * sizes))
         if spec.has_residual_variance and not residual @ residual > 1e-26 * (target @ target):
             raise ValueError(
                 "the response is constant, or the fixed effects fit it exactly, so there is no "
