@@ -40,8 +40,8 @@ def against(model, peer):
     return {"certify s": ours, "peer s": theirs, "ratio": ours / theirs, "peak GB": peak}
 
 
-def grouped(rows):
-    rng, groups = np.random.default_rng(0), rows // 10
+def grouped(rows, groups):
+    rng = np.random.default_rng(0)
     shares = rng.gamma(2.0, size=groups)
     group = np.r_[np.arange(groups), rng.choice(groups, rows - groups, p=shares / shares.sum())]
     X = np.column_stack([np.ones(rows), rng.normal(size=(rows, 4))])
@@ -55,7 +55,8 @@ def grouped(rows):
 
 def sampled():
     """Seconds and memory beside those of filling an array of the same size with normals."""
-    model, figures = grouped(1_000_000)[0], {}
+    model, figures = grouped(10**6, 10**5)[0], {}
+    xb.sample(1, chains=1, model=model, progressbar=False)
     for draws in (100, 1000):
         began = time.perf_counter()
         xb.sample(draws, chains=1, model=model, progressbar=False)
@@ -101,7 +102,7 @@ def icar():
 
 def first_call():
     """The first call, less a second one."""
-    model, seconds = grouped(1000)[0], []
+    model, seconds = grouped(1000, 100)[0], []
     for _ in range(2):
         began = time.perf_counter()
         xb.certify(model, progressbar=False)
@@ -110,8 +111,10 @@ def first_call():
 
 
 CASES = {
-    "million_rows": lambda: against(*grouped(1_000_000)),
-    "ten_million_rows": lambda: against(*grouped(10_000_000)),
+    "tenth_of_a_million_rows": lambda: against(*grouped(10**5, 10**4)),
+    "million_rows": lambda: against(*grouped(10**6, 10**5)),
+    "ten_million_rows_same_groups": lambda: against(*grouped(10**7, 10**5)),
+    "ten_million_rows": lambda: against(*grouped(10**7, 10**6)),
     "sample_million_rows": sampled,
     "b_spline": lambda: against(*spline("b")),
     "truncated_spline": lambda: against(*spline("truncated")),

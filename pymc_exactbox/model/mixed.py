@@ -18,6 +18,8 @@ Matrix: TypeAlias = np.ndarray | sparse.sparray
 KNOWN = -1
 FLAT = -2
 
+_CACHED_ROWS = 2**15
+
 
 @dataclass(frozen=True, eq=False)
 class Effects:
@@ -82,7 +84,11 @@ class MixedModel:
             residual = residual - block.design @ values
             if block.scale != FLAT:
                 total += _log_normal(values, np.full(block.size, log_v[block.scale]))
-        return total + _log_normal(residual, np.log(self.noise_weight) + log_v[self.noise_scale])
+        for start in range(0, len(residual), _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            log_noise = np.log(self.noise_weight[rows]) + log_v[self.noise_scale[rows]]
+            total += _log_normal(residual[rows], log_noise)
+        return total
 
 
 def _log_normal(values: np.ndarray, log_variance: np.ndarray) -> float:

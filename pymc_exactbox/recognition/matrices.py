@@ -68,7 +68,14 @@ def gather(matrix: Any, rows: np.ndarray) -> Any:
     matrix = _for_result(matrix, len(rows) * matrix.shape[1])
     absent = rows < 0
     if sparse.issparse(matrix):
-        require_memory(np.diff(matrix.indptr)[rows[~absent]].sum(), 2, _PURPOSE)
+        lengths = np.diff(matrix.indptr)
+        if (lengths == 1).all() and not absent.any():
+            # Indexed effects. SciPy's general route is several times slower.
+            require_memory(len(rows), 2, _PURPOSE)
+            starts = np.arange(len(rows) + 1, dtype=sparse.get_index_dtype(maxval=len(rows)))
+            entries = (matrix.data.take(rows), matrix.indices.take(rows), starts)
+            return sparse.csr_array(entries, shape=(len(rows), matrix.shape[1]))
+        require_memory(lengths[rows[~absent]].sum(), 2, _PURPOSE)
         if absent.any():
             matrix = sparse.vstack([matrix, sparse.csr_array((1, matrix.shape[1]))], format="csr")
         return matrix[rows]

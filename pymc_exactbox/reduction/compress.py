@@ -37,7 +37,8 @@ class Rows:
 
 def classify(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each class of equal rows, and each row's class."""
-    mantissa, exponent = np.frexp(variance)
+    varying = [k for k, column in enumerate(variance.T) if (column != column[:1]).any()]
+    mantissa, exponent = np.frexp(variance[:, varying or [0]])
     key = np.ldexp(np.round(np.ldexp(mantissa, _CLASS_BITS)), exponent - _CLASS_BITS)
     order = np.lexsort(key.T)
     starts = np.ones(len(order), dtype=bool)

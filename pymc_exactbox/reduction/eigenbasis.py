@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -39,6 +39,18 @@ class Eigenbasis:
         """``U @ coordinates``"""
         return self.left @ (coordinates if self.mixer is None else self.mixer @ coordinates)
 
+    def sorted_by_group(self) -> tuple[Eigenbasis, np.ndarray]:
+        """An exact basis with each column's rows side by side, and the order of those rows."""
+        assert self.is_exact
+        left = sparse.csr_array(self.left)
+        by_column, (n, size) = left.tocsc(), left.shape
+        order = np.concatenate([by_column.indices, np.flatnonzero(np.diff(left.indptr) == 0)])
+        columns = np.repeat(np.arange(size, dtype=left.indices.dtype), np.diff(by_column.indptr))
+        starts = np.arange(n + 1, dtype=left.indptr.dtype).clip(max=left.nnz)
+        return replace(
+            self, left=sparse.csr_array((by_column.data, columns, starts), (n, size))
+        ), order
+
 
 def eigenbasis(design: Matrix, precise: bool) -> Eigenbasis:
     """Decompose a design that has no column of zeros."""
@@ -73,6 +85,8 @@ def members(labels: np.ndarray) -> dict[int, np.ndarray]:
     """The positions that hold each label, in order of label."""
     if len(labels) == 0:
         return {}
+    if labels.min() == labels.max():
+        return {int(labels[0]): np.arange(len(labels))}
     order = np.argsort(labels, kind="stable")
     cuts = np.flatnonzero(np.diff(labels[order])) + 1
     return {int(labels[group[0]]): group for group in np.split(order, cuts)}

@@ -16,6 +16,9 @@ from pymc_exactbox.reduction.rows import RowForm, independent_columns
 
 _DENSE_FRACTION = 0.2
 _SMALL_DESIGN = 12
+# Past this, the groups' sums outgrow the processor's cache, and sorting the rows pays for itself.
+_MANY_GROUPS = 2**18
+_CHUNK_ROWS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,7 @@ class Factor:
     """The effects of one variance, eliminated by rotating the rows.
 
     `columns` index the model's effects laid end to end, and `noise_scale` gives the residual
-    variance of each rotated row.
+    variance of each rotated row. `basis` takes the model's rows in `row_order`, if there is one.
     """
 
     scale: int
@@ -31,6 +34,7 @@ class Factor:
     basis: Eigenbasis
     noise_scale: np.ndarray
     model: MixedModel
+    row_order: np.ndarray | None
 
     def serves(self, model: MixedModel) -> bool:
         """Whether `model` has the very arrays from which this was computed."""
@@ -150,10 +154,10 @@ def _used(model: MixedModel, block: int, thin: bool) -> tuple[Matrix, np.ndarray
     return (design if used.all() else design[:, used]), offset + np.flatnonzero(used)
 
 
-def _whiten(design: Matrix, model: MixedModel) -> Matrix:
-    if (model.noise_weight == 1).all():
+def _whiten(design: Matrix, noise_weight: np.ndarray) -> Matrix:
+    if (noise_weight == 1).all():
         return design
-    root = model.noise_weight**-0.5
+    root = noise_weight**-0.5
     if isinstance(design, np.ndarray):
         return design * root[:, None]
     entries = design.data * np.repeat(root, np.diff(design.indptr))
@@ -177,12 +181,15 @@ def _largest_factor(model: MixedModel, precise: bool) -> Factor | None:
             design = sparse.hstack(designs, format="csr") if thin else np.hstack(designs)
         if not one_noise and not _within_one_noise(design, model.noise_scale):
             continue
-        basis = eigenbasis(_whiten(design, model), precise)
+        basis = eigenbasis(_whiten(design, model.noise_weight), precise)
         if one_noise or isinstance(basis.left, np.ndarray) or basis.mixer is not None:
             first_rows = np.full(len(basis.eigenvalues), _first_rows(design)[0] if thin else 0)
         else:
             first_rows = _first_rows(basis.left)
-        return Factor(int(scale), columns, basis, model.noise_scale[first_rows], model)
+        row_order = None
+        if basis.is_exact and len(columns) > _MANY_GROUPS:
+            basis, row_order = basis.sorted_by_group()
+        return Factor(int(scale), columns, basis, model.noise_scale[first_rows], model, row_order)
     return None
 
 
@@ -218,12 +225,14 @@ def _other_columns(model: MixedModel, factor: Factor | None) -> tuple[Rows, np.n
     designs = [design for design, _ in used]
     thin_part = sparse.csr_array((n, 0))
     if thin:
-        thin_part = _whiten(sparse.hstack(designs[: len(thin)], format="csr"), model)
-    dense = np.empty((n, 1 + sum(design.shape[1] for design in designs[len(thin) :])))
-    np.concatenate([*designs[len(thin) :], model.response[:, None]], axis=1, out=dense)
-    dense = _whiten(dense, model)
-
+        thin_part = _whiten(sparse.hstack(designs[: len(thin)], format="csr"), model.noise_weight)
+    order = factor.row_order if factor else None
+    dense = _side_by_side([*designs[len(thin) :], model.response[:, None]], model, order)
     kind = np.where(model.noise_scale == KNOWN, n_scales, model.noise_scale)
+    if order is not None:
+        thin_part = thin_part[order] if thin else thin_part
+        kind = kind[order] if np.ptp(kind) else kind
+
     dimension = np.bincount(kind, minlength=n_scales + 1)
     squares = np.zeros((n_scales + 1, thin_part.shape[1] + dense.shape[1]))
     for present in np.flatnonzero(dimension):
@@ -236,6 +245,31 @@ def _other_columns(model: MixedModel, factor: Factor | None) -> tuple[Rows, np.n
     places = [np.zeros(0, dtype=int), *(place for _, place in used)]
     groups = np.repeat(np.arange(len(places)), [len(place) for place in places])
     return rows, np.concatenate(places), groups
+
+
+def _side_by_side(
+    designs: list[np.ndarray], model: MixedModel, order: np.ndarray | None
+) -> np.ndarray:
+    """One whitened array, filled a cache-sized chunk at a time."""
+    joined = np.empty((len(model.response), sum(design.shape[1] for design in designs)))
+    is_weighted = (model.noise_weight != 1).any()
+    for chunk in _chunks(len(joined)):
+        rows = chunk if order is None else order[chunk]
+        np.concatenate([_rows_of(design, rows) for design in designs], axis=1, out=joined[chunk])
+        if is_weighted:
+            joined[chunk] *= model.noise_weight[rows, None] ** -0.5
+    return joined
+
+
+def _rows_of(design: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    # `take` is the quicker, but first copies an array that is not stored row by row.
+    if isinstance(rows, slice) or not design.flags.c_contiguous:
+        return design[rows]
+    return design.take(rows, axis=0)
+
+
+def _chunks(n_rows: int) -> list[slice]:
+    return [slice(start, start + _CHUNK_ROWS) for start in range(0, n_rows, _CHUNK_ROWS)]
 
 
 def _eliminate(factor: Factor, rows: Rows) -> tuple[Rows, Rows]:
@@ -268,7 +302,16 @@ def _eliminate(factor: Factor, rows: Rows) -> tuple[Rows, Rows]:
 def _project(basis: Eigenbasis, matrix: Matrix) -> tuple[Matrix, Matrix]:
     """Overwrites a dense matrix. The second pass leaves only rounding noise in the span."""
     inside = basis.coordinates(matrix)
-    matrix -= basis.combine(inside)
+    matrix = _subtract(matrix, basis, inside)
     correction = basis.coordinates(matrix)
-    matrix -= basis.combine(correction)
-    return inside + correction, matrix
+    return inside + correction, _subtract(matrix, basis, correction)
+
+
+def _subtract(matrix: Matrix, basis: Eigenbasis, coordinates: Matrix) -> Matrix:
+    """``matrix - U @ coordinates``, with no second array as long as the data."""
+    if not (basis.is_exact and isinstance(matrix, np.ndarray) and len(matrix) > _CHUNK_ROWS):
+        matrix -= basis.combine(coordinates)
+        return matrix
+    for chunk in _chunks(len(matrix)):
+        matrix[chunk] -= basis.left[chunk] @ coordinates
+    return matrix

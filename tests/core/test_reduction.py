@@ -39,6 +39,37 @@ def test_reduced_forms_keep_the_likelihood(kind, seed, unit, n):
 
 
 @pytest.mark.parametrize("kind", oracle.DESIGNS)
+@pytest.mark.parametrize("absent", [0, 9], ids=["all_rows_grouped", "some_rows_in_no_group"])
+def test_sorted_and_chunked_rows_keep_the_likelihood(kind, absent, monkeypatch):
+    monkeypatch.setattr("pymc_exactbox.reduction.reduce._MANY_GROUPS", 0)
+    monkeypatch.setattr("pymc_exactbox.reduction.reduce._CHUNK_ROWS", 16)
+    monkeypatch.setattr("pymc_exactbox.model.mixed._CACHED_ROWS", 16)
+    model, rng = oracle.random_model(kind, 1, n=150), np.random.default_rng(1)
+    n = len(model.response)
+    shuffle, is_kept = rng.permutation(n), np.arange(n)[:, None] >= absent
+
+    def shuffled(block):
+        design = sparse.csr_array(block.design).toarray()[shuffle]
+        return replace(block, design=design * is_kept if block.scale >= 0 else design)
+
+    model = replace(
+        model,
+        response=model.response[shuffle],
+        effects=tuple(map(shuffled, model.effects)),
+        noise_weight=model.noise_weight[shuffle] * rng.uniform(0.5, 2, n),
+        noise_scale=model.noise_scale[shuffle],
+        scales=tuple(Scale(scale.name) for scale in model.scales),
+    )
+    point = rng.normal(size=len(model.scales))
+    expected = pytest.approx(oracle.log_likelihood(model, point)[0], abs=1e-7)
+    reduction = reduce_model(model)
+    if reduction.factor is not None:
+        assert (reduction.factor.row_order is not None) == reduction.factor.basis.is_exact
+    assert form_log_likelihood(reduction.form, point) == expected
+    assert log_density_by_effects(reduction, point) == expected
+
+
+@pytest.mark.parametrize("kind", oracle.DESIGNS)
 def test_effects_have_the_dense_conditional_mean_and_covariance(kind):
     model = oracle.random_model(kind, 3, n=60 if kind in ("nested", "slopes") else 14)
     point = np.linspace(-0.5, 0.5, len(model.scales))
