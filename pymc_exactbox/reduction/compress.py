@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,6 +12,8 @@ from pymc_exactbox.reduction.eigenbasis import connected_parts, members
 from pymc_exactbox.reduction.rows import LOG_2PI, RANK_TOLERANCE, RowForm
 
 MAX_COUPLED_COLUMNS = 600
+# Below this, the overhead of sparse arrays costs more than the zeros do.
+SMALL_ENTRIES = 20_000
 _CHUNK_ENTRIES = 2**17
 # Variances that agree to this many bits are one class. Equal eigenvalues differ by less.
 _CLASS_BITS = 43
@@ -57,7 +59,7 @@ class _Kept:
 
     def add(self, entries: np.ndarray, variance: np.ndarray) -> None:
         self.entries.append(entries)
-        self.variances.append(np.broadcast_to(variance, (len(entries), variance.shape[-1])))
+        self.variances.append(np.full((len(entries), variance.shape[-1]), variance))
 
 
 def compress(
@@ -147,6 +149,9 @@ def _compress_part(
     coupled: _Kept,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Move a part's rows to `blocks` and `coupled`. Return what is left, as lines."""
+    if 0 < part.thin.shape[0] * part.thin.shape[1] <= SMALL_ENTRIES:
+        thick = np.hstack([part.thin.toarray(), part.thick])
+        part = replace(part, thin=sparse.csr_array((len(thick), 0)), thick=thick)
     shared = np.append(border, part.norms.shape[1] - 1)
     count = part.dimension.astype(float)
     squares = np.zeros(len(count))
@@ -191,6 +196,8 @@ def _noise(norms: np.ndarray) -> np.ndarray:
 
 def _gather(part: Rows, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     n_thin = part.thin.shape[1]
+    if n_thin == 0:
+        return np.asfortranarray(part.thick.take(rows, axis=0).take(columns, axis=1))
     thin = columns < n_thin
     entries = np.zeros((len(rows), len(columns)), order="F")
     entries[:, ~thin] = part.thick.take(rows, axis=0)[:, columns[~thin] - n_thin]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.model import FLAT, KNOWN, Matrix, MixedModel, require_memory
-from pymc_exactbox.reduction.compress import Rows, classify, compress
+from pymc_exactbox.reduction.compress import SMALL_ENTRIES, Rows, classify, compress
 from pymc_exactbox.reduction.diagonalise import diagonalise
 from pymc_exactbox.reduction.eigenbasis import Eigenbasis, eigenbasis
 from pymc_exactbox.reduction.rows import RowForm, independent_columns
@@ -278,7 +278,9 @@ def _eliminate(factor: Factor, rows: Rows) -> tuple[Rows, Rows]:
     thick_between, thick_within = _project(basis, rows.thick)
     thin_between, thin_within = sparse.csr_array((len(basis.eigenvalues), 0)), rows.thin
     if rows.thin.shape[1]:
-        thin_between, thin_within = map(sparse.csr_array, _project(basis, rows.thin))
+        is_small = rows.thin.shape[0] * rows.thin.shape[1] <= SMALL_ENTRIES
+        thin = rows.thin.toarray() if is_small else rows.thin
+        thin_between, thin_within = map(sparse.csr_array, _project(basis, thin))
 
     origin = factor.noise_scale % n_kinds
     variance = rows.variances[origin]
