@@ -103,12 +103,13 @@ def _mixed_model(deviance: GaussianDeviance) -> MixedModel:
         values, dense = deviance.whitening.split(whitened.entries)
         design, constant = deviance.system.as_sparse(values), constant + whitened.log_determinant
 
-    designs = []
+    designs, names = [], []
     for term, covariance, columns in zip(
         layout.terms, layout.covariances, layout.columns, strict=True
     ):
         part = design if len(layout.terms) == 1 else design[:, columns]
         for basis in covariance.basis:
+            names.append(f"the variance of {term.names[basis.any(axis=1).argmax()]}")
             if term.width == 1:
                 designs.append(part * basis[0, 0])
             else:
@@ -122,7 +123,7 @@ def _mixed_model(deviance: GaussianDeviance) -> MixedModel:
         effects=tuple(effects),
         noise_weight=np.full(spec.n_rows, deviance.scale(np.zeros(0)) ** 2 if is_known else 1.0),
         noise_scale=np.full(spec.n_rows, KNOWN if is_known else len(designs)),
-        scales=tuple(Scale(f"variance {k}") for k in range(len(designs) + (not is_known))),
+        scales=tuple(map(Scale, names if is_known else [*names, "the residual variance"])),
         log_constant=-0.5 * constant,
     )
 

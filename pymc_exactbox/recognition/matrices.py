@@ -68,6 +68,7 @@ def gather(matrix: Any, rows: np.ndarray) -> Any:
     matrix = _for_result(matrix, len(rows) * matrix.shape[1])
     absent = rows < 0
     if sparse.issparse(matrix):
+        matrix = matrix.tocsr()
         lengths = np.diff(matrix.indptr)
         if (lengths == 1).all() and not absent.any():
             # Indexed effects. SciPy's general route is several times slower.

@@ -38,7 +38,8 @@ def test_a_repeated_record_that_makes_the_likelihood_unbounded_is_not_certified(
     data = pd.DataFrame({"y": y, "w": w, "g": np.arange(60)}).iloc[np.r_[0, :60]]
     result = xb.fit("y ~ 1 + (1|g)", data.reset_index(), weights="w", method="ML")
     assert not result.certified
-    assert "grows without limit" in " ".join(repr(result).split())
+    summary = " ".join(repr(result).split())
+    assert "grows without limit as the residual variance goes to 0" in summary
 
 
 def test_a_repeated_record_is_noticed_in_an_ill_conditioned_design():

@@ -6,6 +6,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import oracle
+import pandas as pd
 import pymc as pm
 import pymc_models
 import pytest
@@ -116,3 +117,13 @@ def test_the_number_of_threads_does_not_change_the_draws():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         xb.sample(model=pymc_models.intercepts(), **options)
+
+
+def test_bambi_predicts_from_exact_draws():
+    bambi, rng = pytest.importorskip("bambi"), np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(5, 1, 200), "g": np.arange(200) % 8})
+    truth = 3 + 2 * data["x"] + rng.normal(size=8)[data["g"]]
+    model = bambi.Model("y ~ x + (1|g)", data.assign(y=truth + rng.normal(0, 0.1, 200)))
+    trace = xb.sample(200, model=model, random_seed=0)
+    means = group(model.predict(trace, inplace=False), "posterior")["mu"].mean(("chain", "draw"))
+    np.testing.assert_allclose(means, truth, atol=0.1)
