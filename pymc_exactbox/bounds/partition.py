@@ -142,8 +142,18 @@ class Partition:
         outward = np.maximum(np.abs(end - centre), 1.0) * np.where(np.isinf(low), -1.0, 1.0)
         cuts = np.where(high - low == np.inf, end + outward, (low + high) / 2)
         possible = (low < cuts) & (cuts < high) & (np.abs(cuts) < _FARTHEST_CUT)
-        rows, axes, cuts = rows[possible], axes[possible], cuts[possible]
+        return self._cut(target, rows[possible], axes[possible], cuts[possible])
 
+    def cut_along(self, target: Target, axis: int, at: float) -> Partition:
+        """Cut every box that straddles this value."""
+        rows = np.flatnonzero((self.lo[:, axis] < at) & (at < self.hi[:, axis]))
+        if len(rows) == 0 or abs(at) >= _FARTHEST_CUT:
+            return self
+        return self._cut(target, rows, np.full(len(rows), axis), np.full(len(rows), at))
+
+    def _cut(
+        self, target: Target, rows: np.ndarray, axes: np.ndarray, cuts: np.ndarray
+    ) -> Partition:
         copies = np.ones(len(self), dtype=int)
         copies[rows] = 2
         lo, hi, results = (np.repeat(a, copies, axis=0) for a in (self.lo, self.hi, self.results))

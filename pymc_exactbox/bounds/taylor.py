@@ -130,10 +130,13 @@ def taylor_bound(
         else:
             near, far = (hi[k], lo[k]) if hi[k] < math.inf else (lo[k], hi[k])
             value, slope, gap = majorant(packed, k, near, far)
-            base += value if slope * (far - near) <= 0 or slope == 0 else math.inf
+            is_bounded = slope * (far - near) <= 0 or slope == 0
+            base += value if is_bounded else math.inf
             floor -= gap
             mean_below -= gap
-            score[k] = min(gap, 1.0) if slope * (far - near) <= 0 or slope == 0 else math.inf
+            # A tangent at a prior's very peak is level, and has no finite mass until it is cut.
+            is_at_peak = slope == 0 and gap == math.inf
+            score[k] = min(gap, 1.0) if is_bounded and not is_at_peak else math.inf
             decays = decays and slope * (far - near) < 0
         mean[k] = square[k] = 0.0
         if packed.active[k] and decays:

@@ -94,10 +94,20 @@ class Certificate:
             axis = self._axis(name)
             ends[:, axis] = np.sort(self._scales[axis].log_variance(_limits(name, limits)))
         outward = _conversion_error(ends) * [[-1], [1]]
-        return Interval(
-            self._measure.of_rectangle(*(ends - outward))[0],
-            self._measure.of_rectangle(*(ends + outward))[1],
-        )
+
+        def bounds(measure: Measure) -> tuple[float, float]:
+            inner, outer = ends - outward, ends + outward
+            return measure.of_rectangle(*inner)[0], measure.of_rectangle(*outer)[1]
+
+        lower, upper = bounds(self._measure)
+        if upper - lower > self._rtol and self.converged:
+            # Whole boxes have tighter bounds than parts do, so make the event one of whole boxes.
+            boxes = self._boxes
+            for (_, axis), end in np.ndenumerate(ends):
+                boxes = boxes.cut_along(self._target, axis, end)
+            finer = bounds(Measure(boxes))
+            lower, upper = max(lower, finer[0]), min(upper, finer[1])
+        return Interval(lower, upper)
 
     def quantile(self, name: str, q: float) -> Interval:
         """The value below which a share `q` of the variable's posterior lies."""

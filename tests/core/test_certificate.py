@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import oracle
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from scipy import optimize, stats
 from scipy.special import logsumexp
 from strategies import seeds, units
@@ -52,6 +52,9 @@ def integrate(model, centre, cuts=(), order=6):
 @pytest.mark.parametrize("kind", oracle.TWO_OR_FEWER)
 @fewer
 @given(seed=seeds, unit=units)
+@example(seed=675544, unit=1.0)  # an event's edge runs through wide boxes
+@example(seed=12, unit=1.0)  # the first cut falls on the peak of an idle variance's prior
+@example(seed=53, unit=1.0)
 def test_evidence_probabilities_and_quantiles_hold_the_dense_values(kind, seed, unit):
     model = oracle.random_model(kind, seed, unit, n=10)
     cert = certificate(model)
@@ -73,7 +76,7 @@ def test_evidence_probabilities_and_quantiles_hold_the_dense_values(kind, seed, 
     event[cert.names[-1]] = (np.exp(cuts[0]), None if len(cert.names) > 1 else np.exp(cuts[2]))
     bounds = cert.probability(event)
     assert bounds.lower - missed <= weight[inside].sum() <= bounds.upper + missed
-    assert bounds.upper - bounds.lower < 2e-3
+    assert bounds.upper - bounds.lower <= 1e-3
 
 
 @pytest.mark.parametrize("kind", oracle.DESIGNS[12:])
