@@ -41,7 +41,12 @@ def test_every_chain_visits_both_modes_in_proportion():
 def test_a_seed_gives_the_same_draws_in_sequence_and_in_other_processes(build, context):
     model = build()
     runs = [{}, {"cores": 2, "mp_ctx": context}, {"random_seed": 2}]
-    first, again, other = (group(gibbs(model, 15, **run), "posterior")["u"].values for run in runs)
+    # PyTensor's numba code for NUTS rounds differently when fresh and when loaded from its cache.
+    uncompiled = {"mode": pytensor.Mode("py", "fast_compile")}
+    first, again, other = (
+        group(gibbs(model, 15, compile_kwargs=uncompiled, **run), "posterior")["u"].values
+        for run in runs
+    )
     np.testing.assert_array_equal(first, again)
     assert not np.isin(first, other).any()
 
