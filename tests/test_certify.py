@@ -1,6 +1,7 @@
 """`certify` as a user meets it: bad input, changed data, threads, forks, Ctrl-C and memory."""
 
 import _thread
+import gc
 import multiprocessing
 import pickle
 import subprocess
@@ -115,7 +116,7 @@ def test_a_certificate_answers_from_read_only_buffers_without_compiling_again():
     assert len(batch.bound_boxes.overloads) == len(batch.evaluate_points.overloads) == 1
 
 
-def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch):
+def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch, request):
     model, kernel, calls = pymc_models.intercepts(), batch.bound_boxes, []
     target = xb.certify(model)._target
 
@@ -130,6 +131,9 @@ def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch):
 
     monkeypatch.setattr(batch, "bound_boxes", Interrupting())
     lo = np.tile(target.centre, (3_000_000, 1))
+    # Python discards an interrupt that lands in a collector callback, and Hypothesis installs one.
+    request.addfinalizer(gc.enable)
+    gc.disable()
     with pytest.raises(KeyboardInterrupt):
         target.bound(lo, lo + 0.1)
     assert sum(calls) < len(lo) / 2
