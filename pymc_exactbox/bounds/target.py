@@ -12,9 +12,8 @@ import numpy as np
 from pymc_exactbox.bounds import batch
 from pymc_exactbox.bounds.layout import KNOWN_AXIS, MAX_SCALES, SLOPE, Packed, scratch_for
 from pymc_exactbox.bounds.running import compile_once, in_threads
-from pymc_exactbox.model import Curve, LogPrior
+from pymc_exactbox.model import LOG_2PI, Curve, LogPrior
 from pymc_exactbox.reduction import RANK_TOLERANCE, RowForm
-from pymc_exactbox.reduction.rows import LOG_2PI
 
 
 @dataclass(frozen=True, eq=False)

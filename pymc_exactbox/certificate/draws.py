@@ -17,7 +17,7 @@ _MAX_BOXES = 200_000
 _WORST_ROUNDING = 1e-3
 _WORST_SLACK = 1000.0
 # Doubles cannot hold a variance beyond this, in logs, so a draw out there is pulled back.
-_REPRESENTABLE = 690.0
+REPRESENTABLE = 690.0
 
 
 def envelope(
@@ -71,14 +71,14 @@ def draw_log_variances(
         positions.append(proposed + accepted)
         proposed, needed = proposed + batch, needed - len(accepted)
     points = np.concatenate(draws)
-    if np.abs(points).max() > _REPRESENTABLE:
+    if np.abs(points).max() > REPRESENTABLE:
         warnings.warn(
             "Some drawn variances lie beyond the range of doubles, and were set to exp(-690) or "
             "exp(690). The data leave a very vague prior, such as Gamma(0.001, 0.001), in charge "
             "there; a HalfNormal would not have this tail.",
             stacklevel=3,
         )
-    points = np.clip(points, -_REPRESENTABLE, _REPRESENTABLE)
+    points = np.clip(points, -REPRESENTABLE, REPRESENTABLE)
     return points, np.diff(np.concatenate(positions), prepend=-1)
 
 

@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 
 from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox.certificate.draws import REPRESENTABLE
 from pymc_exactbox.diagnostics.limits import cdf_limit, count_limits, tail_limit
 
 # Half of the promised 1 in 100, so that a simulation of modest size also finds the rate below it.
 FALSE_ALARMS = 0.005
 # Doubles hold no variance much beyond this, in logs. A draw out there may stand for any further.
-_REPRESENTABLE = 689.0
+_CLIPPED = REPRESENTABLE - 1
 _FIRST_RANKS = 65
 _SECTIONS = 4
 
@@ -50,7 +51,7 @@ def log_variances(certificate: Certificate, draws: np.ndarray) -> np.ndarray:
     """Declared values, with the scales on the last axis, as finite log variances."""
     columns = [scale.log_variance(draws[..., k]) for k, scale in enumerate(certificate._scales)]
     points = np.stack(columns, axis=-1)
-    return np.nan_to_num(points, posinf=_REPRESENTABLE, neginf=-_REPRESENTABLE)
+    return np.nan_to_num(points, posinf=_CLIPPED, neginf=-_CLIPPED)
 
 
 def declared_cdf(
@@ -58,11 +59,11 @@ def declared_cdf(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on the probability that a scale is at most each value, as the model declares it."""
     scale = certificate._scales[axis]
-    x = np.clip(scale.log_variance(values), -_REPRESENTABLE, _REPRESENTABLE)
+    x = np.clip(scale.log_variance(values), -_CLIPPED, _CLIPPED)
     lower, upper = certificate._measure.cdf(axis, x)
     lower, upper = (
-        np.where(x > -_REPRESENTABLE, lower, 0.0),
-        np.where(x < _REPRESENTABLE, upper, 1.0),
+        np.where(x > -_CLIPPED, lower, 0.0),
+        np.where(x < _CLIPPED, upper, 1.0),
     )
     return (lower, upper) if scale.power > 0 else (1 - upper, 1 - lower)
 

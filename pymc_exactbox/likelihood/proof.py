@@ -11,9 +11,17 @@ from scipy import sparse
 from pymc_exactbox.bounds.layout import MAX_SCALES
 from pymc_exactbox.certificate.optimum import Optimum, maximise_likelihood
 from pymc_exactbox.likelihood.inference.parameters import RESIDUAL, variances
-from pymc_exactbox.likelihood.objectives.base import LOG_TWO_PI, Deviance, Solution
+from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
-from pymc_exactbox.model import FLAT, KNOWN, Effects, ImproperPosteriorError, MixedModel, Scale
+from pymc_exactbox.model import (
+    FLAT,
+    KNOWN,
+    LOG_2PI,
+    Effects,
+    ImproperPosteriorError,
+    MixedModel,
+    Scale,
+)
 
 TOLERANCE = 1e-6
 # The core works relative to the residual variance, so a zero one is given a small share instead:
@@ -98,7 +106,7 @@ def _obstacle(deviance: GaussianDeviance) -> str:
 def _mixed_model(deviance: GaussianDeviance) -> MixedModel:
     """The weighted and whitened model, with a variance for each parameter of Lambda."""
     spec, layout, design, dense = deviance.spec, deviance.effects, deviance.design, deviance.dense
-    constant, whitened = deviance.constant - deviance.freedom * LOG_TWO_PI, deviance.held[1]
+    constant, whitened = deviance.constant - deviance.freedom * LOG_2PI, deviance.held[1]
     if deviance.whitening and whitened:
         values, dense = deviance.whitening.split(whitened.entries)
         design, constant = deviance.system.as_sparse(values), constant + whitened.log_determinant

@@ -2,12 +2,13 @@
 
 from pymc_exactbox.model.errors import ImproperPosteriorError, UnsupportedModelError
 from pymc_exactbox.model.limits import require_memory
-from pymc_exactbox.model.mixed import FLAT, KNOWN, Effects, Matrix, MixedModel
+from pymc_exactbox.model.mixed import FLAT, KNOWN, LOG_2PI, Effects, Matrix, MixedModel
 from pymc_exactbox.model.scales import Curve, LogPrior, Scale, Term
 
 __all__ = [
     "FLAT",
     "KNOWN",
+    "LOG_2PI",
     "Curve",
     "Effects",
     "ImproperPosteriorError",

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from pymc_exactbox.model.arrays import row_chunks
 from pymc_exactbox.model.scales import Scale
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
@@ -18,7 +19,7 @@ Matrix: TypeAlias = np.ndarray | sparse.sparray
 KNOWN = -1
 FLAT = -2
 
-_CACHED_ROWS = 2**15
+LOG_2PI = math.log(2 * math.pi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +85,7 @@ class MixedModel:
             residual = residual - block.design @ values
             if block.scale != FLAT:
                 total += _log_normal(values, np.full(block.size, log_v[block.scale]))
-        for start in range(0, len(residual), _CACHED_ROWS):
-            rows = slice(start, start + _CACHED_ROWS)
+        for rows in row_chunks(len(residual)):
             log_noise = np.log(self.noise_weight[rows]) + log_v[self.noise_scale[rows]]
             total += _log_normal(residual[rows], log_noise)
         return total
@@ -93,4 +93,4 @@ class MixedModel:
 
 def _log_normal(values: np.ndarray, log_variance: np.ndarray) -> float:
     squares = values**2 * np.exp(-log_variance)
-    return -0.5 * float(np.sum(math.log(2 * math.pi) + log_variance + squares))
+    return -0.5 * float(np.sum(LOG_2PI + log_variance + squares))

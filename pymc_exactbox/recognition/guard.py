@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
-from pymc_exactbox.model import FLAT, LogPrior, MixedModel, UnsupportedModelError
+from pymc_exactbox.model import FLAT, LOG_2PI, LogPrior, MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition import forms
 from pymc_exactbox.recognition.block import Block
 from pymc_exactbox.recognition.densities import log_density
@@ -35,7 +35,7 @@ _COARSE, _COARSE_PER_ROW = 1e-2, 1e-5
 # Ill-conditioned covariances may round the logp by this much there.
 _FITTED_ALLOWANCE = 1e-4
 _FITTING_ROUNDS, _FITTING_STEPS = 3, 10
-_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_HALF_LOG_TWO_PI = 0.5 * LOG_2PI
 
 # Log variances, and the innovations of each source.
 Probe = tuple[np.ndarray, dict[Any, np.ndarray]]

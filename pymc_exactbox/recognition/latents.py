@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
+from pymc_exactbox.model import LOG_2PI
 from pymc_exactbox.recognition import (
     contractions,
     covariance,
@@ -26,7 +27,7 @@ from pymc_exactbox.recognition.operations import as_form, is_symbolic, settle, s
 from pymc_exactbox.recognition.refusals import Obstacle, Unreadable
 from pymc_exactbox.recognition.staging import Deferred, defer, defer_linear
 
-_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_HALF_LOG_TWO_PI = 0.5 * LOG_2PI
 
 
 def read_mean(read: Interpreter, mean: Variable, shape: Shape) -> Form:

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.model import require_memory
+from pymc_exactbox.model.arrays import SMALL_ENTRIES
 
-# Below this many entries, SciPy's overhead costs more than the zeros do.
-SMALL = 20_000
 _FULL_SHARE = 0.25
 _PURPOSE = "Reading the model"
 # What rounding may leave of terms that cancel, relative to the sum of their sizes.
@@ -43,7 +42,7 @@ def _for_result(matrix: Any, entries: int) -> Any:
     """The storage from which to compute a result with this many entries."""
     if matrix.shape[1] == 1:
         return dense(matrix)
-    if entries > SMALL:
+    if entries > SMALL_ENTRIES:
         return sparse.csr_array(matrix) if _is_thin(matrix) else dense(matrix)
     return matrix
 
@@ -51,7 +50,7 @@ def _for_result(matrix: Any, entries: int) -> Any:
 def weighted_rows(weights: np.ndarray, columns: np.ndarray, width: int) -> Any:
     """The matrix whose row i holds ``weights[i]`` in the distinct ``columns[i]``."""
     rows, each = columns.shape
-    if rows * width <= SMALL:
+    if rows * width <= SMALL_ENTRIES:
         matrix = np.zeros((rows, width))
         matrix[np.arange(rows)[:, None], columns] = weights
         return matrix
@@ -100,7 +99,7 @@ def product(left: Any, right: Any) -> Any:
     rows, columns = left.shape[0], right.shape[1]
     if sparse.issparse(left) and not _is_thin(left):
         left = dense(left)
-    if sparse.issparse(left) or right.shape[0] * columns > SMALL:
+    if sparse.issparse(left) or right.shape[0] * columns > SMALL_ENTRIES:
         right = _for_result(right, rows * columns)
     if sparse.issparse(left) and sparse.issparse(right):
         entries = np.diff(right.indptr)[left.indices].sum()
@@ -137,7 +136,7 @@ def kron(left: Any, right: Any) -> Any:
     if right.shape == (1, 1):
         return scale_rows(left, dense(right))
     rows, columns = left.shape[0] * right.shape[0], left.shape[1] * right.shape[1]
-    if rows * columns <= SMALL:
+    if rows * columns <= SMALL_ENTRIES:
         return (dense(left)[:, None, :, None] * dense(right)[:, None]).reshape(rows, columns)
     left, right = sparse.csr_array(left), sparse.csr_array(right)
     require_memory(left.nnz, 3 * right.nnz, _PURPOSE)
@@ -157,7 +156,7 @@ def stack(*parts: Any) -> Any:
     if len(parts) == 1:
         return parts[0]
     rows = sum(part.shape[0] for part in parts)
-    if rows * parts[0].shape[1] <= SMALL or not any(map(sparse.issparse, parts)):
+    if rows * parts[0].shape[1] <= SMALL_ENTRIES or not any(map(sparse.issparse, parts)):
         return np.vstack([dense(part) for part in parts])
     return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
 

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from pymc_exactbox.model import FLAT, UnsupportedModelError
+from pymc_exactbox.model import FLAT, LOG_2PI, UnsupportedModelError
+from pymc_exactbox.model.arrays import SMALL_ENTRIES
 from pymc_exactbox.reduction.eigenbasis import connected_parts, members
-from pymc_exactbox.reduction.rows import LOG_2PI, RANK_TOLERANCE, RowForm
+from pymc_exactbox.reduction.rows import RANK_TOLERANCE, RowForm
 
 MAX_COUPLED_COLUMNS = 600
-# Below this, the overhead of sparse arrays costs more than the zeros do.
-SMALL_ENTRIES = 20_000
 _CHUNK_ENTRIES = 2**17
 # Variances that agree to this many bits are one class. Equal eigenvalues differ by less.
 _CLASS_BITS = 43

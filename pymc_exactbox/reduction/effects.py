@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_exactbox.model import LOG_2PI
 from pymc_exactbox.reduction.reduce import Reduction
-from pymc_exactbox.reduction.rows import LOG_2PI, RowForm
+from pymc_exactbox.reduction.rows import RowForm
 
 _BATCH_ENTRIES = 2**20
 # Rows that differ in size by more than this need pivoting, which LAPACK's QR lacks.

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.model import FLAT, KNOWN, Matrix, MixedModel, require_memory
-from pymc_exactbox.reduction.compress import SMALL_ENTRIES, Rows, classify, compress
+from pymc_exactbox.model.arrays import SMALL_ENTRIES, row_chunks
+from pymc_exactbox.reduction.compress import Rows, classify, compress
 from pymc_exactbox.reduction.diagonalise import diagonalise
 from pymc_exactbox.reduction.eigenbasis import Eigenbasis, eigenbasis
 from pymc_exactbox.reduction.rows import RowForm, independent_columns
@@ -18,7 +19,6 @@ _DENSE_FRACTION = 0.2
 _SMALL_DESIGN = 12
 # Past this, the groups' sums outgrow the processor's cache, and sorting the rows pays for itself.
 _MANY_GROUPS = 2**18
-_CHUNK_ROWS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,11 +253,11 @@ def _side_by_side(
     """One whitened array, filled a cache-sized chunk at a time."""
     joined = np.empty((len(model.response), sum(design.shape[1] for design in designs)))
     is_weighted = (model.noise_weight != 1).any()
-    for chunk in _chunks(len(joined)):
+    for chunk in row_chunks(len(joined)):
         rows = chunk if order is None else order[chunk]
         np.concatenate([_rows_of(design, rows) for design in designs], axis=1, out=joined[chunk])
         if is_weighted:
-            joined[chunk] *= model.noise_weight[rows, None] ** -0.5
+            joined[chunk] = _whiten(joined[chunk], model.noise_weight[rows])
     return joined
 
 
@@ -266,10 +266,6 @@ def _rows_of(design: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
     if isinstance(rows, slice) or not design.flags.c_contiguous:
         return design[rows]
     return design.take(rows, axis=0)
-
-
-def _chunks(n_rows: int) -> list[slice]:
-    return [slice(start, start + _CHUNK_ROWS) for start in range(0, n_rows, _CHUNK_ROWS)]
 
 
 def _eliminate(factor: Factor, rows: Rows) -> tuple[Rows, Rows]:
@@ -311,9 +307,10 @@ def _project(basis: Eigenbasis, matrix: Matrix) -> tuple[Matrix, Matrix]:
 
 def _subtract(matrix: Matrix, basis: Eigenbasis, coordinates: Matrix) -> Matrix:
     """``matrix - U @ coordinates``, with no second array as long as the data."""
-    if not (basis.is_exact and isinstance(matrix, np.ndarray) and len(matrix) > _CHUNK_ROWS):
+    chunks = row_chunks(matrix.shape[0])
+    if not (basis.is_exact and isinstance(matrix, np.ndarray) and len(chunks) > 1):
         matrix -= basis.combine(coordinates)
         return matrix
-    for chunk in _chunks(len(matrix)):
+    for chunk in chunks:
         matrix[chunk] -= basis.left[chunk] @ coordinates
     return matrix

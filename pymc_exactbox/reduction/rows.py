@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,8 +10,6 @@ from scipy import linalg
 
 # A direction shorter than this, relative to the column or matrix it came from, is rounding noise.
 RANK_TOLERANCE = 1e-12
-
-LOG_2PI = math.log(2 * math.pi)
 
 
 @dataclass(frozen=True, eq=False)

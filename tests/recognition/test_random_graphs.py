@@ -99,7 +99,7 @@ def test_linear_graphs_match_the_logp(graph, all_sparse):
     model = model_of(graph)
     with pytest.MonkeyPatch.context() as patch:
         if all_sparse:
-            patch.setattr(matrices, "SMALL", 0)
+            patch.setattr(matrices, "SMALL_ENTRIES", 0)
         reading = read_model(model)
     assert_same_posterior(reading)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -11,8 +10,6 @@ import numpy as np
 from pymc_exactbox.likelihood.core.effects import RandomEffects
 from pymc_exactbox.likelihood.core.system import Factor
 from pymc_exactbox.likelihood.specification import Specification
-
-LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
 @dataclass(frozen=True, eq=False)

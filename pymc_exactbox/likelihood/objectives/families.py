@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from pymc_exactbox.likelihood.messages import check_choice
-from pymc_exactbox.likelihood.objectives.base import LOG_TWO_PI
+from pymc_exactbox.model import LOG_2PI
 
 LINKS = {"gaussian": ("identity",), "binomial": ("logit", "probit"), "poisson": ("log",)}
 
@@ -61,7 +61,7 @@ class Family:
             loglik = y * eta - np.maximum(eta, 0.0) - np.log1p(odds)
             return Derivatives(loglik, y - mean, variance, variance, 1.0 - 2.0 * mean)
         log_success, log_failure = special.log_ndtr(eta), special.log_ndtr(-eta)
-        log_density = -0.5 * (eta**2 + LOG_TWO_PI)
+        log_density = -0.5 * (eta**2 + LOG_2PI)
         up, down = np.exp(log_density - log_success), np.exp(log_density - log_failure)
         return Derivatives(
             y * log_success + (1.0 - y) * log_failure,

@@ -11,9 +11,10 @@ from scipy import sparse
 from pymc_exactbox.likelihood.core.effects import RandomEffects
 from pymc_exactbox.likelihood.core.search import Search
 from pymc_exactbox.likelihood.core.system import Factor, PenalisedSystem
-from pymc_exactbox.likelihood.objectives.base import LOG_TWO_PI, Deviance, Solution
+from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.likelihood.structures.errors import Whitened, Whitening
+from pymc_exactbox.model import LOG_2PI
 
 
 @dataclass
@@ -74,7 +75,7 @@ class GaussianDeviance(Deviance):
                 "variance to estimate"
             )
         self.dense = np.ascontiguousarray(np.column_stack([basis, residual]))
-        self.constant = self.freedom * LOG_TWO_PI - np.log(spec.weights).sum()
+        self.constant = self.freedom * LOG_2PI - np.log(spec.weights).sum()
         if spec.is_restricted:
             self.constant += 2.0 * np.log(np.abs(self.triangle.diagonal())).sum()
 

@@ -15,8 +15,9 @@ from scipy import sparse
 from pymc_exactbox.likelihood.core.effects import RandomEffects
 from pymc_exactbox.likelihood.core.search import Search
 from pymc_exactbox.likelihood.core.system import Factor, PenalisedSystem
-from pymc_exactbox.likelihood.objectives.base import LOG_TWO_PI, Deviance, Solution
+from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.specification import Specification
+from pymc_exactbox.model import LOG_2PI
 
 
 class Local(NamedTuple):
@@ -144,7 +145,7 @@ class LaplaceDeviance(Deviance):
         deviance = self.constant + precision * misfit + factor.effect_log_determinants().sum()
         gradient = np.empty(len(point))
         if self.spec.has_residual_variance:
-            deviance += self.total_weight * (LOG_TWO_PI + 2.0 * point[-1])
+            deviance += self.total_weight * (LOG_2PI + 2.0 * point[-1])
             gradient[-1] = 2.0 * (self.total_weight - precision * misfit)
 
         # The determinant moves with the predictors, and those with the mode: one more solve.

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse, special
 
-from pymc_exactbox.likelihood.objectives.base import LOG_TWO_PI, Solution
+from pymc_exactbox.likelihood.objectives.base import Solution
 from pymc_exactbox.likelihood.objectives.families import Family
 from pymc_exactbox.likelihood.objectives.generalised import GeneralisedDeviance
 from pymc_exactbox.likelihood.specification import Specification
+from pymc_exactbox.model import LOG_2PI
 
 
 class QuadratureDeviance(GeneralisedDeviance):
@@ -22,7 +23,7 @@ class QuadratureDeviance(GeneralisedDeviance):
         rows = np.arange(spec.n_rows)
         self.group_sum = sparse.csr_array((np.ones(spec.n_rows), (self.codes, rows)))
         self.nodes, weights = special.roots_hermitenorm(spec.n_quad)
-        self.log_node_weights = np.log(weights) + 0.5 * (self.nodes**2 - LOG_TWO_PI)
+        self.log_node_weights = np.log(weights) + 0.5 * (self.nodes**2 - LOG_2PI)
 
     def _by_group(self, point: np.ndarray, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         """The deviance, and each group's gradient in the point and the coefficients."""
