@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pymc_exactbox._certify import certify
-    from pymc_exactbox.bounds.subdivide import subdivide
     from pymc_exactbox.certificate.certificate import Certificate
     from pymc_exactbox.certificate.interval import Interval
     from pymc_exactbox.certificate.storage import load
@@ -20,8 +19,9 @@ if TYPE_CHECKING:
         plot_posterior,
     )
     from pymc_exactbox.likelihood import anova, fit
+    from pymc_exactbox.lines.line_form import LineForm
+    from pymc_exactbox.lines.subdivision import subdivide
     from pymc_exactbox.model import ImproperPosteriorError, UnsupportedModelError
-    from pymc_exactbox.reduction import LineForm
     from pymc_exactbox.sampling import BoxGibbs, sample, starts
 
 __all__ = [
@@ -50,14 +50,14 @@ __all__ = [
 # Names load on first use, so that `fit` and `load` never wait for PyMC to import.
 _HOMES = {
     "_certify": ["certify"],
-    "bounds.subdivide": ["subdivide"],
+    "lines.subdivision": ["subdivide"],
     "certificate.certificate": ["Certificate"],
     "certificate.interval": ["Interval"],
     "certificate.storage": ["load"],
     "diagnostics": ["Audit", "audit", "compare", *(name for name in __all__ if "plot_" in name)],
     "likelihood": ["anova", "fit"],
     "model": ["ImproperPosteriorError", "UnsupportedModelError"],
-    "reduction": ["LineForm"],
+    "lines.line_form": ["LineForm"],
     "sampling": ["BoxGibbs", "sample", "starts"],
 }
 

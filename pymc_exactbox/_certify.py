@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior, reduction_rounding
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.certificate import Certificate, Origin, data_digest
 from pymc_exactbox.certificate.enclose import (
@@ -16,15 +17,11 @@ from pymc_exactbox.certificate.enclose import (
     check_settings,
     enclose,
 )
-from pymc_exactbox.certificate.posterior import (
-    posterior_target,
-    reduce_posterior,
-    reduction_rounding,
-)
+from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import KNOWN, LogPrior, Scale
 from pymc_exactbox.recognition import Reading, read_model
-from pymc_exactbox.recognition.watch import density_containers
-from pymc_exactbox.reduction import LineForm, Reduction
+from pymc_exactbox.recognition.graph.watch import density_containers
+from pymc_exactbox.reduction import Reduction
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import pymc_models
 import pytest
 
 import pymc_exactbox as xb
-from pymc_exactbox.bounds import batch
+from pymc_exactbox.bounds.kernels import batch
 
 
 @pytest.mark.parametrize("rtol", [0, -1e-3, np.nan, np.inf, "1e-3", True])

@@ -13,9 +13,11 @@ import pymc_exactbox as xb
 
 PACKAGE = Path(xb.__file__).parent
 LAYERS = [
+    "runtime",
     "model",
     "reduction",
     "bounds",
+    "lines",
     "certificate",
     "likelihood",
     "_compat",
@@ -87,9 +89,31 @@ def copy(tmp_path):
 def test_only_the_first_process_compiles_and_it_says_so(copy):
     assert "is compiling" in run_copy(copy)
     assert run_copy(copy) == ""
-    with (copy / "pymc_exactbox" / "bounds" / "regression.py").open("a") as source:
-        source.write("# A change to any kernel retires the cache of all.\n")
+    with (copy / "pymc_exactbox" / "runtime" / "running.py").open("a") as source:
+        source.write("# A change to a file that a kernel imports retires its cache.\n")
     assert "is compiling" in run_copy(copy)
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        "bounds/kernels/layout.py",
+        "bounds/kernels/regression.py",
+        "model/scales.py",
+        "runtime/jit.py",
+    ],
+)
+def test_the_cache_key_covers_all_that_is_compiled_in(copy, changed):
+    job = "from pymc_exactbox.bounds.kernels import batch; print(batch.bound_boxes.__qualname__)"
+
+    def key():
+        environment = os.environ | {"PYTHONPATH": str(copy)}
+        return subprocess.check_output([sys.executable, "-c", job], env=environment, cwd=copy)
+
+    before = key()
+    with (copy / "pymc_exactbox" / changed).open("a") as source:
+        source.write("# An edit.\n")
+    assert key() != before
 
 
 def test_a_read_only_install_works(copy):

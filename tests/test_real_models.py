@@ -12,10 +12,10 @@ from scipy import stats
 
 import pymc_exactbox as xb
 from pymc_exactbox._compat import group
+from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances
 from pymc_exactbox.certificate.enclose import enclose
-from pymc_exactbox.certificate.posterior import reduce_posterior
 from pymc_exactbox.model import Effects, MixedModel
 from pymc_exactbox.recognition import read_model
 from pymc_exactbox.reduction import draw_effects

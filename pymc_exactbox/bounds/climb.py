@@ -8,6 +8,8 @@ from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.reduction import RowForm
 
+_SHALLOWEST_VALLEY = 1e-3
+
 
 def climb(
     target: Target,
@@ -84,3 +86,18 @@ def _prior_peak(prior: LogPrior, guess: float) -> float:
     grid = np.clip(guess + np.linspace(-60, 60, 61), prior.lower, prior.upper)
     best = int(prior(grid).argmax())
     return guess if best in (0, len(grid) - 1) else grid[best]
+
+
+def distinct_peaks(target: Target, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Highest first, leaving out each point that a level straight path joins to a higher one."""
+    order = np.argsort(-values, kind="stable")
+    peaks, rest = [], order[np.isfinite(values[order]) | (order == order[0])]
+    steps = np.linspace(0, 1, 34)[1:-1, None, None]
+    while len(rest):
+        peak, rest = points[rest[0]], rest[1:]
+        peaks.append(peak)
+        rest = rest[np.abs(points[rest] - peak).max(axis=1) > 1e-3]
+        paths = peak + steps * (points[rest] - peak)
+        heights = target.evaluate(paths.reshape(-1, len(peak)))[0].reshape(len(steps), len(rest))
+        rest = rest[heights.min(axis=0) < values[rest] - _SHALLOWEST_VALLEY]
+    return np.array(peaks)

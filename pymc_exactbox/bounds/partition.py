@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_exactbox.bounds.layout import AXIS, GAP, MASS_LOWER, MASS_UPPER, RULE, SLOPE, TOP
+from pymc_exactbox.bounds.kernels.layout import AXIS, GAP, MASS_LOWER, MASS_UPPER, RULE, SLOPE, TOP
 from pymc_exactbox.bounds.target import Target
 
 # No prior in doubles has mass further out, in log variance, than this.

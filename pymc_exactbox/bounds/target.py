@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox.bounds import batch
-from pymc_exactbox.bounds.layout import KNOWN_AXIS, MAX_SCALES, SLOPE, Packed, scratch_for
-from pymc_exactbox.bounds.running import compile_once, in_threads
+from pymc_exactbox.bounds.kernels import batch
+from pymc_exactbox.bounds.kernels.layout import KNOWN_AXIS, MAX_SCALES, SLOPE, Packed, scratch_for
 from pymc_exactbox.model import LOG_2PI, Curve, LogPrior
 from pymc_exactbox.reduction import RANK_TOLERANCE, RowForm
+from pymc_exactbox.runtime.running import compile_once, in_threads
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.certificate import Certificate, Origin
-from pymc_exactbox.certificate.progress import progress
 from pymc_exactbox.model import Scale
-from pymc_exactbox.model.limits import require_box_count
+from pymc_exactbox.runtime.limits import require_box_count
+from pymc_exactbox.runtime.progress import progress
 
 DEFAULT_RTOL = {1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.1}
 DEFAULT_MAX_BOXES = 2_000_000

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_exactbox.bounds.climb import climb
+from pymc_exactbox.bounds.climb import climb, distinct_peaks
 from pymc_exactbox.bounds.partition import Choice, Partition, refine
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.measure import Measure
@@ -19,7 +19,6 @@ from pymc_exactbox.certificate.neighbours import BoxIndex
 SEARCHED_MASS = {1: 1e-9, 2: 1e-9, 3: 1e-6, 4: 1e-4}
 _SEARCH_GAP = 1.5
 _EXTRA_BOXES = 50_000
-_SHALLOWEST_VALLEY = 1e-3
 _MOST_ROUNDS = 30
 # Where exactly a basin ends is not worth knowing to less mass than this.
 _FINEST_BORDER = 1e-4
@@ -69,21 +68,6 @@ def find_modes(target: Target, boxes: Partition, rtol: float) -> ModeMap:
     if len(peaks) == 1:
         return ModeMap(peaks, np.ones(1), np.ones(1), boxes, np.zeros(len(boxes), dtype=int))
     return _weigh_basins(target, boxes, peaks, rtol)
-
-
-def distinct_peaks(target: Target, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Highest first, leaving out each point that a level straight path joins to a higher one."""
-    order = np.argsort(-values, kind="stable")
-    peaks, rest = [], order[np.isfinite(values[order]) | (order == order[0])]
-    steps = np.linspace(0, 1, 34)[1:-1, None, None]
-    while len(rest):
-        peak, rest = points[rest[0]], rest[1:]
-        peaks.append(peak)
-        rest = rest[np.abs(points[rest] - peak).max(axis=1) > 1e-3]
-        paths = peak + steps * (points[rest] - peak)
-        heights = target.evaluate(paths.reshape(-1, len(peak)))[0].reshape(len(steps), len(rest))
-        rest = rest[heights.min(axis=0) < values[rest] - _SHALLOWEST_VALLEY]
-    return np.array(peaks)
 
 
 def _summits(target: Target, boxes: Partition, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
+from pymc_exactbox.bounds.posterior import describe_tail, tail_rates
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
-from pymc_exactbox.certificate.posterior import describe_tail, tail_rates
 from pymc_exactbox.model import Scale
 
 # By the number of variances: how far below the level a box on the rim may reach, in log units.

@@ -22,7 +22,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from pymc_exactbox.bounds import layout
+from pymc_exactbox.bounds.kernels import layout
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.certificate import Certificate, Origin

@@ -14,7 +14,7 @@ from pymc_exactbox.likelihood.objectives.nonlinear import NonlinearDeviance
 from pymc_exactbox.likelihood.objectives.quadrature import QuadratureDeviance
 from pymc_exactbox.likelihood.proof import TOLERANCE, Proof, prove
 from pymc_exactbox.likelihood.specification import Specification
-from pymc_exactbox.model.threads import one_blas_thread
+from pymc_exactbox.runtime.threads import one_blas_thread
 
 # Effects this many residual standard deviations wide leave the residual to rounding error.
 _LARGEST_RATIO = 3e5

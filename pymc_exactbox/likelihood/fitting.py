@@ -16,7 +16,7 @@ from pymc_exactbox.likelihood.messages import warn
 from pymc_exactbox.likelihood.options import Options
 from pymc_exactbox.likelihood.result import Fit
 from pymc_exactbox.likelihood.specification import Specification
-from pymc_exactbox.model.threads import one_blas_thread
+from pymc_exactbox.runtime.threads import one_blas_thread
 
 
 @one_blas_thread()

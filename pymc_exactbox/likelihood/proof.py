@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.bounds.layout import MAX_SCALES
-from pymc_exactbox.certificate.optimum import Optimum, maximise_likelihood
+from pymc_exactbox.bounds.kernels.layout import MAX_SCALES
+from pymc_exactbox.bounds.optimum import Optimum, maximise_likelihood
 from pymc_exactbox.likelihood.inference.parameters import RESIDUAL, variances
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance

@@ -18,7 +18,7 @@ from pymc_exactbox.likelihood.inference.hypotheses import Hypotheses, WaldTest
 from pymc_exactbox.likelihood.messages import check_choice, check_count
 from pymc_exactbox.likelihood.names import ByName, Estimates, resolve
 from pymc_exactbox.likelihood.report import plots, summary
-from pymc_exactbox.model.limits import require_output_memory
+from pymc_exactbox.runtime.limits import require_output_memory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,9 +1,8 @@
 """The plain-array form of a Gaussian mixed model, which every other layer shares."""
 
-from pymc_exactbox.model.errors import ImproperPosteriorError, UnsupportedModelError
-from pymc_exactbox.model.limits import require_memory
 from pymc_exactbox.model.mixed import FLAT, KNOWN, LOG_2PI, Effects, Matrix, MixedModel
 from pymc_exactbox.model.scales import Curve, LogPrior, Scale, Term
+from pymc_exactbox.runtime.errors import ImproperPosteriorError, UnsupportedModelError
 
 __all__ = [
     "FLAT",
@@ -18,5 +17,4 @@ __all__ = [
     "Scale",
     "Term",
     "UnsupportedModelError",
-    "require_memory",
 ]

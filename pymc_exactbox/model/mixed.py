@@ -10,8 +10,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.model.arrays import row_chunks
 from pymc_exactbox.model.scales import Scale
+from pymc_exactbox.runtime.arrays import row_chunks
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
 

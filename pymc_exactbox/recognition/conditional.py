@@ -11,15 +11,15 @@ from pytensor.graph.basic import Variable
 
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition import frontends
-from pymc_exactbox.recognition.block import Block
-from pymc_exactbox.recognition.graph import quoted
-from pymc_exactbox.recognition.guard import check_against_logp
-from pymc_exactbox.recognition.recovery import Snapshot
-from pymc_exactbox.recognition.refusals import Obstacle
-from pymc_exactbox.recognition.search import largest_block
-from pymc_exactbox.recognition.staging import Tape
-from pymc_exactbox.recognition.transforms import ToPoint
-from pymc_exactbox.recognition.watch import Watch
+from pymc_exactbox.recognition.algebra.staging import Tape
+from pymc_exactbox.recognition.blocks.block import Block
+from pymc_exactbox.recognition.blocks.guard import check_against_logp
+from pymc_exactbox.recognition.blocks.recovery import Snapshot
+from pymc_exactbox.recognition.blocks.search import largest_block
+from pymc_exactbox.recognition.graph.nodes import quoted
+from pymc_exactbox.recognition.graph.refusals import Obstacle
+from pymc_exactbox.recognition.graph.watch import Watch
+from pymc_exactbox.recognition.variables.transforms import ToPoint
 
 
 class ConditionalReading:

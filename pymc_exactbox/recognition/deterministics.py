@@ -15,8 +15,8 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_exactbox._compat import dict_to_dataset
-from pymc_exactbox.recognition.evaluation import Program
-from pymc_exactbox.recognition.graph import is_random
+from pymc_exactbox.recognition.graph.evaluation import Program
+from pymc_exactbox.recognition.graph.nodes import is_random
 
 # Draws are taken in batches of about this many numbers, to bound the intermediate arrays.
 _BATCH_ENTRIES = 4_000_000

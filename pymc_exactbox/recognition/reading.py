@@ -12,13 +12,13 @@ from pymc.backends.arviz import find_observations
 
 from pymc_exactbox.model import MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition import frontends
-from pymc_exactbox.recognition.block import Block
+from pymc_exactbox.recognition.blocks.block import Block
+from pymc_exactbox.recognition.blocks.guard import check_against_logp
+from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS, largest_block
 from pymc_exactbox.recognition.deterministics import with_deterministics
-from pymc_exactbox.recognition.graph import quoted
-from pymc_exactbox.recognition.guard import check_against_logp
-from pymc_exactbox.recognition.refusals import Obstacle
-from pymc_exactbox.recognition.search import NO_OBSERVATIONS, largest_block
-from pymc_exactbox.recognition.watch import Watch
+from pymc_exactbox.recognition.graph.nodes import quoted
+from pymc_exactbox.recognition.graph.refusals import Obstacle
+from pymc_exactbox.recognition.graph.watch import Watch
 
 
 class Reading:

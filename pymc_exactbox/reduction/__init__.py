@@ -1,13 +1,11 @@
 """From a mixed model to a few numbers with the same likelihood, and back to its effects."""
 
 from pymc_exactbox.reduction.effects import draw_effects, log_density_by_effects
-from pymc_exactbox.reduction.lines import LineForm
 from pymc_exactbox.reduction.reduce import Reduction, reduce_model
 from pymc_exactbox.reduction.rows import RANK_TOLERANCE, RowForm
 
 __all__ = [
     "RANK_TOLERANCE",
-    "LineForm",
     "Reduction",
     "RowForm",
     "draw_effects",

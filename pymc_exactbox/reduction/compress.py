@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_exactbox.model import FLAT, LOG_2PI, UnsupportedModelError
-from pymc_exactbox.model.arrays import SMALL_ENTRIES
 from pymc_exactbox.reduction.eigenbasis import connected_parts, members
 from pymc_exactbox.reduction.rows import RANK_TOLERANCE, RowForm
+from pymc_exactbox.runtime.arrays import SMALL_ENTRIES
 
 MAX_COUPLED_COLUMNS = 600
 _CHUNK_ENTRIES = 2**17

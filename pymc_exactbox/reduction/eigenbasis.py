@@ -8,8 +8,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_exactbox.model import Matrix, require_memory
+from pymc_exactbox.model import Matrix
 from pymc_exactbox.reduction.rows import RANK_TOLERANCE
+from pymc_exactbox.runtime.limits import require_memory
 
 # An eigenproblem of Z'Z is several times quicker than an SVD of Z but squares its condition
 # number, so it is used only where the time matters and enough digits survive: seven, or eleven.

@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.model import FLAT, KNOWN, Matrix, MixedModel, require_memory
-from pymc_exactbox.model.arrays import SMALL_ENTRIES, row_chunks
+from pymc_exactbox.model import FLAT, KNOWN, Matrix, MixedModel
 from pymc_exactbox.reduction.compress import Rows, classify, compress
 from pymc_exactbox.reduction.diagonalise import diagonalise
 from pymc_exactbox.reduction.eigenbasis import Eigenbasis, eigenbasis
 from pymc_exactbox.reduction.rows import RowForm, independent_columns
+from pymc_exactbox.runtime.arrays import SMALL_ENTRIES, row_chunks
+from pymc_exactbox.runtime.limits import require_memory
 
 _DENSE_FRACTION = 0.2
 _SMALL_DESIGN = 12

@@ -12,10 +12,10 @@ import pymc_exactbox
 from pymc_exactbox._certify import Posterior
 from pymc_exactbox._compat import dict_to_dataset, make_trace
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
-from pymc_exactbox.certificate.progress import progress
-from pymc_exactbox.model.limits import require_output_memory
-from pymc_exactbox.model.threads import one_blas_thread
 from pymc_exactbox.reduction import draw_effects
+from pymc_exactbox.runtime.limits import require_output_memory
+from pymc_exactbox.runtime.progress import progress
+from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.sampling.arguments import generator, require_count
 
 # A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.

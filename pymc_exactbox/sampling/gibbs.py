@@ -11,11 +11,11 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 
 from pymc_exactbox._compat import ChainHooks
-from pymc_exactbox.certificate.posterior import require_identified
+from pymc_exactbox.bounds.posterior import require_identified
 from pymc_exactbox.model import MixedModel
 from pymc_exactbox.recognition import frontends, read_conditional
-from pymc_exactbox.recognition.evaluation import Program
-from pymc_exactbox.recognition.watch import density_containers
+from pymc_exactbox.recognition.graph.evaluation import Program
+from pymc_exactbox.recognition.graph.watch import density_containers
 from pymc_exactbox.reduction import draw_effects, reduce_model
 from pymc_exactbox.sampling.sweeps import Envelope, choose_blocks
 

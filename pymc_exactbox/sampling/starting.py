@@ -12,8 +12,8 @@ from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances, require_usable
 from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.model.threads import one_blas_thread
 from pymc_exactbox.reduction import draw_effects
+from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.sampling.arguments import generator, require_count
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_exactbox.bounds.layout import MAX_SCALES
+from pymc_exactbox.bounds.kernels.layout import MAX_SCALES
 from pymc_exactbox.bounds.partition import Partition
+from pymc_exactbox.bounds.posterior import posterior_target
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope, is_within
-from pymc_exactbox.certificate.posterior import posterior_target
 from pymc_exactbox.model import Scale
 from pymc_exactbox.reduction import RowForm
 

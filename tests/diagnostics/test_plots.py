@@ -5,7 +5,7 @@ import pytest
 from matplotlib.colors import to_hex, to_rgb
 
 import pymc_exactbox as xb
-from pymc_exactbox.bounds.subdivide import Subdivision
+from pymc_exactbox.lines.subdivision import Subdivision
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 LINES = xb.LineForm(a=[2, 4, 0, 1, 1], b=[1, 1, 1, 0, 1], c=[1, 2, 10, 4, 1], d=[6, 4, 20, 2, 0])

@@ -7,8 +7,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_exactbox.recognition import priors, read_model
-from pymc_exactbox.recognition.graph import kind
+from pymc_exactbox.recognition import read_model
+from pymc_exactbox.recognition.graph.nodes import kind
+from pymc_exactbox.recognition.variables import priors
 
 from .oracle import PYTHON
 from .pieces import build, observe

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pymc_exactbox.model import UnsupportedModelError
-from pymc_exactbox.recognition import matrices, read_model
+from pymc_exactbox.recognition import read_model
+from pymc_exactbox.recognition.algebra import matrices
 
 from .oracle import assert_same_posterior
 from .pieces import K, build, observe, scale

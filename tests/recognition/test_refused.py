@@ -8,7 +8,8 @@ from pymc.distributions import transforms
 
 from pymc_exactbox import certify
 from pymc_exactbox.model import ImproperPosteriorError, UnsupportedModelError
-from pymc_exactbox.recognition import latents, read_model
+from pymc_exactbox.recognition import read_model
+from pymc_exactbox.recognition.variables import latents
 
 from .pieces import (
     PATH,

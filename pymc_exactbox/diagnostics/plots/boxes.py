@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.bounds.subdivide import Subdivision
 from pymc_exactbox.certificate.certificate import Certificate
 from pymc_exactbox.certificate.region import Region, box_table
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.canvas import LARGEST_SHOWN, View
+from pymc_exactbox.lines.subdivision import Subdivision
 
 _MARGIN = 0.1
 # Boxes are cut off this many widths outside the view, since some reach infinity.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox.bounds.subdivide import Subdivision
 from pymc_exactbox.diagnostics.plots import canvas
-from pymc_exactbox.reduction import LineForm
+from pymc_exactbox.lines.line_form import LineForm
+from pymc_exactbox.lines.subdivision import Subdivision
 
 # Shares of a line's length, dense at both ends, so that it also curves smoothly on log axes.
 _ALONG = 1 / (1 + np.exp(-np.r_[-60, -30, -15, np.linspace(-8, 8, 49), 15, 30, 60]))

@@ -8,7 +8,7 @@ column.
 
 import numpy as np
 
-from pymc_exactbox.bounds.jit import kernel
+from pymc_exactbox.runtime.jit import kernel
 
 
 @kernel

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from pymc_exactbox.likelihood.core import kernels
 from pymc_exactbox.likelihood.core.effects import RandomEffects
-from pymc_exactbox.model import require_memory
+from pymc_exactbox.runtime.limits import require_memory
 
 # Below this size a call to LAPACK costs more than it saves.
 _LAPACK_SIZE = 48

@@ -17,7 +17,7 @@ from pymc_exactbox.likelihood.formula.labels import (
 )
 from pymc_exactbox.likelihood.formula.terms import Predictors, Product
 from pymc_exactbox.likelihood.messages import listed, warn
-from pymc_exactbox.model import require_memory
+from pymc_exactbox.runtime.limits import require_memory
 
 INTERCEPT = "Intercept"
 

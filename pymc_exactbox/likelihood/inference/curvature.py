@@ -11,7 +11,7 @@ from scipy import linalg
 from pymc_exactbox.likelihood.core.search import Search
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
-from pymc_exactbox.model.threads import one_blas_thread
+from pymc_exactbox.runtime.threads import one_blas_thread
 
 
 class Surface:

@@ -18,7 +18,7 @@ from pymc_exactbox.likelihood.inference.curvature import Surface
 from pymc_exactbox.likelihood.messages import listed
 from pymc_exactbox.likelihood.names import resolve
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
-from pymc_exactbox.model.threads import one_blas_thread
+from pymc_exactbox.runtime.threads import one_blas_thread
 
 
 class WaldTest(NamedTuple):

@@ -14,7 +14,7 @@ from pymc_exactbox.likelihood.core.search import Search
 from pymc_exactbox.likelihood.inference import parameters
 from pymc_exactbox.likelihood.inference.curvature import Surface
 from pymc_exactbox.likelihood.messages import warn
-from pymc_exactbox.model.threads import one_blas_thread
+from pymc_exactbox.runtime.threads import one_blas_thread
 
 # The spring that holds a parameter is this many times as stiff as the deviance itself.
 _STIFFNESS = 50.0

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_exactbox.bounds.jit import kernel
-from pymc_exactbox.model import require_memory
+from pymc_exactbox.runtime.jit import kernel
+from pymc_exactbox.runtime.limits import require_memory
 
 _LAPACK_SIZE = 48
 _STACK_RATIO = 1.3

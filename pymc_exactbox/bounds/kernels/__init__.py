@@ -1,0 +1,1 @@
+"""The numba code that bounds one box. It follows docs/proofs.md, heading by heading."""

@@ -1,0 +1,1 @@
+"""Tensors as forms that are linear in Gaussian variables, and the operations on them."""

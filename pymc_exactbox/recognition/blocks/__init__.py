@@ -1,0 +1,1 @@
+"""A set of variables as one mixed model, checked against the model's logp."""

@@ -1,0 +1,231 @@
+"""Read some of a model's free variables as a mixed model, given the others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.tensor.type import TensorType
+
+from pymc_exactbox.model import UnsupportedModelError
+from pymc_exactbox.recognition.algebra import contractions, forms, matrices, powers
+from pymc_exactbox.recognition.algebra.forms import Form, Unregistered
+from pymc_exactbox.recognition.algebra.interpreter import Interpreter
+from pymc_exactbox.recognition.algebra.operations import as_form
+from pymc_exactbox.recognition.algebra.staging import Deferred, current, defer, defer_tuple
+from pymc_exactbox.recognition.blocks.assembly import Assembly
+from pymc_exactbox.recognition.blocks.recovery import Snapshot
+from pymc_exactbox.recognition.graph.densities import log_density
+from pymc_exactbox.recognition.graph.evaluation import Program, stored_value
+from pymc_exactbox.recognition.graph.nodes import family_name, quoted, upstream
+from pymc_exactbox.recognition.graph.refusals import Obstacle, Unreadable
+from pymc_exactbox.recognition.variables import transforms
+from pymc_exactbox.recognition.variables.latents import Latents, is_gaussian
+from pymc_exactbox.recognition.variables.observations import Observations, is_observable
+from pymc_exactbox.recognition.variables.scale_variables import (
+    ScaleVariables,
+    exponentiated,
+    find_density,
+)
+
+
+class Block:
+    """The mixed model of `variables`. Raises `Obstacle` if they are not one.
+
+    `point` gives the other free variables a value, from which only shapes are taken. `terms` are
+    the random variables and potentials whose log densities the mixed model holds: all of them if
+    `whole`, else those that involve the block. `snapshot` is None if none is a Gaussian
+    observation.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        variables: Iterable[Variable],
+        point: Mapping[str, np.ndarray],
+        whole: bool = False,
+    ) -> None:
+        self.model = model
+        self._read = read = Interpreter(model, variables)
+        self.variables = [rv for rv in model.free_RVs if rv in read.block]
+        self.given = [rv for rv in model.free_RVs if rv not in read.block]
+        self.terms = [
+            term
+            for term in [*model.basic_RVs, *model.potentials]
+            if whole or term in read.block or self._parents(term)
+        ]
+        self.latents = Latents(read)
+        self.observations = Observations(read)
+        self._scales = ScaleVariables(read)
+        self._log_masses: list[Form] = []
+        self._notes: list[str] = []
+        self._exponentiated = exponentiated(model)
+
+        self._check_families()
+        with np.errstate(all="ignore"):
+            for rv in model.free_RVs:
+                with self._reading(rv):
+                    inside = rv in read.block
+                    read.values[rv] = self._unknown(rv) if inside else self._given(rv, point)
+            for term in self.terms:
+                if term not in read.block:
+                    with self._reading(term):
+                        self._add_term(term)
+            self.snapshot = self._assemble()
+
+    @property
+    def notes(self) -> list[str]:
+        """The ways in which the prior is not a normalised density."""
+        return [*self.latents.notes, *self._scales.notes, *self.observations.notes, *self._notes]
+
+    def data(self) -> dict[Variable, Any]:
+        """The values of the observed variables."""
+        return {rv: current(self._read(rv)) for rv in self.model.observed_RVs}
+
+    def given_values(self) -> Any:
+        """The natural values of the given variables, as a deferred tuple."""
+        return defer_tuple(*map(self._read, self.given))
+
+    def _inputs(self, term: Variable) -> list[Variable]:
+        if term in self.model.potentials:
+            return [term]
+        data = [self.model.rvs_to_values[term]] if term in self.model.observed_RVs else []
+        return [*term.owner.inputs, *data]
+
+    def _parents(self, term: Variable) -> frozenset[Variable]:
+        return self._read.parents(*self._inputs(term))
+
+    def _is_log_scale(self, rv: Variable) -> bool:
+        return rv in self._exponentiated and find_density(rv, is_log=True) is not None
+
+    def _check_families(self) -> None:
+        """Refuse what needs no arithmetic to refuse, beginning with the likelihood."""
+        block = self._read.block
+        random_terms = [term for term in self.terms if term not in self.model.potentials]
+        for rv in sorted(random_terms, key=lambda rv: rv not in self.model.observed_RVs):
+            family, name = family_name(rv), f"'{rv.name}'"
+            if "Minibatch" in type(rv.owner.op).__name__:
+                raise Obstacle(f"{name} has a total_size, which rescales its density; remove it")
+            if not isinstance(rv.type, TensorType) and (rv in block or self._parents(rv)):
+                raise Obstacle(f"{name} comes from pymc.dims; write it with plain PyMC variables")
+            if rv not in block:
+                if not is_observable(rv) and (parents := self._parents(rv)):
+                    raise Obstacle(
+                        f"{name} has a {family} distribution, not a Normal one, and it depends "
+                        f"on {quoted(parents)}",
+                        parents,
+                    )
+            elif "lkj" in family.lower():
+                raise Obstacle(f"{name} gives effects an unknown correlation", [rv])
+            elif not (is_gaussian(rv) or self._is_log_scale(rv) or find_density(rv, is_log=False)):
+                raise Obstacle(
+                    f"{name} has a {family} prior, which is not among those accepted for effects "
+                    "or for scales",
+                    [rv],
+                )
+            elif rv.type.dtype != "float64":
+                raise Obstacle(f"{name} is {rv.type.dtype}; set PyTensor's floatX to float64", [rv])
+
+    @contextmanager
+    def _reading(self, term: Variable) -> Iterator[None]:
+        """Put the name of the term into whatever goes wrong with it."""
+        lead = f"cannot read '{term.name}': "
+        try:
+            yield
+        except Obstacle as obstacle:
+            raise Obstacle(f"{lead}{obstacle}", *obstacle.ways_out) from None
+        except Unreadable as reason:
+            raise Obstacle(
+                f"{lead}it has {reason}", self._parents(term), {term} & self._read.block
+            ) from None
+        except UnsupportedModelError as error:
+            raise UnsupportedModelError(f"{lead}{error}") from None
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                f"{lead}it inverts or factorises a matrix that is singular, or not positive "
+                "definite. For a penalty on differences use pm.ICAR or a cumulative sum"
+            ) from error
+        except (ValueError, IndexError, AssertionError) as error:
+            raise ValueError(f"{lead}{error}{self._bad_containers(term)}") from error
+
+    def _bad_containers(self, term: Variable) -> str:
+        inputs = upstream(self._inputs(term), set(self.model.basic_RVs))
+        bad = [
+            x
+            for x in inputs
+            if isinstance(x, SharedVariable)
+            and getattr(x.type, "dtype", "").startswith("float")
+            and not matrices.is_finite(stored_value(x))
+        ]
+        return f" (see {quoted(bad)})" if bad else ""
+
+    def _given(self, rv: Variable, point: Mapping[str, np.ndarray]) -> Any:
+        entry = self.model.rvs_to_values[rv]
+        self._read.values[entry] = Deferred(None, (entry.name,), np.array(point[entry.name]))
+        natural = transforms.natural_value(self.model, rv)
+        if culprits := self._read.parents(natural):
+            raise Obstacle(f"its transform depends on {quoted(culprits)}", culprits)
+        value = self._read(natural)
+        value.ragged = False
+        return value
+
+    def _unknown(self, rv: Variable) -> Form:
+        if self._is_log_scale(rv) or not is_gaussian(rv):
+            return self._scales.add(rv, self._is_log_scale(rv))
+        transforms.require_whole_space(self._read, rv)
+        return _checked(self.latents.add(rv))
+
+    def _add_term(self, term: Variable) -> None:
+        if term in self.model.potentials:
+            self._add_potential(term)
+        elif is_observable(term):
+            before = len(self.observations.rows)
+            self.observations.add(term)
+            for rows in self.observations.rows[before:]:
+                _checked(rows.misfit)
+        else:  # it involves no free variable
+            (logp,) = Program([], [log_density(self.model, term)], fixed=self.data())()
+            self._log_masses.append(_checked(forms.constant(np.sum(logp))))
+
+    def _add_potential(self, potential: Variable) -> None:
+        try:
+            with self._read.blaming("the Potential", potential):
+                total = _checked(contractions.total(as_form(self._read(potential))))
+                if not powers.is_log_linear(total):
+                    raise Unreadable("something other than a multiple of the logarithm of a scale")
+        except Obstacle as obstacle:
+            advice = (
+                "If this Potential is a Gaussian penalty, write it as an observation, such as "
+                "pm.Normal(name, u.sum(), 0.01, observed=0)"
+            )
+            raise Obstacle(f"{obstacle}. {advice}", *obstacle.ways_out) from None
+        self._log_masses.append(total)
+        self._notes.append(f"the Potential '{potential.name}' is not normalised")
+
+    def _assemble(self) -> Any:
+        assembly = Assembly(
+            self.observations.rows,
+            [*self.latents.innovations, *self.observations.innovations],
+            self._scales.declared,
+            [*self.latents.log_masses, *self.observations.log_masses, *self._log_masses],
+        )
+        if assembly.mixed is None:
+            return None
+        names = tuple(rv.name for rv in self.variables)
+        values = defer_tuple(*(self._read.values[rv].snapshot() for rv in self.variables))
+        return defer(Snapshot, assembly.mixed, assembly.placements, names, values)
+
+
+def _checked(form: Form) -> Form:
+    if any(isinstance(source, Unregistered) for source, _ in form.terms):
+        raise Obstacle(
+            "it uses a random draw, such as a .dist() or a Minibatch, that is not a variable of "
+            "the model"
+        )
+    if not all(matrices.is_finite(current(matrix)) for matrix in form.terms.values()):
+        raise ValueError("its mean, or a covariate, holds NaN or infinite values")
+    return form

@@ -1,0 +1,1 @@
+"""Looking at a PyTensor graph, and evaluating it."""

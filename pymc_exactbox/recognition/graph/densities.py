@@ -1,0 +1,65 @@
+"""The graph of PyMC's own log density for one term of a model.
+
+`Model.logp` rewrites the whole graph first, which takes longer than all the rest of a reading.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type import TensorType
+
+from pymc_exactbox.recognition.graph.nodes import kind
+
+# The positions of the inputs that are distributions rather than parameters.
+_NESTED = {"RandomWalkRV": (0, 1), "AutoRegressiveRV": (2,)}
+
+
+def log_density(model: Any, term: Variable) -> Variable:
+    """A function of the model's random variables, which stand for their untransformed values."""
+    if term in model.potentials:
+        return term
+    node = term.owner
+    if isinstance(node.op, RandomVariable) and kind(node.op):
+        types = tuple(x.type for x in (term, *node.inputs))
+        blanks, logp = _template(node.op, types)
+        actual = dict(zip(blanks, (term, *node.inputs), strict=True))
+    else:
+        actual = {term.type(): term}
+        logp = _logprob(node.op, tuple(actual), *_blank_inputs(node, actual))
+    return _filled_in(logp, actual)
+
+
+def _filled_in(output: Variable, actual: dict[Variable, Variable]) -> Variable:
+    """As `graph_replace`, but without walking the graphs that are put in."""
+    for node in toposort([output]):
+        inputs = [actual.get(x, x) for x in node.inputs]
+        copy = Apply(node.op, inputs, [x.clone() for x in node.outputs])
+        actual.update(zip(node.outputs, copy.outputs, strict=True))
+    return actual.get(output, output)
+
+
+@functools.lru_cache(maxsize=128)
+def _template(op: Any, types: tuple[Any, ...]) -> tuple[list[Variable], Variable]:
+    value, *inputs = blanks = [make() for make in types]
+    return blanks, _logprob(op, (value,), *inputs)
+
+
+def _blank_inputs(node: Apply, actual: dict[Variable, Variable]) -> list[Variable]:
+    """Hide the parameters, since the logp of a time series clones whatever it is built from."""
+    inputs = []
+    for position, x in enumerate(node.inputs):
+        if position in _NESTED.get(kind(node.op), ()):
+            inner = x.owner.clone_with_new_inputs(_blank_inputs(x.owner, actual))
+            inputs.append(inner.outputs[x.index])
+        elif isinstance(x.type, TensorType) and not isinstance(x, Constant):
+            inputs.append(x.type())
+            actual[inputs[-1]] = x
+        else:
+            inputs.append(x)
+    return inputs

@@ -1,0 +1,1 @@
+"""What each kind of random variable contributes to a mixed model."""

@@ -1,0 +1,188 @@
+"""The table of priors that a scale may have.
+
+A family is a function from the parameters of PyMC's op, in the op's order, to a `LogPrior`. For
+a positive variable it is the density of the variable's logarithm w, Jacobian included. For a
+variable that is itself a logarithm it is the variable's own density.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, lgamma, log, pi
+from typing import Any
+
+from scipy import special, stats
+
+from pymc_exactbox.model import Curve, LogPrior, Term
+from pymc_exactbox.recognition.graph.refusals import Unreadable
+
+Density = Callable[..., LogPrior]
+
+
+@dataclass(frozen=True)
+class Family:
+    """`distribution` gives the SciPy equivalent, which `pm.Truncated` needs for its constant.
+
+    A `signed` family describes only the positive half of its support, so it must be truncated.
+    """
+
+    density: Density
+    distribution: Callable[..., Any] | None = None
+    signed: bool = False
+
+
+class Varying(float):
+    """A parameter that changes with the given variables, so that its value can decide nothing."""
+
+
+POSITIVE: dict[str, Family] = {}
+LOGARITHMIC: dict[str, Family] = {}
+
+
+def _family(table: dict[str, Family], op: str, *details: Any, **named: Any) -> Any:
+    def register(density: Density) -> Density:
+        table[op] = Family(density, *details, **named)
+        return density
+
+    return register
+
+
+def _exp(rate: float, shift: float, weight: float = 1.0) -> Term:
+    return Term(Curve.EXP, weight, rate, shift)
+
+
+def _log_bound(bound: float) -> float:
+    if isinstance(bound, Varying):
+        raise Unreadable("a bound that depends on another variable")
+    if bound < 0:
+        raise Unreadable("a prior that allows negative values")
+    return log(bound) if bound > 0 else -inf
+
+
+def _require_zero(location: float) -> None:
+    if location != 0 or isinstance(location, Varying):
+        raise Unreadable("a prior whose location is not zero")
+
+
+def _log_normal_mass(lower: float, upper: float) -> float:
+    """log(Phi(upper) - Phi(lower)), accurate in both tails."""
+    if lower > 0:
+        lower, upper = -upper, -lower
+    top = float(special.log_ndtr(upper))
+    return top + log(-math.expm1(special.log_ndtr(lower) - top))
+
+
+@_family(POSITIVE, "HalfFlatRV")
+def _half_flat() -> LogPrior:
+    return LogPrior(slope=1.0)
+
+
+@_family(POSITIVE, "HalfNormalRV", stats.halfnorm)
+def _half_normal(location: float, sigma: float) -> LogPrior:
+    _require_zero(location)
+    return LogPrior(0.5 * log(2 / pi) - log(sigma), 1.0, (_exp(2.0, -2 * log(sigma), 0.5),))
+
+
+@_family(POSITIVE, "HalfStudentTRV")
+def _half_student_t(nu: float, sigma: float) -> LogPrior:
+    log_width = 0.5 * log(nu) + log(sigma)
+    tail = Term(Curve.SOFTPLUS, (nu + 1) / 2, 2.0, -2 * log_width)
+    return LogPrior(log(2) - float(special.betaln(nu / 2, 0.5)) - log_width, 1.0, (tail,))
+
+
+@_family(POSITIVE, "HalfCauchyRV", lambda beta: stats.halfcauchy(scale=beta))
+def _half_cauchy(beta: float) -> LogPrior:
+    return _half_student_t(1.0, beta)
+
+
+@_family(POSITIVE, "StudentTRV", stats.t, signed=True)
+def _student_t(nu: float, location: float, sigma: float) -> LogPrior:
+    _require_zero(location)
+    return _half_student_t(nu, sigma) + LogPrior(-log(2))
+
+
+@_family(POSITIVE, "CauchyRV", stats.cauchy, signed=True)
+def _cauchy(location: float, beta: float) -> LogPrior:
+    return _student_t(1.0, location, beta)
+
+
+@_family(POSITIVE, "GammaRV", lambda alpha, scale: stats.gamma(alpha, scale=scale))
+def _gamma(alpha: float, scale: float) -> LogPrior:
+    constant = log(alpha) - lgamma(alpha + 1) - alpha * log(scale)  # log() rejects alpha <= 0
+    return LogPrior(constant, alpha, (_exp(1.0, -log(scale)),))
+
+
+@_family(POSITIVE, "ExponentialRV", lambda scale: stats.expon(scale=scale))
+def _exponential(scale: float) -> LogPrior:
+    return _gamma(1.0, scale)
+
+
+@_family(POSITIVE, "InvGammaRV", lambda alpha, beta: stats.invgamma(alpha, scale=beta))
+def _inverse_gamma(alpha: float, beta: float) -> LogPrior:
+    return _gamma(alpha, 1 / beta).substitute(-1.0)
+
+
+@_family(POSITIVE, "WeibullBetaRV", lambda alpha, beta: stats.weibull_min(alpha, scale=beta))
+def _weibull(alpha: float, beta: float) -> LogPrior:
+    return LogPrior(log(alpha) - alpha * log(beta), alpha, (_exp(alpha, -alpha * log(beta)),))
+
+
+@_family(POSITIVE, "ParetoRV", lambda alpha, minimum: stats.pareto(alpha, scale=minimum))
+def _pareto(alpha: float, minimum: float) -> LogPrior:
+    return LogPrior(log(alpha) + alpha * log(minimum), -alpha, lower=log(minimum))
+
+
+@_family(POSITIVE, "UniformRV")
+def _uniform(lower: float, upper: float) -> LogPrior:
+    return LogPrior(-log(upper - lower), 1.0, (), _log_bound(lower), _log_bound(upper))
+
+
+@_family(POSITIVE, "TruncatedNormalRV")
+def _truncated_normal(mu: float, sigma: float, lower: float, upper: float) -> LogPrior:
+    ends = _log_bound(lower), _log_bound(upper)
+    mass = _log_normal_mass((lower - mu) / sigma, (upper - mu) / sigma)
+    constant, offset = -0.5 * log(2 * pi) - log(sigma) - mass, 0.5 * (mu / sigma) ** 2
+    if mu > 0:
+        return LogPrior(constant, 1.0, (Term(Curve.EXPM1_SQUARED, offset, 1.0, -log(mu)),), *ends)
+    cross = (_exp(1.0, log(-mu) - 2 * log(sigma)),) if mu < 0 else ()
+    return LogPrior(constant - offset, 1.0, (_exp(2.0, -2 * log(sigma), 0.5), *cross), *ends)
+
+
+@_family(POSITIVE, "LogNormalRV", lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu)))
+@_family(LOGARITHMIC, "NormalRV")
+def _normal(mu: float, sigma: float) -> LogPrior:
+    square = Term(Curve.SQUARE, 0.5, 1 / sigma, -mu / sigma)
+    return LogPrior(-0.5 * log(2 * pi) - log(sigma), 0.0, (square,))
+
+
+@_family(LOGARITHMIC, "FlatRV")
+def _flat() -> LogPrior:
+    return LogPrior()
+
+
+@_family(LOGARITHMIC, "UniformRV")
+def _log_uniform(lower: float, upper: float) -> LogPrior:
+    return LogPrior(-log(upper - lower), lower=lower, upper=upper)
+
+
+@_family(LOGARITHMIC, "TruncatedNormalRV")
+def _log_truncated_normal(mu: float, sigma: float, lower: float, upper: float) -> LogPrior:
+    mass = _log_normal_mass((lower - mu) / sigma, (upper - mu) / sigma)
+    return _normal(mu, sigma) + LogPrior(-mass, lower=lower, upper=upper)
+
+
+def truncated(family: Family) -> Density:
+    """The density under `pm.Truncated`, whose two ends follow the family's parameters."""
+
+    def density(*parameters: float) -> LogPrior:
+        *own, lower, upper = parameters
+        assert family.distribution is not None
+        whole = family.distribution(*own)
+        tail = whole.sf if whole.cdf(lower) > 0.5 else whole.cdf
+        mass = abs(tail(upper) - tail(lower))
+        ends = _log_bound(lower if family.signed else max(lower, 0.0)), _log_bound(upper)
+        return family.density(*own) + LogPrior(-log(mass), 0.0, (), *ends)
+
+    return density

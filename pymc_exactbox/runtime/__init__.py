@@ -1,0 +1,1 @@
+"""Compiling, threads, limits and progress: what every other part runs on."""

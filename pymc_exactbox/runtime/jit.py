@@ -1,0 +1,59 @@
+"""How every kernel is compiled."""
+
+import ast
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# No fastmath: the rounding allowances assume IEEE arithmetic in the order written. No parallel:
+# numba's OpenMP layer does not survive a fork, so threads are started from Python instead.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PACKAGE = Path(__file__).parents[1]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and cache the result on disk if any folder is writable."""
+    # Numba notices edits to a kernel's own file, but not to the functions and constants that it
+    # imports. The cache is keyed by name, so a digest of those keeps stale bounds from loading.
+    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, and that allocates nothing.
+
+    Leaving out the Python entry and the counting of references halves its run time.
+    """
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+@functools.cache
+def _digest(source: Path) -> str:
+    """Of a file, and of every file of this package that it imports, directly or not."""
+    found, waiting = set(), {source}
+    while waiting:
+        found |= waiting
+        waiting = {imported for path in waiting for imported in _imports(path)} - found
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(found)))).hexdigest()[:16]
+
+
+@functools.cache
+def _imports(source: Path) -> list[Path]:
+    names = []
+    for node in ast.parse(source.read_bytes()).body:
+        if isinstance(node, ast.ImportFrom):
+            names += [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    ours = [name.split(".")[1:] for name in names if name.startswith(f"{_PACKAGE.name}.")]
+    places = [_PACKAGE.joinpath(*parts) for parts in ours]
+    files = [file for place in places for file in (place.with_suffix(".py"), place / "__init__.py")]
+    return [file for file in files if file.is_file()]
