@@ -5,10 +5,9 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pymc_exactbox._certificate import Certificate, load
     from pymc_exactbox._certify import certify
-    from pymc_exactbox.certificate.certificate import Certificate
     from pymc_exactbox.certificate.interval import Interval
-    from pymc_exactbox.certificate.storage import load
     from pymc_exactbox.diagnostics import (
         Audit,
         audit,
@@ -51,9 +50,8 @@ __all__ = [
 _HOMES = {
     "_certify": ["certify"],
     "lines.subdivision": ["subdivide"],
-    "certificate.certificate": ["Certificate"],
+    "_certificate": ["Certificate", "load"],
     "certificate.interval": ["Interval"],
-    "certificate.storage": ["load"],
     "diagnostics": ["Audit", "audit", "compare", *(name for name in __all__ if "plot_" in name)],
     "likelihood": ["anova", "fit"],
     "model": ["ImproperPosteriorError", "UnsupportedModelError"],

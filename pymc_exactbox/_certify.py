@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exactbox._certificate import Certificate
 from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior, reduction_rounding
 from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.certificate import Certificate, Origin, data_digest
+from pymc_exactbox.certificate.certificate import Origin, data_digest
 from pymc_exactbox.certificate.enclose import (
     DEFAULT_MAX_BOXES,
     DEFAULT_RTOL,
@@ -106,4 +107,4 @@ def certify(
             posterior.target,
             posterior.origin(rtol),
         )
-    return enclose(target, scales, origin, rtol, max_boxes, progressbar)
+    return Certificate(enclose(target, scales, origin, rtol, max_boxes, progressbar))

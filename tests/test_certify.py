@@ -14,6 +14,7 @@ import pymc_models
 import pytest
 
 import pymc_exactbox as xb
+from pymc_exactbox._certificate import record_of
 from pymc_exactbox.bounds.kernels import batch
 
 
@@ -118,7 +119,7 @@ def test_a_certificate_answers_from_read_only_buffers_without_compiling_again():
 
 def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch, request):
     model, kernel, calls = pymc_models.intercepts(), batch.bound_boxes, []
-    target = xb.certify(model)._target
+    target = record_of(xb.certify(model)).target
 
     class Interrupting:
         overloads = kernel.overloads

@@ -22,6 +22,7 @@ LAYERS = [
     "likelihood",
     "_compat",
     "recognition",
+    "_certificate",
     "_certify",
     "sampling",
     "diagnostics",

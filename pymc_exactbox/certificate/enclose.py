@@ -1,4 +1,4 @@
-"""Make a certificate from a target."""
+"""Make a certificate's record from a target."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.certificate import Certificate, Origin
+from pymc_exactbox.certificate.certificate import Origin, Record
 from pymc_exactbox.model import Scale
 from pymc_exactbox.runtime.limits import require_box_count
 from pymc_exactbox.runtime.progress import progress
@@ -32,7 +32,7 @@ def enclose(
     rtol: float | None = None,
     max_boxes: int = DEFAULT_MAX_BOXES,
     progressbar: bool = False,
-) -> Certificate:
+) -> Record:
     rtol = DEFAULT_RTOL[len(scales)] if rtol is None else float(rtol)
     with progress(progressbar) as show:
 
@@ -52,4 +52,4 @@ def enclose(
             f"{remedy}, or ask for a larger rtol.",
             stacklevel=3,
         )
-    return Certificate(scales, target, boxes, rtol, origin)
+    return Record(tuple(scales), target, boxes, rtol, origin)

@@ -25,7 +25,7 @@ import numpy as np
 from pymc_exactbox.bounds.kernels import layout
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.certificate import Certificate, Origin
+from pymc_exactbox.certificate.certificate import Origin, Record
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
 from pymc_exactbox.reduction import RowForm
 
@@ -58,9 +58,9 @@ _BOX_COLUMNS = {
 }
 
 
-def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+def write_record(record: Record, path: str | os.PathLike[str]) -> None:
     """Write a certificate to exactly `path`. If that fails, a file already there is untouched."""
-    header, arrays = json.dumps(_header(certificate), indent=1).encode(), _arrays(certificate)
+    header, arrays = json.dumps(_header(record), indent=1).encode(), _arrays(record)
     _require_size(len(header), MAX_HEADER_BYTES, "its header")
     # The zip's own records take far less than the 64 KiB allowed for them.
     size = len(header) + sum(array.nbytes for array in arrays.values()) + 2**16
@@ -75,24 +75,14 @@ def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
         file.write(_checksum(file))
 
 
-def load(path: str | os.PathLike[str]) -> Certificate:
-    """Read a file that `Certificate.save` wrote. It needs neither the model nor the data.
-
-    Loading checks that the file is whole and well formed. `Certificate.verify` checks that its
-    bounds are true.
-
-    Raises
-    ------
-    ValueError
-        If the file is cut, damaged, too large, of a newer format, or no certificate at all.
-    """
+def read_record(path: str | os.PathLike[str]) -> Record:
     path = os.fsdecode(path)
     status = os.stat(path)
     try:
         _require(stat.S_ISREG(status.st_mode), "it is not a regular file")
         _require_size(status.st_size, MAX_FILE_BYTES, "the file")
         with open(path, "rb") as file, _checked_archive(file, status.st_size) as archive:
-            return _certificate(archive)
+            return _record(archive)
     except ValueError as error:
         raise ValueError(f"Cannot load {path}: {error}.") from None
 
@@ -107,8 +97,8 @@ def rank_decisions(target: Target) -> np.ndarray:
     return target.packed.alive[sets % 2**d | sets >> d << layout.KNOWN_AXIS]
 
 
-def _header(certificate: Certificate) -> dict[str, Any]:
-    form, names = certificate._target.form, {curve: name for name, curve in _CURVES.items()}
+def _header(record: Record) -> dict[str, Any]:
+    form, names = record.target.form, {curve: name for name, curve in _CURVES.items()}
     scales = [
         {
             "name": scale.name,
@@ -128,21 +118,21 @@ def _header(certificate: Certificate) -> dict[str, Any]:
                 ],
             },
         }
-        for scale, centre in zip(certificate._scales, certificate._target.centre, strict=True)
+        for scale, centre in zip(record.scales, record.target.centre, strict=True)
     ]
     return {
         "format": FORMAT,
-        "rtol": float(certificate.rtol),
+        "rtol": float(record.rtol),
         "scales": scales,
         "n_flat": int(form.n_flat),
         "log_constant": float(form.log_constant),
-        "notes": list(certificate._origin.notes),
-        "digests": dict(certificate._origin.digests),
+        "notes": list(record.origin.notes),
+        "digests": dict(record.origin.digests),
     }
 
 
-def _arrays(certificate: Certificate) -> dict[str, np.ndarray]:
-    form, boxes = certificate._target.form, certificate._boxes
+def _arrays(record: Record) -> dict[str, np.ndarray]:
+    form, boxes = record.target.form, record.boxes
     typed = {
         "rows/variance": (form.variance, "<f8"),
         "rows/count": (form.count, "<f8"),
@@ -150,7 +140,7 @@ def _arrays(certificate: Certificate) -> dict[str, np.ndarray]:
         "design/block_shapes": (np.reshape([b.shape for b in form.blocks], (-1, 2)), "<i8"),
         "design/block_entries": (np.concatenate([[], *(b.ravel() for b in form.blocks)]), "<f8"),
         "design/border": (form.border, "<f8"),
-        "design/independent": (rank_decisions(certificate._target), "|u1"),
+        "design/independent": (rank_decisions(record.target), "|u1"),
         "boxes/lo": (boxes.lo, "<f8"),
         "boxes/hi": (boxes.hi, "<f8"),
         "boxes/slope": (boxes.slope, "<f8"),
@@ -219,7 +209,7 @@ def _checked_archive(file: BinaryIO, size: int) -> Iterator[zipfile.ZipFile]:
         raise ValueError(f"it is malformed ({error})") from None
 
 
-def _certificate(archive: zipfile.ZipFile) -> Certificate:
+def _record(archive: zipfile.ZipFile) -> Record:
     member = _member(archive, _HEADER)
     _require_size(max(member.file_size, member.compress_size), MAX_HEADER_BYTES, "its header")
     header = json.loads(archive.read(member).decode())
@@ -252,7 +242,7 @@ def _certificate(archive: zipfile.ZipFile) -> Certificate:
     alive = independent[sets % 2**d | sets >> layout.KNOWN_AXIS << d].astype(bool)
     with np.errstate(over="ignore"):
         target = Target.build(form, [scale.prior for scale in scales], centre, alive=alive)
-    return Certificate(scales, target, _boxes(archive, target), rtol, origin)
+    return Record(tuple(scales), target, _boxes(archive, target), rtol, origin)
 
 
 def _scale(entry: dict[str, Any]) -> Scale:

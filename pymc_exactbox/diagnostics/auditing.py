@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.diagnostics.checks import log_variances, run_checks
+from pymc_exactbox.diagnostics.checks import Check, on_axes, run_checks
 from pymc_exactbox.diagnostics.same_data import require_same_data
 from pymc_exactbox.diagnostics.traces import find_posterior, read_draws
 from pymc_exactbox.diagnostics.verdict import checked_set, leniency, percent, verdict
@@ -41,10 +41,11 @@ class Audit:
         self, certificate: Certificate, draws: np.ndarray, ess: int, doubts: Sequence[str] = ()
     ) -> None:
         self.certificate, self.ess, self._draws = certificate, ess, draws
-        points = log_variances(certificate, draws).reshape(-1, draws.shape[-1])
-        modes = certificate._mode_map.assign(points).reshape(draws.shape[:2])
-        self._checks = run_checks(certificate, draws, modes, ess)
-        self._paragraphs = [*verdict(certificate, self._checks, modes, ess), *doubts]
+        record = record_of(certificate)
+        points = on_axes(record, draws).reshape(-1, draws.shape[-1])
+        modes = record.modes.assign(points).reshape(draws.shape[:2])
+        self._checks = run_checks(record, draws, modes, ess)
+        self._paragraphs = [*verdict(record, self._checks, modes, ess), *doubts]
         self.passed = all(check.passed for check in self._checks)
         self.max_error = max(check.error for check in self._checks if check.kind == "CDF")
 
@@ -56,7 +57,7 @@ class Audit:
             of = "" if check.kind == "mode" else f"{self.certificate.names[check.subject]} "
             label = of + check.title
             columns = "share", "mass_lower", "mass_upper", "error", "allowed", "passed"
-            rows[label] = {"set": checked_set(self.certificate, check)}
+            rows[label] = {"set": checked_set(record_of(self.certificate), check)}
             rows[label] |= {column: getattr(check, column) for column in columns}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("check")
 
@@ -90,6 +91,15 @@ class Audit:
             return f"<div>{text}{self._readable_table().to_html()}</div>"
 
 
+def draws_of(result: Audit) -> np.ndarray:
+    """The declared values, with shape (chain, draw, scale)."""
+    return result._draws
+
+
+def checks_of(result: Audit) -> list[Check]:
+    return result._checks
+
+
 def _mass_in_words(lower: float, upper: float) -> str:
     return "under 0.1%" if upper < 0.001 else percent_range(lower, upper)
 
@@ -120,7 +130,7 @@ def audit(
     check_options(ess, var_names)
     find_posterior(trace)
     certificate = as_certificate(model)
-    certificate._warn_if_stale()
+    record_of(certificate).origin.warn_if_stale()
     return audit_against(certificate, trace, ess, var_names or {})
 
 
@@ -147,13 +157,13 @@ def as_certificate(model: Any) -> Certificate:
 def audit_against(
     certificate: Certificate, trace: Any, ess: int, var_names: Mapping[str, str]
 ) -> Audit:
-    scales, digests = certificate._scales, certificate._origin.digests
-    draws = read_draws(trace, scales, var_names)
-    doubts = require_same_data(trace, digests, var_names)
-    stale = certificate._stale_note()
+    record = record_of(certificate)
+    draws = read_draws(trace, record.scales, var_names)
+    doubts = require_same_data(trace, record.origin.digests, var_names)
+    stale = record.origin.stale_note()
     result = Audit(certificate, draws, int(ess), [*doubts, stale] if stale else doubts)
     if result.passed and not certificate.converged:
-        doubts += leniency(certificate, result._checks)
+        doubts += leniency(record, checks_of(result))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     return result

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.draws import REPRESENTABLE
 from pymc_exactbox.diagnostics.limits import cdf_limit, count_limits, tail_limit
 
@@ -47,45 +47,36 @@ class Check:
         return f"mode {self.subject}" if self.kind == "mode" else "CDF"
 
 
-def log_variances(certificate: Certificate, draws: np.ndarray) -> np.ndarray:
-    """Declared values, with the scales on the last axis, as finite log variances."""
-    columns = [scale.log_variance(draws[..., k]) for k, scale in enumerate(certificate._scales)]
+def on_axes(record: Record, draws: np.ndarray) -> np.ndarray:
+    """Declared values, with the scales on the last axis, as finite points."""
+    columns = [s.coordinate.on_axis(draws[..., k]) for k, s in enumerate(record.scales)]
     points = np.stack(columns, axis=-1)
     return np.nan_to_num(points, posinf=_CLIPPED, neginf=-_CLIPPED)
 
 
-def declared_cdf(
-    certificate: Certificate, axis: int, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def declared_cdf(record: Record, axis: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on the probability that a scale is at most each value, as the model declares it."""
-    scale = certificate._scales[axis]
-    x = np.clip(scale.log_variance(values), -_CLIPPED, _CLIPPED)
-    lower, upper = certificate._measure.cdf(axis, x)
-    lower, upper = (
-        np.where(x > -_CLIPPED, lower, 0.0),
-        np.where(x < _CLIPPED, upper, 1.0),
-    )
-    return (lower, upper) if scale.power > 0 else (1 - upper, 1 - lower)
+    coordinate = record.scales[axis].coordinate
+    x = np.clip(coordinate.on_axis(values), -_CLIPPED, _CLIPPED)
+    lower, upper = record.measure.cdf(axis, x)
+    lower, upper = np.where(x > -_CLIPPED, lower, 0.0), np.where(x < _CLIPPED, upper, 1.0)
+    return (lower, upper) if coordinate.direction > 0 else (1 - upper, 1 - lower)
 
 
-def run_checks(
-    certificate: Certificate, draws: np.ndarray, modes: np.ndarray, ess: int
-) -> list[Check]:
+def run_checks(record: Record, draws: np.ndarray, modes: np.ndarray, ess: int) -> list[Check]:
     """Every check of draws with shape (chain, draw, scale), which lie in these `modes`."""
-    n_scales, n_modes = draws.shape[-1], len(certificate._mode_map.peaks)
+    n_scales, n_modes = draws.shape[-1], len(record.modes.peaks)
     per_kind = FALSE_ALARMS / (3 if n_modes > 1 else 2)
-    checks = _check_modes(certificate, modes, ess, per_kind) if n_modes > 1 else []
+    checks = _check_modes(record, modes, ess, per_kind) if n_modes > 1 else []
     for axis in range(n_scales):
         ordered = np.sort(draws[..., axis], axis=None)
-        checks.append(_check_cdf(certificate, axis, ordered, cdf_limit(ess, per_kind / n_scales)))
-        checks += _check_tails(certificate, axis, ordered, tail_limit(ess, per_kind / n_scales / 2))
+        checks.append(_check_cdf(record, axis, ordered, cdf_limit(ess, per_kind / n_scales)))
+        checks += _check_tails(record, axis, ordered, tail_limit(ess, per_kind / n_scales / 2))
     return checks
 
 
-def _check_modes(
-    certificate: Certificate, modes: np.ndarray, ess: int, alpha: float
-) -> list[Check]:
-    found = certificate._mode_map
+def _check_modes(record: Record, modes: np.ndarray, ess: int, alpha: float) -> list[Check]:
+    found = record.modes
     n_modes = len(found.peaks)
     # With two modes, too few draws in one is the same event as too many in the other.
     alpha /= n_modes if n_modes > 2 else 1
@@ -101,11 +92,9 @@ def _check_modes(
     return checks
 
 
-def _check_tails(
-    certificate: Certificate, axis: int, ordered: np.ndarray, allowed: float
-) -> list[Check]:
+def _check_tails(record: Record, axis: int, ordered: np.ndarray, allowed: float) -> list[Check]:
     least, most = ordered[0], ordered[-1]
-    lower, upper = (ends.tolist() for ends in declared_cdf(certificate, axis, ordered[[0, -1]]))
+    lower, upper = (ends.tolist() for ends in declared_cdf(record, axis, ordered[[0, -1]]))
     above = 1 - upper[1], 1 - lower[1]
     return [
         Check("tail", axis, 0.0, lower[0], upper[0], allowed, lower[0] <= allowed, "below", least),
@@ -113,13 +102,13 @@ def _check_tails(
     ]
 
 
-def _check_cdf(certificate: Certificate, axis: int, ordered: np.ndarray, allowed: float) -> Check:
+def _check_cdf(record: Record, axis: int, ordered: np.ndarray, allowed: float) -> Check:
     """Find the worst draw, and bound the CDF only between ranks where a worse one could lie."""
     n = len(ordered)
     lower, upper = np.full((2, n), np.nan)
     fresh = np.unique(np.linspace(0, n - 1, _FIRST_RANKS).round().astype(int))
     while len(fresh):
-        lower[fresh], upper[fresh] = declared_cdf(certificate, axis, ordered[fresh])
+        lower[fresh], upper[fresh] = declared_cdf(record, axis, ordered[fresh])
         ranks = np.flatnonzero(~np.isnan(lower))
         shortfall, excess = lower[ranks] - ranks / n, (ranks + 1) / n - upper[ranks]
         worst = float(max(shortfall.max(), excess.max()))
@@ -136,14 +125,5 @@ def _check_cdf(certificate: Certificate, axis: int, ordered: np.ndarray, allowed
     else:
         at = ranks[excess.argmax()]
         side, share, low, high = "above", (n - 1 - at) / n, 1 - upper[at], 1 - lower[at]
-    return Check(
-        "CDF",
-        axis,
-        float(share),
-        float(low),
-        float(high),
-        allowed,
-        worst <= allowed,
-        side,
-        ordered[at],
-    )
+    masses = float(share), float(low), float(high)
+    return Check("CDF", axis, *masses, allowed, worst <= allowed, side, ordered[at])

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.diagnostics.auditing import as_certificate, audit_against, check_options
+from pymc_exactbox._certificate import record_of
+from pymc_exactbox.diagnostics.auditing import (
+    as_certificate,
+    audit_against,
+    check_options,
+    draws_of,
+)
 from pymc_exactbox.diagnostics.traces import find_group, find_posterior
 
 # ArviZ gives NaN below these, and logs a complaint.
@@ -50,7 +56,7 @@ def compare(
     if not traces:
         raise ValueError("compare needs at least one trace, but the dict is empty")
     certificate = as_certificate(model)
-    certificate._warn_if_stale()
+    record_of(certificate).origin.warn_if_stale()
     rows = []
     for label, trace in traces.items():
         try:
@@ -58,7 +64,7 @@ def compare(
         except (TypeError, ValueError) as error:
             raise type(error)(f"In the trace {label!r}: {error}") from None
         verdict = {"max_error": result.max_error, "passed": result.passed}
-        rows.append(_mixing(result._draws) | {"divergences": _divergences(trace)} | verdict)
+        rows.append(_mixing(draws_of(result)) | {"divergences": _divergences(trace)} | verdict)
     return pd.DataFrame(rows, index=pd.Index(list(traces)))
 
 

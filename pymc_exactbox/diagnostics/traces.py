@@ -14,7 +14,7 @@ from pymc_exactbox.model import Scale
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_NAMES_LISTED = 30
-# In log variance. Draws that went through a text file or a float32 may round past a prior's end.
+# Along an axis. Draws that went through a text file or a float32 may round past a prior's end.
 _ROUNDING = 1e-4
 
 
@@ -98,12 +98,13 @@ def _by_chain_and_draw(variable: Any, name: str, shape: tuple[int, ...]) -> np.n
 
 
 def _require_possible(values: np.ndarray, name: str, scale: Scale) -> None:
-    x, prior = scale.log_variance(values), scale.prior
+    x, prior = scale.coordinate.on_axis(values), scale.prior
     low, high = np.sort(scale.declared([prior.lower, prior.upper]))
     faults = {
         "NaN values": np.isnan(values),
         "infinite values": np.isinf(values),
-        f"negative values, though {scale.name} must be positive": (values < 0) & (not scale.is_log),
+        f"negative values, though {scale.name} must be positive": values
+        < scale.coordinate.range[0],
         f"values outside the support of {scale.name}'s prior, {low:.6g} to {high:.6g}": (
             (x < prior.lower - _ROUNDING) | (x > prior.upper + _ROUNDING)
         ),

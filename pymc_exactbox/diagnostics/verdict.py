@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.diagnostics.checks import Check
 
@@ -19,33 +19,23 @@ def percent(share: float) -> str:
     return f"{100 * share:.1f}%" if share >= 0.001 else f"{100 * share:.1g}%"
 
 
-def mode_place(certificate: Certificate, mode: int) -> str:
-    peak = certificate._mode_map.peaks[mode]
-    return ", ".join(
-        f"{scale.name} = {scale.declared(x):.4g}"
-        for scale, x in zip(certificate._scales, peak, strict=True)
-    )
-
-
-def checked_set(certificate: Certificate, check: Check) -> str:
+def checked_set(record: Record, check: Check) -> str:
     if check.kind == "mode":
-        return mode_place(certificate, check.subject)
+        return record.mode_place(check.subject)
     sign = "<" if check.side == "below" else ">"
-    return f"{certificate.names[check.subject]} {sign} {check.edge:.4g}"
+    return f"{record.names[check.subject]} {sign} {check.edge:.4g}"
 
 
-def verdict(
-    certificate: Certificate, checks: Sequence[Check], modes: np.ndarray, ess: int
-) -> list[str]:
+def verdict(record: Record, checks: Sequence[Check], modes: np.ndarray, ess: int) -> list[str]:
     """Paragraphs, the first of which begins with PASSED or FAILED."""
     failed = [check for check in checks if not check.passed]
     if not failed:
         return [
-            f"PASSED: these {modes.size:,} draws of {', '.join(certificate.names)} are as close to "
+            f"PASSED: these {modes.size:,} draws of {', '.join(record.names)} are as close to "
             f"the certified posterior as {ess:,} independent draws would be.",
-            *leniency(certificate, checks),
+            *leniency(record, checks),
         ]
-    findings = [_finding(certificate, check, modes) for check in _causes(failed)]
+    findings = [_finding(record, check, modes) for check in _causes(failed)]
     advice = _CURE
     if modes.size < ess:
         advice = (
@@ -70,9 +60,9 @@ def _causes(failed: list[Check]) -> list[Check]:
     return sorted(starved or in_modes or tails + cdfs, key=lambda check: -check.error)
 
 
-def _finding(certificate: Certificate, check: Check, modes: np.ndarray) -> str:
+def _finding(record: Record, check: Check, modes: np.ndarray) -> str:
     mass = f"{percent_range(check.mass_lower, check.mass_upper)} of the posterior"
-    where = checked_set(certificate, check)
+    where = checked_set(record, check)
     share = f"{percent(check.share)} of their draws" if check.share else "none of their draws"
     if check.kind == "tail":
         return f"the chains never reached {where}, which holds {mass}."
@@ -85,15 +75,15 @@ def _finding(certificate: Certificate, check: Check, modes: np.ndarray) -> str:
     return text
 
 
-def leniency(certificate: Certificate, checks: Sequence[Check]) -> list[str]:
+def leniency(record: Record, checks: Sequence[Check]) -> list[str]:
     """A caution, if the certificate is wide enough to hide much."""
     allowed = next(check.allowed for check in checks if check.kind == "CDF")
-    lower, upper = certificate._boxes.log_mass()
+    lower, upper = record.boxes.log_mass()
     # The width of the bounds on a probability of one half, if the gap in mass is spread evenly.
     width = np.tanh((upper - lower) / 2)
     if width <= _NOTABLE_WIDTH * allowed:
         return []
-    remedy = "a smaller rtol" if certificate.converged else "a larger max_boxes"
+    remedy = "a smaller rtol" if record.converged else "a larger max_boxes"
     return [
         f"The certificate's bounds on a probability are about {width:.1g} wide, which counts in "
         f"the trace's favour. For a stricter audit, pass a certificate made with {remedy}."

@@ -87,13 +87,56 @@ class LogPrior:
 
 
 @dataclass(frozen=True)
-class Scale:
-    """One unknown variance v, with ``x = log v``.
+class Coordinate:
+    """How a declared value lies along its axis x, which is the log of a variance.
 
     The declared value is ``exp(power * x)``: power is 1/2 for a standard deviation, 1 for a
     variance and -1 for a precision. If `is_log`, the declared value is ``power * x`` itself.
-    `prior` is the log density of x, Jacobian included. An element of an array of scales has the
-    array's name in `variable` and its position in `index`.
+    Code that only uses an axis reads neither field, so another kind of axis needs only the rest.
+    """
+
+    power: float
+    is_log: bool
+
+    quantity = "log variance"
+
+    def declared(self, x: ArrayLike) -> np.ndarray:
+        scaled = self.power * np.asarray(x, dtype=float)
+        with np.errstate(over="ignore"):
+            return scaled if self.is_log else np.exp(scaled)
+
+    def on_axis(self, value: ArrayLike) -> np.ndarray:
+        """The inverse of `declared`. A value beyond `range` counts as that end."""
+        value = np.clip(np.asarray(value, dtype=float), *self.range)
+        with np.errstate(divide="ignore"):
+            return (value if self.is_log else np.log(value)) / self.power
+
+    @property
+    def direction(self) -> int:
+        """1 if the declared value rises along the axis, and -1 if it falls."""
+        return 1 if self.power > 0 else -1
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the greatest declared value."""
+        return -math.inf if self.is_log else 0.0, math.inf
+
+    @property
+    def plot_scale(self) -> str:
+        """The Matplotlib scale on which declared values are spaced as x is."""
+        return "linear" if self.is_log else "log"
+
+    def end(self, direction: int) -> str:
+        """In words, where the declared value goes as x goes to ``direction * inf``."""
+        return f"{self.range[direction == self.direction]:g}".replace("inf", "infinity")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One unknown variance v, with ``x = log v``.
+
+    `power` and `is_log` make its `Coordinate`. `prior` is the log density of x, Jacobian included.
+    An element of an array of scales has the array's name in `variable` and its position in `index`.
     """
 
     name: str
@@ -107,14 +150,12 @@ class Scale:
         if not self.variable:
             object.__setattr__(self, "variable", self.name)
 
+    @property
+    def coordinate(self) -> Coordinate:
+        return Coordinate(self.power, self.is_log)
+
     def declared(self, x: ArrayLike) -> np.ndarray:
-        """The declared value at a log variance."""
-        scaled = self.power * np.asarray(x, dtype=float)
-        with np.errstate(over="ignore"):
-            return scaled if self.is_log else np.exp(scaled)
+        return self.coordinate.declared(x)
 
     def log_variance(self, value: ArrayLike) -> np.ndarray:
-        """The inverse of `declared`. A negative standard deviation counts as zero."""
-        value = np.asarray(value, dtype=float)
-        with np.errstate(divide="ignore"):
-            return (value if self.is_log else np.log(np.maximum(value, 0.0))) / self.power
+        return self.coordinate.on_axis(value)

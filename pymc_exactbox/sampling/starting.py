@@ -33,7 +33,7 @@ def starts(chains: int = 4, *, model: Any = None, random_seed: Any = None) -> di
     with one_blas_thread():
         posterior = Posterior.of(model)
         target = posterior.target
-        modes = enclose(target, posterior.reading.mixed.scales, Origin())._mode_map
+        modes = enclose(target, posterior.reading.mixed.scales, Origin()).modes
         require_usable(modes.boxes)
         points = [
             draw_log_variances(target, modes.boxes[modes.label == mode], 1, rng)[0][0]

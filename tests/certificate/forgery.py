@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import oracle
 
+from pymc_exactbox._certificate import Certificate
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.enclose import enclose
@@ -24,7 +25,9 @@ def certify(model, max_boxes=400, rtol=0.01):
     origin = Origin(("A note on τ.",), {"y": "ab" * 32})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "certify stopped")
-        return enclose(reduce_posterior(model)[1], model.scales, origin, rtol, max_boxes)
+        return Certificate(
+            enclose(reduce_posterior(model)[1], model.scales, origin, rtol, max_boxes)
+        )
 
 
 @functools.cache

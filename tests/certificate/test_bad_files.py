@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import pymc_exactbox as xb
+from pymc_exactbox._certificate import record_of
 
 from .forgery import FIXTURE, npy, put, read, sealed, write
 
@@ -51,7 +52,9 @@ def use(path):
         assert str(error).startswith("Cannot load")
         return None
     with np.errstate(all="ignore"):
-        certificate._target.bound(certificate._boxes.lo[:3], certificate._boxes.hi[:3])
+        record_of(certificate).target.bound(
+            record_of(certificate).boxes.lo[:3], record_of(certificate).boxes.hi[:3]
+        )
     return certificate
 
 
@@ -86,7 +89,7 @@ def test_a_damaged_zip_under_a_fresh_checksum_is_refused_or_unchanged(path):
         outcomes.add(certificate is None)
         if certificate is not None:
             assert all(
-                np.array_equal(getattr(certificate._boxes, name), ARRAYS[f"boxes/{name}"])
+                np.array_equal(getattr(record_of(certificate).boxes, name), ARRAYS[f"boxes/{name}"])
                 for name in ("lo", "hi", "top", "gap", "slope", "mass_lower", "mass_upper")
             )
     assert outcomes == {True, False}

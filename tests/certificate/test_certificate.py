@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from strategies import seeds, units
 
 import pymc_exactbox as xb
+from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
@@ -24,7 +25,7 @@ fewer = settings(max_examples=settings().max_examples // 10)
 
 
 def certificate(model, **options):
-    return enclose(reduce_posterior(model)[1], model.scales, Origin(), **options)
+    return Certificate(enclose(reduce_posterior(model)[1], model.scales, Origin(), **options))
 
 
 def with_priors(model, *priors):
@@ -63,7 +64,7 @@ def test_evidence_probabilities_and_quantiles_hold_the_dense_values(kind, seed, 
     q = np.random.default_rng(seed).uniform(0.02, 0.98)
     quantile = np.log(list(cert.quantile(cert.names[-1], q)))
     cuts = np.r_[quantile, quantile.mean() + 0.7]
-    points, masses = integrate(model, cert._target.centre, cuts)
+    points, masses = integrate(model, record_of(cert).target.centre, cuts)
     # The quadrature leaves out tails of at most this mass.
     missed = 3e-4
     total = logsumexp(masses)
@@ -84,7 +85,7 @@ def test_evidence_of_three_and_four_variances_holds_an_importance_sample(kind):
     model = oracle.random_model(kind, 1, n=10)
     cert = certificate(model)
     rng = np.random.default_rng(0)
-    pilot = draw_log_variances(cert._target, cert._boxes, 2000, rng)[0]
+    pilot = draw_log_variances(record_of(cert).target, record_of(cert).boxes, 2000, rng)[0]
     ratios, _ = oracle.importance_sample(model, pilot, cert.log_evidence.lower, 100_000, rng)
     error = 4 * stats.sem(ratios)
     assert cert.converged
@@ -158,7 +159,9 @@ def test_draws_are_exact_where_the_residual_variance_all_but_vanishes(flat):
     model = oracle.random_model("no_residual_df", 0, flat=flat)
     cert = certificate(with_priors(model, vague_gamma(0.01), oracle.half_normal(3.0)))
     with pytest.warns(UserWarning, match="beyond the range of doubles"):
-        draws = draw_log_variances(cert._target, cert._boxes, 5000, np.random.default_rng(0))[0]
+        draws = draw_log_variances(
+            record_of(cert).target, record_of(cert).boxes, 5000, np.random.default_rng(0)
+        )[0]
     for limit in (1e-5, 1e-15, 1e-30, 1e-100):
         mass = cert.probability({"v0": (0, limit)}).lower
         assert mass > 0.05
@@ -169,7 +172,10 @@ def test_draws_are_exact_under_a_vague_prior_on_a_precision():
     model = oracle.random_model("crossed", 0, flat=True)
     cert = certificate(with_priors(model, *[vague_gamma(0.001).substitute(-1.0)] * 3))
     draws = draw_log_variances(
-        cert._target, envelope(cert._target, 6.0), 50_000, np.random.default_rng(0)
+        record_of(cert).target,
+        envelope(record_of(cert).target, 6.0),
+        50_000,
+        np.random.default_rng(0),
     )
     mass = cert.probability({"v2": (100, None)})
     seen = stats.binomtest(int((draws[0][:, 2] > np.log(100)).sum()), 50_000).proportion_ci(0.999)
@@ -314,7 +320,9 @@ def test_the_region_covers_the_high_ground_and_bounds_the_rest(density, drop):
     height = oracle.log_density(model, grid) - (density == "variance") * grid.sum(axis=1)
     assert covered(grid[height >= height.max() - drop]).all()
     assert not covered(grid[height < height.max() - drop - 1]).any()
-    draws = draw_log_variances(cert._target, cert._boxes, 10_000, np.random.default_rng(0))[0]
+    draws = draw_log_variances(
+        record_of(cert).target, record_of(cert).boxes, 10_000, np.random.default_rng(0)
+    )[0]
     outside = stats.binomtest(int((~covered(draws)).sum()), len(draws)).proportion_ci(0.999)
     assert outside.low <= region.outside_mass.upper < 1.06 * region.outside_mass.lower
     assert region.outside_mass.lower <= outside.high
@@ -334,7 +342,7 @@ def test_a_region_can_reach_zero():
 
 @pytest.mark.parametrize("kind", ["known_noise", "intercepts", "crossed", "four"])
 def test_the_index_finds_every_touching_pair_and_every_point(kind):
-    boxes = certificate(oracle.random_model(kind, 0), rtol=1.0)._boxes
+    boxes = record_of(certificate(oracle.random_model(kind, 0), rtol=1.0)).boxes
     overlap = np.minimum(boxes.hi[:, None], boxes.hi) - np.maximum(boxes.lo[:, None], boxes.lo)
     expected = np.triu((overlap >= 0).all(axis=2) & ((overlap == 0).sum(axis=2) == 1))
     index = BoxIndex(boxes)

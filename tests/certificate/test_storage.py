@@ -12,6 +12,7 @@ import pytest
 from scipy import linalg
 
 import pymc_exactbox as xb
+from pymc_exactbox._certificate import record_of
 from pymc_exactbox.certificate import storage
 
 from .forgery import FIXTURE, certify, example, read
@@ -27,11 +28,18 @@ def test_a_loaded_certificate_is_the_same_to_the_kernels(kind, tmp_path):
     saved = example(kind)[1]
     saved.save(tmp_path / "first")
     loaded = xb.load(tmp_path / "first")
-    for name, mine in saved._target.packed._asdict().items():
-        np.testing.assert_array_equal(getattr(loaded._target.packed, name), mine, name, strict=True)
+    for name, mine in record_of(saved).target.packed._asdict().items():
+        np.testing.assert_array_equal(
+            getattr(record_of(loaded).target.packed, name), mine, name, strict=True
+        )
     for name in ("lo", "hi", "results"):
-        np.testing.assert_array_equal(getattr(loaded._boxes, name), getattr(saved._boxes, name))
-    assert (loaded._scales, loaded._origin) == (saved._scales, saved._origin)
+        np.testing.assert_array_equal(
+            getattr(record_of(loaded).boxes, name), getattr(record_of(saved).boxes, name)
+        )
+    assert (record_of(loaded).scales, record_of(loaded).origin) == (
+        record_of(saved).scales,
+        record_of(saved).origin,
+    )
     loaded.save(tmp_path / "second")
     assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
 
@@ -65,15 +73,18 @@ def test_format_1_keeps_its_meaning():
     loaded = xb.load(FIXTURE)
     assert loaded.names == ["sigma", "tau[0]", "log_sd"]
     assert (loaded.n_boxes, loaded.rtol, loaded.converged) == (168, 1.0, True)
-    assert (loaded._scales[1].variable, loaded._scales[1].index) == ("tau", (0,))
-    assert loaded._origin.notes == ("A note on τ.",)
-    assert loaded._origin.digests == {"y": "ab" * 32}
+    assert (record_of(loaded).scales[1].variable, record_of(loaded).scales[1].index) == (
+        "tau",
+        (0,),
+    )
+    assert record_of(loaded).origin.notes == ("A note on τ.",)
+    assert record_of(loaded).origin.digests == {"y": "ab" * 32}
     assert tuple(loaded.log_evidence) == pytest.approx((-99.617231417, -99.109357114), abs=1e-8)
     event = {"sigma": (None, 1.0), "tau[0]": (0.5, None)}
     assert tuple(loaded.probability(event)) == pytest.approx((0.29139728, 0.56197571), abs=1e-7)
     assert tuple(loaded.quantile("log_sd", 0.5)) == pytest.approx((-0.2847, -0.0293), abs=1e-3)
     # From `oracle.log_density`, on the simulated arrays.
-    (value,), _ = loaded._target.evaluate(np.array([[0.1, -0.2, 0.3]]))
+    (value,), _ = record_of(loaded).target.evaluate(np.array([[0.1, -0.2, 0.3]]))
     assert value == pytest.approx(-100.7957214368383, abs=1e-10)
     assert loaded.verify() is True
 

@@ -15,6 +15,7 @@ import shared_files
 from scipy.special import logsumexp
 
 import pymc_exactbox as xb
+from pymc_exactbox._certificate import record_of
 from pymc_exactbox.certificate import verify
 from pymc_exactbox.certificate.storage import rank_decisions
 from pymc_exactbox.certificate.verify.density import Density
@@ -84,7 +85,7 @@ class Forger:
         self.path, self.certificate = path, certify(self.model, 90)
         self.certificate.save(path)
         self.header, self.arrays = read(path)
-        self.boxes = self.certificate._boxes
+        self.boxes = record_of(self.certificate).boxes
 
     def box(self, kind):
         boxes = self.boxes
@@ -216,7 +217,7 @@ def test_what_the_checker_proves_is_true_for_any_slope(kind):
     rng, proved_rules = np.random.default_rng(0), set()
     for seed in range(6):
         model = oracle.random_model(kind, seed, n=8)
-        target, d = certify(model, 1)._target, len(model.scales)
+        target, d = record_of(certify(model, 1)).target, len(model.scales)
         priors = [dataclasses.replace(p, lower=-np.inf, upper=np.inf) for p in target.priors]
         model, density = (
             with_priors(model, *priors),
@@ -248,7 +249,7 @@ def test_what_the_checker_proves_is_true_for_any_slope(kind):
 def test_flints_precision_is_left_alone(forger, monkeypatch):
     monkeypatch.setattr(flint.ctx, "prec", 20)
     with ThreadPoolExecutor(3) as pool:
-        assert all(pool.map(verify.verify, [forger.certificate] * 3))
+        assert all(pool.map(xb.Certificate.verify, [forger.certificate] * 3))
     forger.rejects(forger.changed("boxes/top", forger.box("bounded"), -1e3), "top")
     assert flint.ctx.prec == 20
 

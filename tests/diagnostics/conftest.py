@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_exactbox as xb
+from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances
@@ -19,7 +20,7 @@ RESPONSE = np.random.default_rng(0).normal(size=40) + np.linspace(-1.5, 1.5, 8)[
 
 def from_oracle(kind):
     model = oracle.random_model(kind, seed=1, n=30)
-    return enclose(reduce_posterior(model)[1], model.scales, Origin())
+    return Certificate(enclose(reduce_posterior(model)[1], model.scales, Origin()))
 
 
 def two_modes():
@@ -67,10 +68,12 @@ def certified():
 def exact_trace():
     def draw(certificate, chains=4, draws=500, seed=0):
         rng = np.random.default_rng(seed)
-        x = draw_log_variances(certificate._target, certificate._boxes, chains * draws, rng)[0]
+        x = draw_log_variances(
+            record_of(certificate).target, record_of(certificate).boxes, chains * draws, rng
+        )[0]
         return {
             scale.name: scale.declared(x[:, k]).reshape(chains, draws)
-            for k, scale in enumerate(certificate._scales)
+            for k, scale in enumerate(record_of(certificate).scales)
         }
 
     return draw

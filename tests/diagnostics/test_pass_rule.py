@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_exactbox as xb
+from pymc_exactbox._certificate import record_of
 from pymc_exactbox.diagnostics.limits import cdf_limit, count_limits, tail_limit
 
 
@@ -52,9 +53,9 @@ def test_the_search_finds_the_worst_of_all_draws(certified, exact_trace, seed):
     # Rounding makes ties, as rejected proposals do.
     trace = {name: x.round(2) if seed % 2 else x for name, x in trace.items()}
     worst = 0.0
-    for axis, scale in enumerate(certificate._scales):
+    for axis, scale in enumerate(record_of(certificate).scales):
         x = np.sort(scale.log_variance(trace[scale.name]), axis=None)
-        lower, upper = certificate._measure.cdf(axis, x)
+        lower, upper = record_of(certificate).measure.cdf(axis, x)
         steps = np.arange(len(x) + 1) / len(x)
         worst = max(worst, (lower - steps[:-1]).max(), (steps[1:] - upper).max())
     assert xb.audit(trace, certificate).max_error == pytest.approx(worst, abs=1e-9)

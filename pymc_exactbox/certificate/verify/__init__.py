@@ -6,15 +6,11 @@ every number that enters a bound is a ball, and a comparison of balls holds only
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.storage import rank_decisions
 
-if TYPE_CHECKING:
-    from pymc_exactbox.certificate.certificate import Certificate
 
-
-def verify(certificate: Certificate) -> bool:
+def verify(record: Record) -> bool:
     """Prove that the boxes tile the priors' support, and that every box's bounds hold.
 
     Returns True, or raises a ValueError that names the box and the bound it could not prove.
@@ -28,8 +24,8 @@ def verify(certificate: Certificate) -> bool:
     from pymc_exactbox.certificate.verify.claims import check_boxes
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
-    target, boxes = certificate._target, certificate._boxes
-    priors = [scale.prior for scale in certificate._scales]
+    target, boxes = record.target, record.boxes
+    priors = [scale.prior for scale in record.scales]
     check_tiling(boxes.lo, boxes.hi, [(prior.lower, prior.upper) for prior in priors])
     check_boxes(target.form, priors, target.centre.tolist(), rank_decisions(target), boxes)
     return True

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox.certificate.region import Region, box_table
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.canvas import LARGEST_SHOWN, View
@@ -57,13 +57,15 @@ def plot_boxes(
     -------
     Axes, or an array of them for a grid
     """
-    table, available, is_signed = _table(source)
+    table, available, plot_scales = _table(source)
     if drop is None:
         drop = source.drop if isinstance(source, Region) else 10.0
     if not (isinstance(drop, numbers.Real) and drop > 0):
         raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
     axes = canvas.chosen_axes(available, names)
-    picture = _Picture(table, available, [log and not signed for signed in is_signed], drop, shade)
+    picture = _BoxPicture(
+        table, available, plot_scales if log else ["linear"] * len(available), drop, shade
+    )
     if len(axes) == 1:
         grid = canvas.panels(ax, 1, 1)
         picture.draw_bounds(grid[0, 0], axes[0])
@@ -78,39 +80,46 @@ def plot_boxes(
     return canvas.returned(grid)
 
 
-def _table(source: Any) -> tuple[pd.DataFrame, list[str], list[bool]]:
-    """Edges then bounds, the scales' names, and whether each is already a logarithm."""
+def _table(source: Any) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """Edges then bounds, the scales' names, and the plot scale that suits each."""
     if isinstance(source, Subdivision):
-        return source.boxes, ["var_e", "var_s"], [False, False]
+        return source.boxes, ["var_e", "var_s"], ["log", "log"]
     if isinstance(source, Certificate):
-        source._warn_if_stale()
-        scales = source._scales
-        return box_table(source._boxes, scales), source.names, [scale.is_log for scale in scales]
+        record = record_of(source)
+        record.origin.warn_if_stale()
+        plot_scales = [scale.coordinate.plot_scale for scale in record.scales]
+        return box_table(record.boxes, record.scales), record.names, plot_scales
     if isinstance(source, Region):
         lows = source.boxes.columns[:-2:2]
-        signed = [bool((source.boxes[low] < 0).any()) for low in lows]
-        return source.boxes, [low.removesuffix("_lo") for low in lows], signed
+        plot_scales = ["linear" if (source.boxes[low] < 0).any() else "log" for low in lows]
+        return source.boxes, [low.removesuffix("_lo") for low in lows], plot_scales
     raise TypeError(
         "plot_boxes takes the result of subdivide, a certificate or a region, "
         f"not {type(source).__name__}"
     )
 
 
-def _view(name: str, edges: np.ndarray, high: np.ndarray, is_log: bool) -> View:
+def _view(name: str, edges: np.ndarray, high: np.ndarray, plot_scale: str) -> View:
     """A little more than the `high` boxes, but no more than all of them."""
-    is_shown = (np.abs(edges) < LARGEST_SHOWN) & ((edges > 1 / LARGEST_SHOWN) | (not is_log))
+    log = plot_scale == "log"
+    is_shown = (np.abs(edges) < LARGEST_SHOWN) & ((edges > 1 / LARGEST_SHOWN) | (not log))
     ends = edges[high][is_shown[high]]
     ends = ends if len(ends) else edges[is_shown] if is_shown.any() else np.ones(1)
     low, top = float(ends.min()), float(ends.max())
     if low == top:
-        low, top = (low / 10, top * 10) if is_log else (low - abs(low) - 1, top + abs(top) + 1)
-    low, top = View(name, low, top, is_log).value(np.array([-_MARGIN, 1 + _MARGIN]))
-    return View(name, max(low, edges.min()), min(top, edges.max()), is_log)
+        low, top = (low / 10, top * 10) if log else (low - abs(low) - 1, top + abs(top) + 1)
+    low, top = View(name, low, top, plot_scale).value(np.array([-_MARGIN, 1 + _MARGIN]))
+    return View(name, max(low, edges.min()), min(top, edges.max()), plot_scale)
 
 
-class _Picture:
+class _BoxPicture:
     def __init__(
-        self, table: pd.DataFrame, names: list[str], is_log: list[bool], drop: float, shade: bool
+        self,
+        table: pd.DataFrame,
+        names: list[str],
+        plot_scales: list[str],
+        drop: float,
+        shade: bool,
     ) -> None:
         values = table.to_numpy(float)
         self._shade, self._lower, self._upper = shade, values[:, -2], values[:, -1]
@@ -124,7 +133,7 @@ class _Picture:
         high = self._upper >= self._level - drop
         edges = [values[:, 2 * k : 2 * k + 2] for k in range(len(names))]
         self._views = [
-            _view(n, e, high, log) for n, e, log in zip(names, edges, is_log, strict=True)
+            _view(n, e, high, s) for n, e, s in zip(names, edges, plot_scales, strict=True)
         ]
         self._positions = [
             np.clip(view.position(e), -_REACH, 1 + _REACH)

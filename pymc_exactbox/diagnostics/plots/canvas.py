@@ -25,17 +25,17 @@ class View:
     name: str
     low: float
     high: float
-    is_log: bool
+    plot_scale: str
 
     def position(self, values: np.ndarray) -> np.ndarray:
         """0 at the low end of the axis, and 1 at the high end."""
         with np.errstate(divide="ignore", over="ignore"):
-            if self.is_log:
+            if self.plot_scale == "log":
                 return (np.log(values) - math.log(self.low)) / math.log(self.high / self.low)
             return (values - self.low) / (self.high - self.low)
 
     def value(self, positions: np.ndarray) -> np.ndarray:
-        if self.is_log:
+        if self.plot_scale == "log":
             logs = math.log(self.low) + positions * math.log(self.high / self.low)
             return np.exp(np.clip(logs, -700, 700))
         return self.low + positions * (self.high - self.low)
@@ -43,11 +43,10 @@ class View:
     def apply(self, ax: Any, which: str) -> None:
         from matplotlib import ticker
 
-        ax.set(**{f"{which}scale": "log" if self.is_log else "linear"})
-        ax.set(**{f"{which}lim": (self.low, self.high)})
+        ax.set(**{f"{which}scale": self.plot_scale, f"{which}lim": (self.low, self.high)})
         axis = getattr(ax, f"{which}axis")
         axis.set_label_text(self.name, **PLAIN_TEXT)
-        if not self.is_log:
+        if self.plot_scale != "log":
             return
         # The default labels of a short log axis, such as 4 x 10^2, run into each other.
         decades = math.log10(self.high / self.low)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox.diagnostics.auditing import Audit, audit
-from pymc_exactbox.diagnostics.checks import declared_cdf, log_variances
+from pymc_exactbox._certificate import record_of
+from pymc_exactbox.diagnostics.auditing import Audit, audit, checks_of, draws_of
+from pymc_exactbox.diagnostics.checks import declared_cdf, on_axes
 from pymc_exactbox.diagnostics.plots import canvas
-from pymc_exactbox.diagnostics.plots.density import Density
+from pymc_exactbox.diagnostics.plots.density import DensityPicture
 
 _MOST_DOTS = 4000
 _MOST_CHAINS = 16
@@ -45,16 +46,16 @@ def plot_audit(
     Array of Axes, or the single Axes that was given
     """
     if isinstance(trace, Audit):
-        trace.certificate._warn_if_stale()
+        record_of(trace.certificate).origin.warn_if_stale()
     result = (
         trace if isinstance(trace, Audit) else audit(trace, model, ess=ess, var_names=var_names)
     )
     axes = canvas.chosen_axes(result.certificate.names, names)
     is_single = canvas.is_single(ax)
     if is_single and names is None:
-        errors = [check.error for check in result._checks if check.kind == "CDF"]
+        errors = [check.error for check in checks_of(result) if check.kind == "CDF"]
         axes = sorted(np.argsort(errors)[-2:].tolist())
-    picture, n = _Picture(result, min(len(axes), 2)), len(axes)
+    picture, n = _AuditPicture(result, min(len(axes), 2)), len(axes)
 
     grid = canvas.panels(ax, *((1, 1) if is_single else (1, n + 1) if n <= 2 else (n, n)))
     if len(grid) > 1:
@@ -84,19 +85,16 @@ def plot_audit(
     return canvas.returned(grid)
 
 
-class _Picture:
+class _AuditPicture:
     def __init__(self, result: Audit, n_shown: int) -> None:
-        self._certificate, self._draws, self._checks = (
-            result.certificate,
-            result._draws,
-            result._checks,
-        )
+        self._record = record_of(result.certificate)
+        self._draws, self._checks = draws_of(result), checks_of(result)
         self._pooled = self._draws.reshape(-1, self._draws.shape[-1])
-        self._points = log_variances(self._certificate, self._pooled)
-        self._density = Density(self._certificate, n_shown, self._points)
+        self._points = on_axes(self._record, self._pooled)
+        self._density = DensityPicture(self._record, n_shown, self._points)
 
     def draw_pair(self, ax: Any, across: int, up: int) -> None:
-        if len(self._certificate.names) == 2:
+        if len(self._record.names) == 2:
             self._density.draw_region(ax, across, up)
         self._density.draw_contours(ax, across, up, strength=0.6)
         dots = self._pooled[:: -(-len(self._pooled) // _MOST_DOTS)]
@@ -107,10 +105,10 @@ class _Picture:
 
     def draw_histogram(self, ax: Any, axis: int) -> None:
         self._density.draw_curve(ax, axis)
-        view, scale = self._density.view(axis), self._certificate._scales[axis]
+        view, scale = self._density.view(axis), self._record.scales[axis]
         edges = view.value(np.linspace(0, 1, _BINS + 1))
         counts = np.histogram(self._pooled[:, axis], edges)[0]
-        height = counts / len(self._pooled) / np.abs(np.diff(scale.log_variance(edges)))
+        height = counts / len(self._pooled) / np.abs(np.diff(scale.coordinate.on_axis(edges)))
         ax.stairs(height, edges, color="C1", linewidth=1.5, label="draws", zorder=3)
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * height.max()))
 
@@ -119,7 +117,7 @@ class _Picture:
         own = [check for check in self._checks if check.kind != "mode" and check.subject == axis]
         check = next(check for check in own if check.kind == "CDF")
         values = view.value(np.linspace(0, 1, _CDF_POINTS))
-        lower, upper = declared_cdf(self._certificate, axis, values)
+        lower, upper = declared_cdf(self._record, axis, values)
         allowed = np.clip([lower - check.allowed, upper + check.allowed], 0, 1)
         ax.fill_between(values, *allowed, color="C0", alpha=0.2, linewidth=0, label="allowed error")
         ax.fill_between(values, lower, upper, color="C0", linewidth=2)

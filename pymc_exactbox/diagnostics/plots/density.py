@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox.certificate.certificate import Certificate
+from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
 from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.certificate.region import find_region
@@ -31,18 +31,16 @@ _BLUR_IN_CELLS = 2.5
 _REGION_DROP = 10
 
 
-class Density:
-    """A certificate's posterior, on axes that also hold any `others` (log variances).
+class DensityPicture:
+    """A certificate's posterior, on axes that also hold any `others` (points on the axes).
 
-    The density is that of the log variances, so equal areas on the log axes compare fairly. It is
+    The density is that of the axes, so equal areas in the picture compare fairly. It is
     exact if no scale is left out of the picture, and otherwise smoothed from exact draws.
     """
 
-    def __init__(
-        self, certificate: Certificate, n_shown: int, others: np.ndarray | None = None
-    ) -> None:
-        self._certificate, self._scales = certificate, certificate._scales
-        target, self._modes = certificate._target, certificate._mode_map
+    def __init__(self, record: Record, n_shown: int, others: np.ndarray | None = None) -> None:
+        self._record, self._scales = record, record.scales
+        target, self._modes = record.target, record.modes
         size = _DRAWS_FOR_A_VIEW if n_shown >= len(self._scales) else _DRAWS_FOR_A_MARGINAL
         rng = np.random.default_rng(0)
         # Coarse boxes of its own, so that a picture costs the same however fine the certificate.
@@ -59,17 +57,18 @@ class Density:
     def view(self, axis: int) -> View:
         scale = self._scales[axis]
         low, high = np.sort(scale.declared([self._low[axis], self._high[axis]]))
-        return View(scale.name, low, high, is_log=not scale.is_log)
+        return View(scale.name, low, high, scale.coordinate.plot_scale)
 
     def draw_curve(self, ax: Any, axis: int) -> None:
-        """The density per unit of log variance."""
+        """The density per unit of the axis."""
         (nodes,), height = self._on_grid([axis])
         height = height / (height * np.gradient(nodes)).sum()
         values = self._scales[axis].declared(nodes)
         ax.fill_between(values, height, color="C0", alpha=0.3, linewidth=0)
         ax.plot(values, height, color="C0", label="posterior")
         self.view(axis).apply(ax, "x")
-        ax.set(ylim=(0, 1.25 * height.max()), ylabel="density of the log variance")
+        label = f"density of the {self._scales[axis].coordinate.quantity}"
+        ax.set(ylim=(0, 1.25 * height.max()), ylabel=label)
         peaks = self._modes.peaks[:, axis]
         self._mark_modes(ax, self._scales[axis].declared(peaks), np.interp(peaks, nodes, height))
 
@@ -92,9 +91,7 @@ class Density:
 
     def draw_region(self, ax: Any, across: int, up: int) -> None:
         """Boxes that are proved to cover every point within `_REGION_DROP` of the top."""
-        region = find_region(
-            self._certificate._target, self._boxes, self._scales, _REGION_DROP, "log"
-        )
+        region = find_region(self._record.target, self._boxes, self._scales, _REGION_DROP, "log")
         x, y = (
             region.boxes[[f"{view.name}_lo", f"{view.name}_hi"]]
             .to_numpy()
@@ -120,7 +117,7 @@ class Density:
             for k, edges in zip(axes, even, strict=True)
         ]
         mesh = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)[..., np.argsort(axes)]
-        logs = self._certificate._target.evaluate(mesh.reshape(-1, len(axes)))[0]
+        logs = self._record.target.evaluate(mesh.reshape(-1, len(axes)))[0]
         return nodes, np.exp(logs - logs.max()).reshape(mesh.shape[:-1])
 
     def _mark_modes(self, ax: Any, x: np.ndarray, y: np.ndarray) -> None:

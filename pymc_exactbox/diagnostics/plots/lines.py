@@ -64,4 +64,5 @@ def _view(name: str, intercepts: np.ndarray, log: bool) -> canvas.View:
     finite = intercepts[np.isfinite(intercepts)]
     low, high = (finite.min(), finite.max()) if len(finite) else (1.0, 1.0)
     # A margin below zero keeps a line that hugs the axis in sight.
-    return canvas.View(name, *((low / 3, high * 3) if log else (-0.02 * high, 1.05 * high)), log)
+    view = (low / 3, high * 3, "log") if log else (-0.02 * high, 1.05 * high, "linear")
+    return canvas.View(name, *view)

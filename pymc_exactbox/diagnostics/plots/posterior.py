@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from pymc_exactbox._certificate import record_of
 from pymc_exactbox.diagnostics.auditing import as_certificate
 from pymc_exactbox.diagnostics.plots import canvas
-from pymc_exactbox.diagnostics.plots.density import Density
+from pymc_exactbox.diagnostics.plots.density import DensityPicture
 
 
 def plot_posterior(model: Any = None, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
@@ -26,10 +27,10 @@ def plot_posterior(model: Any = None, *, names: Sequence[str] | None = None, ax:
     -------
     Axes, or an array of them for a grid
     """
-    certificate = as_certificate(model)
-    certificate._warn_if_stale()
-    axes = canvas.chosen_axes(certificate.names, names)
-    density = Density(certificate, min(len(axes), 2))
+    record = record_of(as_certificate(model))
+    record.origin.warn_if_stale()
+    axes = canvas.chosen_axes(record.names, names)
+    density = DensityPicture(record, min(len(axes), 2))
     if len(axes) == 1:
         grid = canvas.panels(ax, 1, 1)
         density.draw_curve(grid[0, 0], axes[0])
