@@ -48,6 +48,14 @@ def robust_slope():
     return model
 
 
+def centred_odds(spread=lambda: pm.Exponential("spread", 1.0)):
+    """Binomial counts, whose log odds all start at their mean."""
+    with pm.Model() as model:
+        odds = pm.Normal("odds", pm.Normal("centre", 0.0, 1.5), spread(), shape=8)
+        pm.Binomial("y", 20, logit_p=odds, observed=[3, 9, 14, 18, 7, 11, 16, 5])
+    return model
+
+
 def six_variances():
     """Three crossed factors, and a residual variance for each of three laboratories."""
     rng = np.random.default_rng(5)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -26,7 +27,8 @@ class ConditionalReading:
     """The free variables in `block` as a mixed model, for any values of those in `given`.
 
     The mixed model holds the terms of the logp that involve the block, and no others. `watch`
-    gives the names of the data containers that have changed since the reading.
+    gives the names of the data containers that have changed since the reading. `inputs` names the
+    entries of a point that it depends on, and `data_rows` counts the data under each scale.
     """
 
     def __init__(self, block: Block) -> None:
@@ -35,6 +37,11 @@ class ConditionalReading:
         self.given = block.given
         self.watch = Watch.of(self.model)
         self._tape = Tape(block.snapshot)
+        self.inputs = self._tape.inputs
+        self.data_rows: Counter[int] = Counter()
+        for part in block.observations.rows:
+            for noise in part.noise if part.variable in self.model.observed_RVs else ():
+                self.data_rows.update({k: int(noise.rows.sum()) for k, _ in noise.monomial})
         self._to_point = ToPoint(self.model, self.block)
 
     def at(self, point: Mapping[str, np.ndarray]) -> Snapshot:

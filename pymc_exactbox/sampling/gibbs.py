@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
-from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.util import get_random_generator
+from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 
 from pymc_exactbox._compat import ChainHooks
 from pymc_exactbox.bounds.posterior import require_identified
-from pymc_exactbox.model import MixedModel
+from pymc_exactbox.model import ImproperPosteriorError, MixedModel
 from pymc_exactbox.recognition import frontends, read_conditional
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.watch import density_containers
-from pymc_exactbox.reduction import draw_effects, reduce_model
+from pymc_exactbox.reduction import Reduction, draw_effects, reduce_model
+from pymc_exactbox.sampling.degeneracy import just_beside
 from pymc_exactbox.sampling.sweeps import Envelope, choose_blocks
 
 Point = dict[str, np.ndarray]
@@ -24,6 +26,24 @@ Draw = tuple[np.ndarray, list[np.ndarray], int]
 
 _MOST_AHEAD = 256
 _AHEAD_ENTRIES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What earlier steps leave to the next. It holds for the values in `given`."""
+
+    given: Point
+    envelopes: tuple[Envelope, ...]
+    ahead: tuple[Draw, ...] = ()
+    batch: int = 1
+
+
+@dataclass(kw_only=True)
+class BoxGibbsState(StepMethodState):
+    """`fingerprint` identifies the mixed model that `memory` was made from."""
+
+    memory: Memory
+    fingerprint: bytes
 
 
 class BoxGibbs(ChainHooks, BlockedStep):
@@ -48,7 +68,6 @@ class BoxGibbs(ChainHooks, BlockedStep):
         "n_boxes": (np.int64, []),
         "n_proposals": (np.int64, []),
     }
-    _state_class = StepMethodState
 
     def __new__(cls, vars: Any = None, *, model: Any = None, **kwargs: Any) -> BoxGibbs:
         # PyMC needs a list here, and the block is not known until the model has been read.
@@ -65,86 +84,140 @@ class BoxGibbs(ChainHooks, BlockedStep):
         """Do the work that every chain shares, and raise now what would stop them all."""
         self._reading = read_conditional(self.model, vars)
         point = self.model.initial_point(random_seed=0)
-        mixed = self._reading.at(point).mixed
-        scales = [self.model[scale.variable][scale.index] for scale in mixed.scales]
+        scales = [self.model[s.variable][s.index] for s in self._reading.at(point).mixed.scales]
         self._scale_values = Program(
             self.model.value_vars, self.model.replace_rvs_by_values(scales)
         )
+        try:
+            self._blocks, self._first = self._plan(point)
+        except ImproperPosteriorError as error:
+            self._blocks, self._first = just_beside(self._plan, point, self._reading, error)
         # `set_data` swaps the stored array. Noticing that is far cheaper than a digest.
-        self._data = [(x, x.container.storage[0]) for x in density_containers(self.model)]
+        self._data = [(x, x.get_value(borrow=True)) for x in density_containers(self.model)]
+        # Nothing ever tunes, but draws that depend on the last point need a warm-up.
+        self.default_tune_steps = 0 if self._is_independent(self._blocks) else None
+        self.begin_chain(self.rng)
 
+    def _plan(self, point: Point) -> tuple[list[np.ndarray], tuple[Reduction, Memory]]:
+        """Which variances to draw together, and what a chain starts with."""
+        mixed = self._reading.at(point).mixed
         reduction = reduce_model(mixed)
         require_identified(reduction)
         log_variances = self._log_variances(mixed, point)
-        self._blocks = choose_blocks(reduction.form, mixed.scales, log_variances)
-        lasting = len(self._blocks) == 1 and not self._reading.given
-        envelopes = [
+        blocks = choose_blocks(reduction.form, mixed.scales, log_variances)
+        envelopes = tuple(
             Envelope.fresh(
                 reduction.form.given(~block, log_variances),
                 list(itertools.compress(mixed.scales, block)),
-                lasting,
+                lasting=self._is_independent(blocks),
             )
-            for block in self._blocks
-        ]
-        self._first = reduction, envelopes
-        self.begin_chain(self.rng)
+            for block in blocks
+        )
+        return blocks, (reduction, Memory(self._given(point), envelopes))
+
+    def _is_independent(self, blocks: list[np.ndarray]) -> bool:
+        return len(blocks) <= 1 and not self._reading.inputs
+
+    def _given(self, point: Point) -> Point:
+        return {name: np.array(point[name]) for name in self._reading.inputs}
+
+    def _follow_data(self) -> None:
+        if any(container.get_value(borrow=True) is not value for container, value in self._data):
+            self._read(self._reading.block)
 
     def begin_chain(self, rng: Any) -> None:
         """Forget the last chain, so that a seed gives the same draws in any process."""
         self.rng = get_random_generator(rng, copy=False)
-        self._reduction, envelopes = self._first
-        self._envelopes = list(envelopes)
-        self._ahead: Iterator[Draw] = iter(())
-        self._batch = 1
+        self._reduction, self._memory = self._first
+
+    @property
+    def sampling_state(self) -> BoxGibbsState:
+        """All that decides the next draws. It pickles, and any step on this model can take it."""
+        return BoxGibbsState(
+            var_names=list(self.var_names),
+            rng=get_state_from_generator(self.rng),
+            memory=self._memory,
+            fingerprint=self._fingerprint(self._memory.given),
+        )
+
+    @sampling_state.setter
+    def sampling_state(self, state: BoxGibbsState) -> None:
+        if state.var_names != self.var_names:
+            raise ValueError(f"the state is of a step on {state.var_names}, not {self.var_names}")
+        self._follow_data()
+        self.begin_chain(random_generator_from_state(state.rng))
+        # Draws and bounds that were made for other data would be wrong here.
+        ours, theirs = (
+            {name: x.shape for name, x in memory.given.items()}
+            for memory in (self._memory, state.memory)
+        )
+        if ours == theirs and self._fingerprint(state.memory.given) == state.fingerprint:
+            self._memory = state.memory
+
+    def _fingerprint(self, given: Point) -> bytes:
+        mixed, rng = self._reading.at(given).mixed, np.random.default_rng(0)
+        layout = mixed.scales, [block.scale for block in mixed.effects], self._blocks
+        digest = hashlib.sha256(repr(layout).encode())
+        images = [block.design @ rng.normal(size=block.size) for block in mixed.effects]
+        for array in (mixed.response, mixed.noise_weight, mixed.noise_scale, *images):
+            digest.update(array.tobytes())
+        return digest.digest()
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, int]]]:
-        if any(container.container.storage[0] is not value for container, value in self._data):
-            self._read(self._reading.block)
+        self._follow_data()
         snapshot = self._reading.at(point)
-        log_variances, effects, proposals = self._draw(snapshot.mixed, point)
+        try:
+            log_variances, effects, proposals = self._draw(snapshot.mixed, point)
+        except ImproperPosteriorError as error:
+            # Such points have probability zero, so to stay keeps the posterior invariant.
+            just_beside(self._plan, point, self._reading, error)
+            return dict(point), [{"n_boxes": 0, "n_proposals": 0}]
         values = snapshot.values(log_variances[None], [block[None] for block in effects])
         drawn = self._reading.to_point({name: value[0] for name, value in values.items()})
-        n_boxes = sum(len(envelope.boxes) for envelope in self._envelopes)
+        n_boxes = sum(len(envelope.boxes) for envelope in self._memory.envelopes)
         return {**point, **drawn}, [{"n_boxes": n_boxes, "n_proposals": proposals}]
 
     def _draw(self, mixed: MixedModel, point: Point) -> Draw:
-        changed = mixed is not self._reduction.model
+        """The memory is replaced only once there is a draw, so a refusal leaves it as it was."""
+        memory = self._memory
+        changed = not all(np.array_equal(point[name], x) for name, x in memory.given.items())
+        self._reduction = reduce_model(mixed, self._reduction)
         if changed:
-            self._reduction = reduce_model(mixed, self._reduction)
             require_identified(self._reduction)
-            self._ahead, self._batch = iter(()), 1
+            memory = Memory(self._given(point), memory.envelopes)
         if len(self._blocks) > 1:
-            return self._sweep(mixed, point, changed)
-        if changed and self._blocks:
-            self._envelopes[0] = self._envelopes[0].moved(self._reduction.full_form, mixed.scales)
-        if (draw := next(self._ahead, None)) is None:
-            self._ahead = self._draw_ahead()
-            draw = next(self._ahead)
-        return draw
+            memory = self._sweep(memory, point, changed)
+        elif not memory.ahead:
+            memory = self._draw_ahead(memory, changed)
+        self._memory = replace(memory, ahead=memory.ahead[1:])
+        return memory.ahead[0]
 
-    def _draw_ahead(self) -> Iterator[Draw]:
+    def _draw_ahead(self, memory: Memory, changed: bool) -> Memory:
         """While the model stays the same its draws are independent, so take ever more at once."""
-        size, log_variances, proposals = self._batch, np.zeros((self._batch, 0)), [0] * self._batch
-        if self._envelopes:
-            log_variances, counts = self._envelopes[0].draw(size, self.rng)
-            proposals = counts.tolist()
-        effects = draw_effects(self._reduction, log_variances, self.rng)
-        room = max(1, _AHEAD_ENTRIES // (1 + len(self._reduction.effect_scale)))
-        self._batch = min(2 * size, _MOST_AHEAD, room)
-        return iter(
-            [(log_variances[i], [e[i] for e in effects], proposals[i]) for i in range(size)]
-        )
+        reduction, envelopes, size = self._reduction, memory.envelopes, memory.batch
+        log_variances, proposals = np.zeros((size, 0)), np.zeros(size, dtype=int)
+        if envelopes:
+            if changed:
+                envelopes = (envelopes[0].moved(reduction.full_form, reduction.model.scales),)
+            log_variances, proposals = envelopes[0].draw(size, self.rng)
+        effects = draw_effects(reduction, log_variances, self.rng)
+        ahead = [
+            (log_variances[i], [e[i] for e in effects], int(proposals[i])) for i in range(size)
+        ]
+        room = max(1, _AHEAD_ENTRIES // (1 + len(reduction.effect_scale)))
+        return Memory(memory.given, envelopes, tuple(ahead), min(2 * size, _MOST_AHEAD, room))
 
-    def _sweep(self, mixed: MixedModel, point: Point, changed: bool) -> Draw:
+    def _sweep(self, memory: Memory, point: Point, changed: bool) -> Memory:
+        mixed, envelopes = self._reduction.model, list(memory.envelopes)
         log_variances, proposals = self._log_variances(mixed, point), 0
         form = self._reduction.full_form if changed else self._reduction.form
         for i, block in enumerate(self._blocks):
             scales = list(itertools.compress(mixed.scales, block))
-            self._envelopes[i] = self._envelopes[i].moved(form.given(~block, log_variances), scales)
-            (log_variances[block],), (count,) = self._envelopes[i].draw(1, self.rng)
+            envelopes[i] = envelopes[i].moved(form.given(~block, log_variances), scales)
+            (log_variances[block],), (count,) = envelopes[i].draw(1, self.rng)
             proposals += int(count)
-        effects = draw_effects(self._reduction, log_variances[None], self.rng)
-        return log_variances, [block[0] for block in effects], proposals
+        effects = [e[0] for e in draw_effects(self._reduction, log_variances[None], self.rng)]
+        return Memory(memory.given, tuple(envelopes), ((log_variances, effects, proposals),))
 
     def _log_variances(self, mixed: MixedModel, point: Point) -> np.ndarray:
         values = self._scale_values(*(point[value.name] for value in self.model.value_vars))

@@ -100,6 +100,7 @@ class Tape:
                 reads = [slot_of(argument) for argument in step.arguments]
                 self._steps.append((step.function, reads, slot_of(step)))
         self._output = slot_of(output)
+        self.inputs = tuple(name for name, _ in self._leaves)
 
     def __call__(self, point: Mapping[str, np.ndarray]) -> Any:
         values = list(self._values)  # a copy, so that a failed step leaves the tape consistent
