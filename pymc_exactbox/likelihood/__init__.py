@@ -2,6 +2,7 @@
 
 from pymc_exactbox.likelihood.comparison import anova
 from pymc_exactbox.likelihood.fitting import fit
+from pymc_exactbox.likelihood.inference.hypotheses import WaldTest
 from pymc_exactbox.likelihood.result import Fit
 
-__all__ = ["Fit", "anova", "fit"]
+__all__ = ["Fit", "WaldTest", "anova", "fit"]

@@ -2,33 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_exactbox.likelihood.checks import check_positive
-from pymc_exactbox.likelihood.core.effects import Term, elimination_order
+from pymc_exactbox.likelihood.core.effects import RandomTerm, elimination_order
+from pymc_exactbox.likelihood.design import Data, Design
+from pymc_exactbox.likelihood.families import family_for
 from pymc_exactbox.likelihood.formula.matrices import drop_collinear
 from pymc_exactbox.likelihood.formula.response import check_response
 from pymc_exactbox.likelihood.messages import listed
-from pymc_exactbox.likelihood.objectives.families import family_for
 from pymc_exactbox.likelihood.options import Options
-from pymc_exactbox.likelihood.specification import Rows, Specification
+from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.model.roots import covariance_root
+
+MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+Matrices: TypeAlias = MatrixLike | Sequence[MatrixLike] | Mapping[str, MatrixLike] | None
 
 
 class ArrayEncoder:
     """New rows come as a dict with the keys "X", "Z" and, if there was one, "offset"."""
 
-    def __init__(self, fixed: np.ndarray, names: list[str], terms: tuple[Term, ...]) -> None:
+    def __init__(self, fixed: np.ndarray, names: list[str], terms: tuple[RandomTerm, ...]) -> None:
         self.n_columns, self.terms = len(names), terms
         self.kept, self.names, self.dropped = drop_collinear(fixed, names)
 
-    def encode(self, data: Any, *, with_terms: bool) -> tuple[Rows, pd.Index]:
+    def encode(self, data: Data, *, with_terms: bool) -> tuple[Design, pd.Index]:
         if not isinstance(data, Mapping) or "X" not in data or (with_terms and "Z" not in data):
             raise ValueError("a fit from arrays predicts from a dict: {'X': ..., 'Z': ...}")
         fixed = _matrix("X", data["X"], None, self.n_columns).toarray()
@@ -41,10 +46,12 @@ class ArrayEncoder:
             terms.append(replace(term, matrix=_times(design, term.root)))
         offset = _vector("offset", data.get("offset"), len(fixed), 0.0)
         is_complete = np.ones(len(fixed), bool)
-        return Rows(index, is_complete, fixed[:, self.kept], offset, tuple(terms)), index
+        return Design(index, is_complete, fixed[:, self.kept], offset, tuple(terms)), index
 
 
-def specify_arrays(y: Any, X: Any, Z: Any, effect_cov: Any, options: Options) -> Specification:
+def specify_arrays(
+    y: ArrayLike, X: MatrixLike | None, Z: Matrices, effect_cov: Matrices, options: Options
+) -> Specification:
     values = _numbers("y", y)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
@@ -73,7 +80,7 @@ def specify_arrays(y: Any, X: Any, Z: Any, effect_cov: Any, options: Options) ->
     return Specification(
         formula=" + ".join(["y ~ X", *designs]),
         encoder=encoder,
-        rows=Rows(index, np.ones(n, bool), fixed[:, encoder.kept], offset, terms),
+        rows=Design(index, np.ones(n, bool), fixed[:, encoder.kept], offset, terms),
         response=response.values,
         weights=response.weights,
         is_restricted=options.is_restricted(),
@@ -83,7 +90,7 @@ def specify_arrays(y: Any, X: Any, Z: Any, effect_cov: Any, options: Options) ->
     )
 
 
-def _by_name(matrices: Any) -> dict[str, Any]:
+def _by_name(matrices: Matrices) -> dict[str, MatrixLike]:
     if isinstance(matrices, Mapping):
         return {str(name): matrix for name, matrix in matrices.items()}
     if isinstance(matrices, list | tuple) and all(np.ndim(item) == 2 for item in matrices):
@@ -91,7 +98,7 @@ def _by_name(matrices: Any) -> dict[str, Any]:
     return {} if matrices is None else {"Z": matrices}
 
 
-def _term(name: str, given: Any, covariance: Any, n_rows: int) -> Term:
+def _term(name: str, given: MatrixLike, covariance: MatrixLike | None, n_rows: int) -> RandomTerm:
     if name == "Residual":
         raise ValueError("'Residual' names the residual variance; give this Z another name")
     design, root = _matrix(name, given, n_rows), None
@@ -104,14 +111,14 @@ def _term(name: str, given: Any, covariance: Any, n_rows: int) -> Term:
         raise ValueError(f"{name} is all zero, so it has no variance to estimate")
     levels = given.columns if isinstance(given, pd.DataFrame) else pd.RangeIndex(size)
     unused = np.zeros(0, np.int64)
-    return Term(name, ("",), levels, unused, unused, matrix=design, root=root)
+    return RandomTerm(name, ("",), levels, unused, unused, matrix=design, root=root)
 
 
 def _times(design: sparse.csr_array, root: np.ndarray | None) -> sparse.csr_array:
     return design if root is None else sparse.csr_array(design @ root)
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
+def _numbers(name: str, given: ArrayLike) -> np.ndarray:
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
@@ -121,7 +128,7 @@ def _numbers(name: str, given: Any) -> np.ndarray:
     return values
 
 
-def _vector(name: str, given: Any, n_rows: int, default: float) -> np.ndarray:
+def _vector(name: str, given: ArrayLike | None, n_rows: int, default: float) -> np.ndarray:
     values = np.full(n_rows, default) if given is None else _numbers(name, given)
     if values.shape != (n_rows,):
         raise ValueError(f"{name} has shape {values.shape}, but there are {n_rows:,} rows")
@@ -129,7 +136,7 @@ def _vector(name: str, given: Any, n_rows: int, default: float) -> np.ndarray:
 
 
 def _matrix(
-    name: str, given: Any, n_rows: int | None, n_columns: int | None = None
+    name: str, given: MatrixLike, n_rows: int | None, n_columns: int | None = None
 ) -> sparse.csr_array:
     if sparse.issparse(given):
         matrix = sparse.csr_array(given, dtype=float, copy=True)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_exactbox.likelihood.checks import check_positive
 from pymc_exactbox.likelihood.core.covariance import SHAPES
-from pymc_exactbox.likelihood.core.effects import Term
+from pymc_exactbox.likelihood.core.effects import RandomTerm
+from pymc_exactbox.likelihood.design import Data
+from pymc_exactbox.likelihood.families import family_for
 from pymc_exactbox.likelihood.formula import syntax
 from pymc_exactbox.likelihood.formula.columns import Columns, as_frame, column_keys
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder, parse_formula
@@ -19,7 +21,6 @@ from pymc_exactbox.likelihood.formula.evaluation import columns_read
 from pymc_exactbox.likelihood.formula.response import read_response
 from pymc_exactbox.likelihood.formula.syntax import Node
 from pymc_exactbox.likelihood.messages import check_choice, suggestion
-from pymc_exactbox.likelihood.objectives.families import family_for
 from pymc_exactbox.likelihood.options import Options
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.likelihood.structures.correlation import build_correlation, parse_correlation
@@ -28,8 +29,8 @@ from pymc_exactbox.likelihood.structures.variance import build_variance, parse_v
 from pymc_exactbox.likelihood.survey import survey_weights
 
 
-def specify(text: str, data: Any, options: Options) -> Specification:
-    formula = parse_formula(text, options.mean, options.start)
+def specify(text: str, data: Data, options: Options) -> Specification:
+    formula = parse_formula(text, options)
     data = as_frame(data)
     family, is_restricted = family_for(options.family, options.link), options.is_restricted()
     variances = [] if options.variance is None else parse_variance(options.variance)
@@ -92,10 +93,11 @@ def specify(text: str, data: Any, options: Options) -> Specification:
 
 
 def _per_row_arguments(
-    given: Mapping[str, Any], data: pd.DataFrame
-) -> tuple[dict[str, Node], dict[str, Any]]:
+    given: Mapping[str, str | ArrayLike | None], data: pd.DataFrame
+) -> tuple[dict[str, Node], dict[str, ArrayLike]]:
     """An expression for each argument. An array becomes a column named "argument="."""
-    nodes, arrays = {}, {}
+    nodes: dict[str, Node] = {}
+    arrays: dict[str, ArrayLike] = {}
     for name, value in given.items():
         if isinstance(value, str):
             is_column = value in column_keys(data)
@@ -105,13 +107,15 @@ def _per_row_arguments(
     return nodes, arrays
 
 
-def _held_values(hold: Any) -> dict[str, float]:
+def _held_values(hold: Mapping[str, float] | pd.Series | None) -> dict[str, float]:
     if not isinstance(hold, Mapping | pd.Series | None):
         raise TypeError("hold must be a dict of parameter values, such as {'phi': 0.6}")
     return {} if hold is None else {str(name): float(value) for name, value in hold.items()}
 
 
-def _shaped(terms: tuple[Term, ...], shapes: Any, held: Mapping[str, float]) -> tuple[Term, ...]:
+def _shaped(
+    terms: tuple[RandomTerm, ...], shapes: object, held: Mapping[str, float]
+) -> tuple[RandomTerm, ...]:
     if not isinstance(shapes, Mapping):
         raise TypeError("effect_cov must be a dict by group, such as {'Subject': 'diagonal'}")
     shaped = list(terms)

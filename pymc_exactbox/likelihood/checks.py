@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from pymc_exactbox.likelihood.core.effects import Term
+from pymc_exactbox.likelihood.core.effects import RandomTerm
 from pymc_exactbox.likelihood.messages import counted, listed
 from pymc_exactbox.likelihood.specification import Specification
 
@@ -90,7 +90,7 @@ def unidentified_variances(spec: Specification) -> list[str]:
     return problems
 
 
-def _twin_effects(first: Term, second: Term) -> list[str]:
+def _twin_effects(first: RandomTerm, second: RandomTerm) -> list[str]:
     if first.matrix is not None or second.matrix is not None:
         return []
     if len(first.levels) != len(second.levels):

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_exactbox.likelihood.estimation import deviance_for
+from pymc_exactbox.likelihood.best_fit import BestFit, deviance_for
 from pymc_exactbox.likelihood.inference.prediction import simulate
 from pymc_exactbox.likelihood.messages import check_count, warn
-from pymc_exactbox.likelihood.result import Fit
+from pymc_exactbox.likelihood.result import Fit, best_fit_of
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.runtime.threads import one_blas_thread
 
@@ -42,28 +42,39 @@ def anova(
         variance is added, its null value is on the boundary, and `p_boundary` is from the equal
         mixture of chi-squared with `df` and `df - 1` degrees of freedom (Stram and Lee 1994).
         `p_bootstrap` is present if asked for.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pymc_exactbox as xb
+    >>> y = [1.0, 2.4, 2.9, 4.2, 4.8, 6.3, 2.1, 3.6, 4.0, 6.1, 6.9, 8.4]
+    >>> data = pd.DataFrame({"y": y, "x": [0, 1, 2] * 4, "g": list("aaabbbcccddd")})
+    >>> table = xb.anova(xb.fit("y ~ 1 + (1 | g)", data), xb.fit("y ~ x + (1 | g)", data))
+    >>> table[["method", "statistic", "df"]].round(1)
+                    method  statistic   df
+    y ~ 1 + (1 | g)     ML        NaN  NaN
+    y ~ x + (1 | g)     ML       22.3  1.0
     """
     if not fits or not all(isinstance(one, Fit) for one in fits):
         raise TypeError("anova takes results of fit(), as in anova(smaller, larger)")
     check_count("bootstrap", bootstrap, 0)
     if len(fits) == 1:
         return fits[0].f_tests()
-    specs = [one._estimate.spec for one in fits]
+    found = [best_fit_of(one) for one in fits]
+    specs = [one.spec for one in found]
     for spec in specs:
         _check_comparable(specs[0], spec)
     if not all(spec.is_restricted and _same_fixed_effects(specs[0], spec) for spec in specs):
-        fits = tuple(one._by_ml for one in fits)
-    ordered, rng = (
-        sorted(fits, key=lambda one: one.n_parameters),
-        np.random.default_rng(random_seed),
-    )
+        found = [one.by_ml for one in found]
+    found.sort(key=lambda one: one.n_parameters)
 
-    columns = ["method", "n_parameters", "loglik", "aic", "bic"]
-    table = pd.DataFrame([{name: getattr(one, name) for name in columns} for one in ordered])
-    tests = [_test(smaller, larger, bootstrap, rng) for smaller, larger in pairwise(ordered)]
+    rows = [(one.spec.method, one.n_parameters, one.loglik, *one.criteria()) for one in found]
+    table = pd.DataFrame(rows, columns=["method", "n_parameters", "loglik", "aic", "bic"])
+    rng = np.random.default_rng(random_seed)
+    tests = [_test(smaller, larger, bootstrap, rng) for smaller, larger in pairwise(found)]
     names = ["statistic", "df", "p", "p_boundary"] + ["p_bootstrap"] * bool(bootstrap)
     table = table.join(pd.DataFrame([{}, *tests], columns=names, dtype=float))
-    return table.set_axis([_label(one._estimate.spec) for one in ordered])
+    return table.set_axis([_label(one.spec) for one in found])
 
 
 def _label(spec: Specification) -> str:
@@ -105,13 +116,14 @@ def _spans(larger: Specification, smaller: Specification) -> bool:
     return bool(np.all(left_over <= 1e-7 * np.linalg.norm(needed, axis=0)))
 
 
-def _test(smaller: Fit, larger: Fit, bootstrap: int, rng: np.random.Generator) -> dict[str, float]:
-    null, alternative = smaller._estimate, larger._estimate
+def _test(
+    smaller: BestFit, larger: BestFit, bootstrap: int, rng: np.random.Generator
+) -> dict[str, float]:
     statistic = 2.0 * (larger.loglik - smaller.loglik)
     df = larger.n_parameters - smaller.n_parameters
-    if df == 0 or statistic < -1e-4 or not _spans(alternative.spec, null.spec):
+    if df == 0 or statistic < -1e-4 or not _spans(larger.spec, smaller.spec):
         warn(
-            f"{_label(null.spec)!r} is not nested in {_label(alternative.spec)!r}, so there is no "
+            f"{_label(smaller.spec)!r} is not nested in {_label(larger.spec)!r}, so there is no "
             "test between them; compare their AIC or BIC"
         )
         return {"statistic": statistic, "df": df}
@@ -128,9 +140,9 @@ def _test(smaller: Fit, larger: Fit, bootstrap: int, rng: np.random.Generator) -
     return test
 
 
-def _count_variances(one: Fit) -> int:
+def _count_variances(one: BestFit) -> int:
     """Compound symmetry has two scales, but the second only adds a correlation."""
-    effects = one._estimate.deviance.effects
+    effects = one.deviance.effects
     return sum(
         1 if term.shape == "compound_symmetric" else int(covariance.is_scale.sum())
         for term, covariance in zip(effects.terms, effects.covariances, strict=True)
@@ -141,9 +153,9 @@ def _tail(df: int, statistic: float) -> float:
     return float(special.chdtrc(df, statistic)) if df else float(statistic == 0)
 
 
-def _simulated_statistic(smaller: Fit, larger: Fit, rng: np.random.Generator) -> float:
-    specs = smaller._estimate.spec, larger._estimate.spec
-    response = simulate(smaller._estimate, 1, rng, new_effects=True)[:, 0].astype(float)
+def _simulated_statistic(smaller: BestFit, larger: BestFit, rng: np.random.Generator) -> float:
+    specs = smaller.spec, larger.spec
+    response = simulate(smaller, 1, rng, new_effects=True)[:, 0].astype(float)
     if specs[0].trials is not None:
         response /= np.maximum(specs[0].trials, 1.0)
     try:

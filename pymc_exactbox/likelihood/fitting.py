@@ -3,26 +3,100 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import ParamSpec, Protocol, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_exactbox.likelihood.arrays import specify_arrays
+from pymc_exactbox.likelihood.arrays import Matrices, MatrixLike, specify_arrays
+from pymc_exactbox.likelihood.best_fit import find_best_fit
 from pymc_exactbox.likelihood.building import specify
 from pymc_exactbox.likelihood.checks import check_specification
-from pymc_exactbox.likelihood.estimation import estimate
+from pymc_exactbox.likelihood.design import Data
 from pymc_exactbox.likelihood.messages import warn
 from pymc_exactbox.likelihood.options import Options
 from pymc_exactbox.likelihood.result import Fit
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.runtime.threads import one_blas_thread
 
+_P = ParamSpec("_P")
+_Q = ParamSpec("_Q")
 
+
+class _FitFunction(Protocol[_P, _Q]):
+    """How a type checker sees `fit`, which stays a plain function for `help` and pickle."""
+
+    def __call__(self, *args: _P.args, **kwargs: _P.kwargs) -> Fit: ...
+    def from_arrays(self, *args: _Q.args, **kwargs: _Q.kwargs) -> Fit: ...
+
+
+def _attach(from_arrays: Callable[_Q, Fit]) -> Callable[[Callable[_P, Fit]], _FitFunction[_P, _Q]]:
+    def decorate(function: Callable[_P, Fit]) -> _FitFunction[_P, _Q]:
+        vars(function)["from_arrays"] = from_arrays
+        return cast("_FitFunction[_P, _Q]", function)
+
+    return decorate
+
+
+@one_blas_thread()
+def from_arrays(
+    y: ArrayLike,
+    X: MatrixLike | None,
+    Z: Matrices,
+    *,
+    effect_cov: Matrices = None,
+    method: str | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    sampling_variance: ArrayLike | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    certify: bool = True,
+) -> Fit:
+    """Fit ``y = X b + sum(Z[k] u[k]) + e``, with one variance for each ``u[k]``.
+
+    Parameters
+    ----------
+    y : array
+        The response; for a binomial, also two columns of successes and failures.
+    X : array, DataFrame or None
+        The fixed effects' design, with a column of ones if an intercept is wanted.
+    Z : matrix, or a list or dict of matrices
+        Dense or sparse. A single matrix is named "Z", those of a list "Z0", "Z1" and so on.
+    effect_cov : matrix, or dict of matrices by name, optional
+        The covariance of ``u[k]``, up to its variance. The identity by default.
+    method, weights, offset, sampling_variance, family, link, certify
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc_exactbox as xb
+    >>> y = np.array([1.0, 3.0, 4.0, 6.0, 10.0, 12.0])
+    >>> result = xb.fit.from_arrays(y, np.ones(6), {"pair": np.eye(3).repeat(2, axis=0)})
+    >>> result.variances.round(2).to_dict()
+    {'pair': 20.0, 'Residual': 2.0}
+    """
+    options = Options(
+        method=method,
+        weights=weights,
+        offset=offset,
+        sampling_variance=sampling_variance,
+        family=family,
+        link=link,
+    )
+    return _solve(specify_arrays(y, X, Z, effect_cov, options), certify)
+
+
+@_attach(from_arrays)
 @one_blas_thread()
 def fit(
     formula: str,
-    data: pd.DataFrame,
+    data: Data,
     *,
     method: str | None = None,
     weights: str | ArrayLike | None = None,
@@ -51,7 +125,7 @@ def fit(
     ----------
     formula : str
         In lme4's syntax, such as ``"Reaction ~ Days + (Days | Subject)"``.
-    data : DataFrame
+    data : DataFrame or dict of columns
         Rows with a missing value in a column that the model uses are dropped and counted.
     method : {"REML", "ML"}, optional
         REML by default. Families, survey weights and non-linear means have only ML, which may
@@ -98,6 +172,20 @@ def fit(
     --------
     fit.from_arrays : The same from design matrices.
     anova : Likelihood ratio tests between fits.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pymc_exactbox as xb
+    >>> y = [1.0, 2.4, 2.9, 4.2, 4.8, 6.3, 2.1, 3.6, 4.0, 6.1, 6.9, 8.4]
+    >>> data = pd.DataFrame({"y": y, "x": [0, 1, 2] * 4, "g": list("aaabbbcccddd")})
+    >>> result = xb.fit("y ~ x + (1 | g)", data)
+    >>> result.certified
+    True
+    >>> result.fixed.round(2).to_dict()
+    {'Intercept': 3.37, 'x': 1.02}
+    >>> result.variances.round(2).to_dict()
+    {'g|Intercept': 4.84, 'Residual': 0.09}
     """
     options = Options(
         method=method,
@@ -119,56 +207,9 @@ def fit(
     return _solve(specify(formula, data, options), certify)
 
 
-@one_blas_thread()
-def from_arrays(
-    y: ArrayLike,
-    X: Any,
-    Z: Any,
-    *,
-    effect_cov: Any = None,
-    method: str | None = None,
-    weights: ArrayLike | None = None,
-    offset: ArrayLike | None = None,
-    sampling_variance: ArrayLike | None = None,
-    family: str = "gaussian",
-    link: str | None = None,
-    certify: bool = True,
-) -> Fit:
-    """Fit ``y = X b + sum(Z[k] u[k]) + e``, with one variance for each ``u[k]``.
-
-    Parameters
-    ----------
-    y : array
-    X : array, DataFrame or None
-        The fixed effects' design, with a column of ones if an intercept is wanted.
-    Z : matrix, or a list or dict of matrices
-        Dense or sparse. A single matrix is named "Z", those of a list "Z0", "Z1" and so on.
-    effect_cov : matrix, or dict of matrices by name, optional
-        The covariance of ``u[k]``, up to its variance. The identity by default.
-    method, weights, offset, sampling_variance, family, link, certify
-        As in `fit`.
-
-    Returns
-    -------
-    Fit
-    """
-    options = Options(
-        method=method,
-        weights=weights,
-        offset=offset,
-        sampling_variance=sampling_variance,
-        family=family,
-        link=link,
-    )
-    return _solve(specify_arrays(y, X, Z, effect_cov, options), certify)
-
-
 def _solve(spec: Specification, certify: bool) -> Fit:
     check_specification(spec)
-    found = estimate(spec, certify=certify)
+    found = find_best_fit(spec, certify=certify)
     for problem in found.problems:
         warn(problem)
     return Fit(found)
-
-
-fit.from_arrays = from_arrays  # type: ignore[attr-defined]

@@ -15,7 +15,7 @@ def _key(name: str) -> str:
     return re.sub(r"[][()`\s]", "", name).replace("**", "^")
 
 
-def resolve(name: str, known: Iterable[str]) -> str:
+def resolve_name(name: str, known: Iterable[str]) -> str:
     """The known name that this one spells: "(Intercept)" for "Intercept", "gB" for "g[B]"."""
     known = list(known)
     matches = [name] if name in known else [k for k in known if _key(k) == _key(str(name))]
@@ -28,11 +28,11 @@ class Estimates(pd.Series):
     """A Series in which ``["(Intercept)"]`` finds "Intercept"."""
 
     def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(resolve(key, self.index) if isinstance(key, str) else key)
+        return super().__getitem__(resolve_name(key, self.index) if isinstance(key, str) else key)
 
 
 class ByName(dict[str, pd.Series]):
     """The same for a dict."""
 
     def __missing__(self, key: str) -> pd.Series:
-        return self[resolve(key, self)]
+        return self[resolve_name(key, self)]

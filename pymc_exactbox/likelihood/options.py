@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_exactbox.likelihood.messages import check_choice
 
@@ -16,20 +19,20 @@ _GAUSSIAN_ONLY = ("sampling_variance", "variance", "correlation")
 @dataclass
 class Options:
     method: str | None = None
-    weights: Any = None
-    offset: Any = None
-    sampling_variance: Any = None
+    weights: str | ArrayLike | None = None
+    offset: str | ArrayLike | None = None
+    sampling_variance: str | ArrayLike | None = None
     family: str = "gaussian"
     link: str | None = None
     n_quad: int | None = None
-    survey_weights: Any = None
+    survey_weights: Sequence[str] | None = None
     conditional_weights: bool = False
     variance: str | None = None
     correlation: str | None = None
-    effect_cov: Any = None
-    hold: Any = None
-    mean: Any = None
-    start: Any = None
+    effect_cov: Mapping[str, str | Sequence[str]] | None = None
+    hold: Mapping[str, float] | pd.Series | None = None
+    mean: Callable[..., ArrayLike] | None = None
+    start: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.family, str):

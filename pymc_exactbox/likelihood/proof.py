@@ -10,9 +10,9 @@ from scipy import sparse
 
 from pymc_exactbox.bounds.kernels.layout import MAX_SCALES
 from pymc_exactbox.bounds.optimum import Optimum, maximise_likelihood
-from pymc_exactbox.likelihood.inference.parameters import RESIDUAL, variances
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
+from pymc_exactbox.likelihood.parameters import RESIDUAL, variances
 from pymc_exactbox.model import (
     FLAT,
     KNOWN,

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.likelihood.estimation import Estimate, estimate
-from pymc_exactbox.likelihood.inference import intervals, parameters, prediction, residuals
-from pymc_exactbox.likelihood.inference.curvature import Surface
+from pymc_exactbox.likelihood import parameters
+from pymc_exactbox.likelihood.best_fit import BestFit
+from pymc_exactbox.likelihood.design import Data
+from pymc_exactbox.likelihood.inference import intervals, prediction, residuals
 from pymc_exactbox.likelihood.inference.hypotheses import Hypotheses, WaldTest
 from pymc_exactbox.likelihood.messages import check_choice, check_count
-from pymc_exactbox.likelihood.names import ByName, Estimates, resolve
+from pymc_exactbox.likelihood.names import ByName, Estimates, resolve_name
+from pymc_exactbox.likelihood.objectives.surface import Surface
 from pymc_exactbox.likelihood.report import plots, summary
 from pymc_exactbox.runtime.limits import require_output_memory
 
@@ -25,10 +25,12 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """A fitted mixed model. Print it for a summary.
+    """A fitted mixed model, as `fit` returns it. Print it for a summary.
 
     Attributes
     ----------
+    formula, method, family, link : str
+        What was fitted, and how.
     certified : bool
         Whether `loglik` is proved to be within 1e-6 of the global maximum.
     loglik, aic, bic : float
@@ -45,58 +47,59 @@ class Fit:
         Fixed effects left out because they are collinear with earlier ones.
     """
 
-    def __init__(self, found: Estimate) -> None:
-        spec, solution, effects = found.spec, found.solution, found.deviance.effects
-        self._estimate = found
+    def __init__(self, found: BestFit) -> None:
+        self._found, spec = found, found.spec
         self.formula, self.method = spec.formula, spec.method
         self.family = spec.family.name if spec.family else "gaussian"
         self.link = spec.family.link if spec.family else "identity"
         self.certified = found.proof.is_certified
-        self.loglik, self.loglik_upper = -0.5 * solution.deviance, found.proof.upper
-        self.converged = found.is_converged
-        scales = solution.point[: effects.n_parameters][effects.is_scale]
-        self.boundary = found.proof.has_zero_residual or not scales.all()
-        self.n_obs, self.n_dropped = spec.n_rows, len(spec.rows.is_complete) - spec.n_rows
+        self.loglik, self.loglik_upper = found.loglik, found.proof.upper
+        self.converged, self.boundary = found.is_converged, found.is_boundary
+        self.n_obs, self.n_dropped = spec.n_rows, spec.n_dropped
         self.dropped_columns = list(spec.encoder.dropped)
-        self.n_parameters = len(solution.point) + len(solution.coefficients)
-        self.aic = solution.deviance + 2.0 * self.n_parameters
-        self.bic = solution.deviance + math.log(self.n_obs) * self.n_parameters
+        self.n_parameters = found.n_parameters
+        self.aic, self.bic = found.criteria()
 
     def summary(self) -> str:
-        """The text that printing the fit shows."""
-        return summary.as_text(self)
+        """The text that printing the fit shows.
+
+        Returns
+        -------
+        str
+        """
+        return summary.as_text(self._found, self._hypotheses)
 
     __repr__ = summary
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(self._found, self._hypotheses)
 
     @cached_property
     def _surface(self) -> Surface:
-        return Surface(self._estimate.deviance, self._estimate.solution)
+        return Surface(self._found.deviance, self._found.solution)
 
     @cached_property
     def _hypotheses(self) -> Hypotheses:
         return Hypotheses(self._surface, is_maximum=self.converged)
 
     @cached_property
-    def _by_ml(self) -> Fit:
-        spec = self._estimate.spec
-        if not spec.is_restricted:
-            return self
-        return Fit(estimate(replace(spec, is_restricted=False), certify=self.certified))
+    def _profile_surface(self) -> Surface:
+        if self._found.spec.survey:
+            raise ValueError("a survey pseudo-likelihood has no valid profile; use method='wald'")
+        found = self._found.by_ml
+        return self._surface if found is self._found else Surface(found.deviance, found.solution)
 
     @property
     def fixed(self) -> pd.Series:
         """The coefficients."""
-        return self._by_coefficient(self._estimate.solution.coefficients)
+        return self._by_coefficient(self._found.solution.coefficients)
 
     @property
     def fixed_cov(self) -> pd.DataFrame:
         """Their covariance: cluster-robust with survey weights; else, for a family, from the
         Hessian in all parameters; else given the variances.
         """
-        names = self._estimate.spec.encoder.names
+        names = self._found.spec.encoder.names
         return pd.DataFrame(self._hypotheses.covariance, index=names, columns=names, copy=True)
 
     @property
@@ -107,67 +110,62 @@ class Fit:
     @property
     def fixed_se_conditional(self) -> pd.Series:
         """Model-based standard errors that treat the variances as known."""
-        return self._by_coefficient(np.linalg.norm(self._estimate.solution.root, axis=1))
+        return self._by_coefficient(np.linalg.norm(self._found.solution.root, axis=1))
 
     def _by_coefficient(self, values: np.ndarray) -> pd.Series:
-        return Estimates(values, index=self._estimate.spec.encoder.names, copy=True)
+        return Estimates(values, index=self._found.spec.encoder.names, copy=True)
 
     @property
     def variances(self) -> pd.Series:
         """By names such as "Subject|Days" and "Residual"."""
-        found = parameters.variances(self._estimate.deviance, self._estimate.solution.point)
-        if self._estimate.proof.has_zero_residual:
-            found[parameters.RESIDUAL] = 0.0
-        return Estimates(found, dtype=float)
+        return Estimates(self._found.variances(), dtype=float)
 
     @property
     def covariances(self) -> pd.Series:
         """Between effects, by names such as "Subject|Intercept,Days"."""
-        deviance, point = self._estimate.deviance, self._estimate.solution.point
+        deviance, point = self._found.deviance, self._found.solution.point
         return Estimates(parameters.covariances(deviance, point, scaled=False), dtype=float)
 
     @property
     def correlations(self) -> pd.Series:
         """The same as correlations; NaN beside a variance of zero."""
-        deviance, point = self._estimate.deviance, self._estimate.solution.point
+        deviance, point = self._found.deviance, self._found.solution.point
         return Estimates(parameters.covariances(deviance, point, scaled=True), dtype=float)
 
     @property
     def structure(self) -> pd.Series:
         """The parameters of `variance=` and `correlation=`."""
-        found = parameters.structure(self._estimate.deviance, self._estimate.solution.point)
+        found = parameters.structure(self._found.deviance, self._found.solution.point)
         return Estimates(found, dtype=float)
 
     @property
     def rivals(self) -> pd.DataFrame:
         """The other peaks that the proof met, highest first: their variances and `loglik`."""
-        names = [*self.variances.index, "loglik"]
-        return pd.DataFrame(
-            self._estimate.proof.rivals(self._estimate.deviance), columns=names, dtype=float
-        )
+        peaks = self._found.proof.rivals(self._found.deviance)
+        return pd.DataFrame(peaks, columns=[*self.variances.index, "loglik"], dtype=float)
 
     @property
     def blups(self) -> dict[str, pd.Series]:
         """Conditional modes of the effects: a Series by level for each name of `variances`."""
-        found = self._estimate
+        found = self._found
         pairs = zip(found.spec.rows.terms, prediction.estimated_effects(found), strict=True)
         return self._by_level([b if term.root is None else term.root @ b for term, b in pairs])
 
     @property
     def blup_sds(self) -> dict[str, pd.Series]:
         """Their standard deviations given the data and the estimates, as lme4's `condVar`."""
-        solution, effects = self._estimate.solution, self._estimate.deviance.effects
+        solution, effects = self._found.solution, self._found.deviance.effects
         parts = effects.split(solution.factor.effect_variances())
         for i, term in enumerate(effects.terms):
             if term.root is not None:
                 parts[i] = solution.factor.combination_variances(effects.columns[i], term.root)
-        scale = self._estimate.deviance.scale(solution.point)
+        scale = self._found.deviance.scale(solution.point)
         return self._by_level([scale * np.sqrt(np.maximum(part, 0.0)) for part in parts])
 
     def _by_level(self, parts: list[np.ndarray]) -> dict[str, pd.Series]:
         return ByName(
             (name, pd.Series(column + 0.0, index=term.levels.rename(term.group), name=name))
-            for term, part in zip(self._estimate.spec.rows.terms, parts, strict=True)
+            for term, part in zip(self._found.spec.rows.terms, parts, strict=True)
             for name, column in zip(term.names, part.reshape(-1, term.width).T, strict=True)
         )
 
@@ -177,23 +175,53 @@ class Fit:
         return self.predict()
 
     def residuals(self, kind: str = "response") -> pd.Series:
-        """Of the kind "response"; "pearson", in standard deviations; "normalized", which is
-        decorrelated as well; or "deviance".
+        """What the fitted means leave of the response.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "normalized", "deviance"}
+            "pearson" is in standard deviations, and "normalized" is decorrelated as well.
+
+        Returns
+        -------
+        Series
+            With the index of the rows that were used.
         """
-        values = residuals.residuals(self._estimate, kind)
-        return pd.Series(values, index=self._estimate.spec.rows.index)
+        values = residuals.residuals(self._found, kind)
+        return pd.Series(values, index=self._found.spec.rows.index)
 
     def predict(
-        self, data: pd.DataFrame | None = None, *, effects: bool = True, scale: str = "response"
+        self, data: Data | None = None, *, effects: bool = True, scale: str = "response"
     ) -> pd.Series:
         """The mean for new rows, or for the fitted ones.
 
-        A group that the fit did not see has effects of zero; with ``effects=False`` all do, and
-        the group columns are not needed. A row with a missing value gives NaN. ``scale="link"``
-        returns the linear predictor.
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            New rows. A fit from arrays takes a dict with "X", "Z" and, if it had one, "offset".
+        effects : bool
+            False sets all random effects to zero, and the group columns are then not needed. A
+            group that the fit did not see always has effects of zero.
+        scale : {"response", "link"}
+            "link" gives the linear predictor.
+
+        Returns
+        -------
+        Series
+            A row with a missing value gives NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pymc_exactbox as xb
+        >>> y = [1.0, 2.4, 2.9, 4.2, 4.8, 6.3, 2.1, 3.6, 4.0, 6.1, 6.9, 8.4]
+        >>> data = pd.DataFrame({"y": y, "x": [0, 1, 2] * 4, "g": list("aaabbbcccddd")})
+        >>> result = xb.fit("y ~ x + (1 | g)", data)
+        >>> result.predict({"x": [1, 1], "g": ["a", "new"]}).round(2).tolist()
+        [2.11, 4.39]
         """
         check_choice("scale", scale, ("response", "link"))
-        found, spec = self._estimate, self._estimate.spec
+        found, spec = self._found, self._found.spec
         rows, index = spec.rows, spec.rows.index
         if data is not None:
             rows, index = spec.encoder.encode(data, with_terms=effects)
@@ -213,23 +241,58 @@ class Fit:
         new_effects: bool = True,
         random_seed: int | np.random.Generator | None = None,
     ) -> pd.DataFrame:
-        """Responses for the fitted rows, a column per draw. Binomial draws count successes."""
+        """Draw responses for the fitted rows, at the estimates.
+
+        Parameters
+        ----------
+        draws : int
+        new_effects : bool
+            Whether each draw has new random effects, or keeps the estimated ones.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            A column per draw. Binomial draws count successes.
+        """
         check_count("draws", draws, 1)
         require_output_memory(draws, self.n_obs)
         rng = np.random.default_rng(random_seed)
-        values = prediction.simulate(self._estimate, draws, rng, new_effects=new_effects)
-        return pd.DataFrame(values, index=self._estimate.spec.rows.index)
+        values = prediction.simulate(self._found, draws, rng, new_effects=new_effects)
+        return pd.DataFrame(values, index=self._found.spec.rows.index)
 
     def t_tests(self) -> pd.DataFrame:
-        """Each coefficient against zero, with Satterthwaite's `df`; infinite `df` is a z test."""
+        """Test each coefficient against zero.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, Satterthwaite's `df`, `t` and `p`. Infinite `df` is a z test.
+        """
         return self._hypotheses.t_tests()
 
     def f_tests(self) -> pd.DataFrame:
-        """A type III test of each term, with Satterthwaite's `den_df`."""
+        """Test each fixed term, with type III hypotheses.
+
+        Returns
+        -------
+        DataFrame
+            `F`, `num_df`, Satterthwaite's `den_df` and `p`.
+        """
         return self._hypotheses.f_tests()
 
     def wald(self, hypothesis: str | Sequence[str] | Mapping[str, float]) -> WaldTest:
-        """Test that several coefficients or variances are all zero, or equal a dict's values."""
+        """Test several coefficients or variance parameters at once.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str or dict
+            The names of parameters that are all zero, or a dict of their values.
+
+        Returns
+        -------
+        WaldTest
+        """
         return self._hypotheses.wald(hypothesis)
 
     def confint(
@@ -241,76 +304,188 @@ class Fit:
     ) -> pd.DataFrame:
         """Intervals for standard deviations, correlations, structure and coefficients.
 
-        `method` is "profile", which profiles the ML fit, or "wald". The default is "profile",
-        and with survey weights "wald".
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Such as "sd(g|Intercept)" or "x". By default, all.
+        level : float
+        method : {"profile", "wald"}, optional
+            "profile" profiles the ML fit. It is the default, except with survey weights.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper`, with a row per name.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pymc_exactbox as xb
+        >>> y = [1.0, 2.4, 2.9, 4.2, 4.8, 6.3, 2.1, 3.6, 4.0, 6.1, 6.9, 8.4]
+        >>> data = pd.DataFrame({"y": y, "x": [0, 1, 2] * 4, "g": list("aaabbbcccddd")})
+        >>> xb.fit("y ~ x + (1 | g)", data).confint("x").round(2)
+           estimate  lower  upper
+        x      1.02   0.81   1.24
         """
-        method = method or ("wald" if self._estimate.spec.survey else "profile")
+        method = method or ("wald" if self._found.spec.survey else "profile")
         check_choice("method", method := method.lower(), ("profile", "wald"))
         z = intervals.normal_quantile(level)
-        surface = self._surface if method == "wald" else self._profile_surface()
+        surface = self._surface if method == "wald" else self._profile_surface
         known = intervals.parameter_names(surface)
         names = known if names is None else [names] if isinstance(names, str) else names
         ends = intervals.Quantity.wald_interval if method == "wald" else intervals.profile_interval
-        chosen = [self._parameter(name, known) for name in names]
-        return intervals.interval_table(surface, chosen, partial(ends, z=z))
+        chosen = [intervals.Quantity(surface, self._parameter(name, known)) for name in names]
+        rows = [(quantity.estimate, *ends(quantity, z)) for quantity in chosen]
+        return pd.DataFrame(rows, [q.name for q in chosen], ["estimate", "lower", "upper"])
 
     def profile(self, name: str, *, level: float = 0.99) -> pd.DataFrame:
-        """The ML profile of a row of `confint`. `zeta` is the signed root of the statistic."""
-        surface = self._profile_surface()
+        """The profile of the ML likelihood in one parameter.
+
+        Parameters
+        ----------
+        name : str
+            A row of `confint`.
+        level : float
+            The profile goes on until it covers an interval of this level.
+
+        Returns
+        -------
+        DataFrame
+            `value`, and `zeta`, the signed root of the likelihood ratio statistic.
+        """
+        surface = self._profile_surface
         name = self._parameter(name, intervals.parameter_names(surface))
         curve = intervals.Profile(intervals.Quantity(surface, name))
         return curve.curve(intervals.normal_quantile(level)).rename_axis(columns=name)
 
-    def _profile_surface(self) -> Surface:
-        if self._estimate.spec.survey:
-            raise ValueError("a survey pseudo-likelihood has no valid profile; use method='wald'")
-        return self._by_ml._surface
-
     def _parameter(self, name: str, known: list[str]) -> str:
         """A variance's name stands for its standard deviation."""
-        return resolve(f"sd({name})" if name in self.variances.index else name, known)
+        return resolve_name(f"sd({name})" if name in self.variances.index else name, known)
 
     def autocorrelation(
         self, form: str | None = None, *, max_lag: int = 10, kind: str = "normalized"
     ) -> pd.DataFrame:
-        """Of the residuals within groups. `form`, such as "time | g", gives order and groups."""
-        return residuals.autocorrelation(self._estimate, form, max_lag, kind)
+        """The autocorrelation of the residuals within groups.
+
+        Parameters
+        ----------
+        form : str, optional
+            Positions and groups, such as ``"time | g"``. By default those of `correlation=`, or
+            else the order of the rows within the innermost group.
+        max_lag : int
+            In rows, once each group is sorted by position.
+        kind : {"normalized", "pearson", "response", "deviance"}
+            As in `residuals`.
+
+        Returns
+        -------
+        DataFrame
+            `autocorrelation` and `n_pairs`, by lag.
+        """
+        return residuals.autocorrelation(self._found, form, max_lag, kind)
 
     def variogram(
         self, form: str | None = None, *, bins: int = 15, kind: str = "normalized"
     ) -> pd.DataFrame:
-        """Of the residuals within groups. `form` is such as "x + y | g"."""
-        return residuals.variogram(self._estimate, form, bins, kind)
+        """The semivariogram of the residuals within groups.
+
+        Parameters
+        ----------
+        form : str, optional
+            Positions and groups, such as ``"time | g"``. By default those of `correlation=`, or
+            else the order of the rows within the innermost group.
+        bins : int
+            The most classes of distance; they hold about equally many pairs.
+        kind : {"normalized", "pearson", "response", "deviance"}
+            As in `residuals`.
+
+        Returns
+        -------
+        DataFrame
+            `distance`, `semivariance` and `n_pairs`, with a row per class.
+        """
+        return residuals.variogram(self._found, form, bins, kind)
 
     def plot_residuals(self, *, kind: str = "normalized", ax: Axes | None = None) -> Axes:
-        """Residuals against fitted values."""
-        return plots.residuals(self.fitted, self.residuals(kind), kind, ax)
+        """Plot residuals against fitted values.
+
+        Parameters
+        ----------
+        kind : {"normalized", "pearson", "response", "deviance"}
+            As in `residuals`.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Axes
+        """
+        return plots.draw_residuals(self.fitted, self.residuals(kind), kind, ax)
 
     def plot_qq(self, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """Normal quantiles of the residuals, or of the named effects."""
+        """Plot the residuals, or one random effect, against normal quantiles.
+
+        Parameters
+        ----------
+        name : str, optional
+            A key of `blups`. By default, the residuals.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         if name is not None:
-            return plots.quantiles(self.blups[name], name, ax)
+            return plots.draw_quantiles(self.blups[name], name, ax)
         kind = "normalized" if self.family == "gaussian" else "deviance"
-        return plots.quantiles(self.residuals(kind), f"{kind} residual", ax)
+        return plots.draw_quantiles(self.residuals(kind), f"{kind} residual", ax)
 
     def plot_caterpillar(
         self, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
-        """The named effects, by default the first, in order and with intervals."""
+        """Plot one random effect's levels in order, with intervals.
+
+        Parameters
+        ----------
+        name : str, optional
+            A key of `blups`. By default, the first.
+        level : float
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         blups = self.blups
         if not blups:
             raise ValueError("the model has no random effects to plot")
-        name = resolve(name or next(iter(blups)), blups)
+        name = resolve_name(name or next(iter(blups)), blups)
         reach = intervals.normal_quantile(level) * self.blup_sds[name]
-        return plots.caterpillar(blups[name], reach, level, ax)
+        return plots.draw_caterpillar(blups[name], reach, level, ax)
 
     def plot_profile(
         self, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
-        """The profile of one row of `confint`, by default the first."""
+        """Plot the profile log likelihood of one parameter.
+
+        Parameters
+        ----------
+        name : str, optional
+            A row of `confint`. By default, the first.
+        level : float
+            Of the interval that is marked.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         z = intervals.normal_quantile(level)
-        name = name or intervals.parameter_names(self._profile_surface())[0]
-        return plots.profile(self.profile(name, level=1.0 - 0.2 * (1.0 - level)), z, level, ax)
+        name = name or intervals.parameter_names(self._profile_surface)[0]
+        return plots.draw_profile(self.profile(name, level=1.0 - 0.2 * (1.0 - level)), z, level, ax)
 
     def plot_autocorrelation(
         self,
@@ -320,10 +495,26 @@ class Fit:
         kind: str = "normalized",
         ax: Axes | None = None,
     ) -> Axes:
-        """With the band that holds 95% of the values for independent residuals."""
-        return plots.autocorrelation(
-            self.autocorrelation(form, max_lag=max_lag, kind=kind), kind, ax
-        )
+        """Plot `autocorrelation`, with the band that holds 95% of it for independent residuals.
+
+        Parameters
+        ----------
+        form : str, optional
+            Positions and groups, such as ``"time | g"``. By default those of `correlation=`, or
+            else the order of the rows within the innermost group.
+        max_lag : int
+            In rows, once each group is sorted by position.
+        kind : {"normalized", "pearson", "response", "deviance"}
+            As in `residuals`.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Axes
+        """
+        table = self.autocorrelation(form, max_lag=max_lag, kind=kind)
+        return plots.draw_autocorrelation(table, kind, ax)
 
     def plot_variogram(
         self,
@@ -333,5 +524,27 @@ class Fit:
         kind: str = "normalized",
         ax: Axes | None = None,
     ) -> Axes:
-        """It is level where the residuals are independent."""
-        return plots.variogram(self.variogram(form, bins=bins, kind=kind), kind, ax)
+        """Plot `variogram`, which is level where the residuals are independent.
+
+        Parameters
+        ----------
+        form : str, optional
+            Positions and groups, such as ``"time | g"``. By default those of `correlation=`, or
+            else the order of the rows within the innermost group.
+        bins : int
+            The most classes of distance; they hold about equally many pairs.
+        kind : {"normalized", "pearson", "response", "deviance"}
+            As in `residuals`.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Axes
+        """
+        return plots.draw_variogram(self.variogram(form, bins=bins, kind=kind), kind, ax)
+
+
+def best_fit_of(fit: Fit) -> BestFit:
+    """For the rest of the package; a method would be public."""
+    return fit._found

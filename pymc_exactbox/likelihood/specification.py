@@ -4,43 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-import pandas as pd
 
-from pymc_exactbox.likelihood.core.effects import Term
-
-if TYPE_CHECKING:
-    from pymc_exactbox.likelihood.objectives.families import Family
-    from pymc_exactbox.likelihood.objectives.nonlinear import Mean
-    from pymc_exactbox.likelihood.structures.errors import Errors
-    from pymc_exactbox.likelihood.survey import SurveyWeights
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """All that the mean depends on. `inputs` are the columns that a non-linear mean reads.
-
-    `is_complete` marks, among the rows that were given, those that are here.
-    """
-
-    index: pd.Index
-    is_complete: np.ndarray
-    fixed: np.ndarray
-    offset: np.ndarray
-    terms: tuple[Term, ...]
-    inputs: Mapping[str, np.ndarray] = field(default_factory=dict)
-
-
-class Encoder(Protocol):
-    """Turns new data into the columns that were fitted."""
-
-    names: list[str]
-    dropped: list[str]
-
-    def encode(self, data: Any, *, with_terms: bool) -> tuple[Rows, pd.Index]:
-        """The complete rows, and the index of all of them."""
+from pymc_exactbox.likelihood.design import Design, Encoder
+from pymc_exactbox.likelihood.families import ResponseFamily
+from pymc_exactbox.likelihood.formula.mean import MeanFunction
+from pymc_exactbox.likelihood.structures.errors import Errors
+from pymc_exactbox.likelihood.survey import SurveyWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +23,14 @@ class Specification:
 
     formula: str
     encoder: Encoder
-    rows: Rows
+    rows: Design
     response: np.ndarray
     weights: np.ndarray
     is_restricted: bool
     has_known_variance: bool = False
     trials: np.ndarray | None = None
-    family: Family | None = None
-    mean: Mean | None = None
+    family: ResponseFamily | None = None
+    mean: MeanFunction | None = None
     errors: Errors | None = None
     survey: SurveyWeights | None = None
     n_quad: int = 1
@@ -68,6 +39,10 @@ class Specification:
     @property
     def n_rows(self) -> int:
         return len(self.response)
+
+    @property
+    def n_dropped(self) -> int:
+        return len(self.rows.is_complete) - self.n_rows
 
     @property
     def is_linear(self) -> bool:

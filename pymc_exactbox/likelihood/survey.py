@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_exactbox.likelihood.core.effects import Term
+from pymc_exactbox.likelihood.core.effects import RandomTerm
 from pymc_exactbox.likelihood.messages import listed
 
 
@@ -25,10 +25,10 @@ class SurveyWeights:
 
 
 def survey_weights(
-    columns: Sequence[tuple[str, np.ndarray]], terms: Sequence[Term], *, are_conditional: bool
+    columns: Sequence[tuple[str, np.ndarray]], terms: Sequence[RandomTerm], *, are_conditional: bool
 ) -> SurveyWeights:
     """`columns` and `terms` both run from the innermost level outwards."""
-    levels: Mapping[str, Term] = {term.group: term for term in terms}
+    levels: Mapping[str, RandomTerm] = {term.group: term for term in terms}
     groups = list(levels.values())
     if not groups:
         raise ValueError("survey weights need a random term, such as (1 | school)")
@@ -68,12 +68,12 @@ def survey_weights(
     )
 
 
-def _per_level(values: np.ndarray, term: Term) -> np.ndarray:
+def _per_level(values: np.ndarray, term: RandomTerm) -> np.ndarray:
     out = np.empty(len(term.levels), values.dtype)
     out[term.codes] = values
     return out
 
 
-def _varying_level(values: np.ndarray, term: Term) -> str | None:
+def _varying_level(values: np.ndarray, term: RandomTerm) -> str | None:
     differs = np.abs(_per_level(values, term)[term.codes] - values) > 1e-9 * np.abs(values)
     return str(term.levels[term.codes[differs.argmax()]]) if differs.any() else None

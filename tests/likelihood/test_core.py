@@ -6,9 +6,9 @@ import pytest
 from likelihood.simulated import dense_loglik, panel, same, with_intercept
 
 from pymc_exactbox.likelihood.arrays import specify_arrays
+from pymc_exactbox.likelihood.best_fit import deviance_for
 from pymc_exactbox.likelihood.building import specify
-from pymc_exactbox.likelihood.core.search import Search
-from pymc_exactbox.likelihood.estimation import deviance_for
+from pymc_exactbox.likelihood.core.search import LocalSearch
 from pymc_exactbox.likelihood.options import Options
 
 
@@ -86,7 +86,7 @@ def test_search_leaves_a_saddle_at_zero():
     def objective(x):
         return (x[0] ** 2 - 1) ** 2 + x[1] ** 2, np.array([4 * x[0] * (x[0] ** 2 - 1), 2 * x[1]])
 
-    best, converged = Search(objective, np.ones(2)).minimise([np.array([0.0, 1.0])], 2)
+    best, converged = LocalSearch(objective, np.ones(2)).minimise([np.array([0.0, 1.0])], 2)
     assert converged
     assert abs(best.point[0]) == pytest.approx(1.0)
     assert best.point[1] == 0.0
@@ -97,9 +97,9 @@ def test_search_keeps_the_best_start_and_steps_back_from_infinity():
         value = (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] if x[0] > -1.1 else np.inf
         return value, 4 * x * (x**2 - 1) + 0.3
 
-    best, _ = Search(objective, np.ones(1)).minimise([np.array([1.2]), np.array([-0.3])], 0)
+    best, _ = LocalSearch(objective, np.ones(1)).minimise([np.array([1.2]), np.array([-0.3])], 0)
     assert best.point[0] == pytest.approx(np.roots([4, 0, -4, 0.3]).min())
 
 
 def test_search_reports_a_slope_without_end():
-    assert not Search(lambda x: (x[0], np.ones(1)), np.ones(1)).minimise([np.zeros(1)], 0)[1]
+    assert not LocalSearch(lambda x: (x[0], np.ones(1)), np.ones(1)).minimise([np.zeros(1)], 0)[1]

@@ -6,7 +6,7 @@ import pytest
 import shared_files
 
 from pymc_exactbox.likelihood import anova, fit
-from pymc_exactbox.likelihood.names import resolve
+from pymc_exactbox.likelihood.names import resolve_name
 
 # Log likelihood (absolute), coefficients (in standard errors), and the rest (relative).
 TOLERANCES = {"lmm": (1e-5, 1e-3, 1e-3), "meta": (1e-5, 1e-3, 1e-3), "nlmm": (1e-3, 2e-2, 2e-2)}
@@ -121,7 +121,7 @@ def test_satterthwaite(name):
         ("satterthwaite_F", result.f_tests()),
     ):
         for term, expected in case.get(key, {}).items():
-            row = table.loc[resolve(term, table.index)]
+            row = table.loc[resolve_name(term, table.index)]
             for column, value in expected.items():
                 floor = 1e-6 if column in ("p", "t") else 0.0
                 assert row[column] == pytest.approx(value, rel=1e-3, abs=floor), (term, column)
@@ -132,7 +132,7 @@ def test_profile_intervals(name):
     expected, table = case_named(name)["profile_ci"], fitted(name).confint()
     for kind in ("sd", "cor", "fixed"):
         for key, ends in expected.get(kind, {}).items():
-            row = table.loc[resolve(key if kind == "fixed" else f"{kind}({key})", table.index)]
+            row = table.loc[resolve_name(key if kind == "fixed" else f"{kind}({key})", table.index)]
             assert [row["lower"], row["upper"]] == pytest.approx(ends, rel=1e-3), key
 
 

@@ -16,7 +16,7 @@ _MANY_LEVELS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class RandomTerm:
     """One vector of effects per level of a group.
 
     Row i adds ``values[i] @ effects[codes[i]]`` to the mean; a code of -1 is a new level. A term
@@ -72,7 +72,7 @@ class Term:
         return scaled.T @ scaled / len(scaled)
 
 
-def elimination_order(terms: Sequence[Term]) -> tuple[Term, ...]:
+def elimination_order(terms: Sequence[RandomTerm]) -> tuple[RandomTerm, ...]:
     """Most levels first, which leaves nested factors without fill; arrays, being dense, last."""
     return tuple(sorted(terms, key=lambda term: (term.matrix is not None, -len(term.levels))))
 
@@ -85,7 +85,7 @@ class RandomEffects:
     """
 
     def __init__(
-        self, terms: Sequence[Term], row_scale: np.ndarray, penalty: np.ndarray | None = None
+        self, terms: Sequence[RandomTerm], row_scale: np.ndarray, penalty: np.ndarray | None = None
     ) -> None:
         self.terms = terms
         self.covariances = [

@@ -22,7 +22,7 @@ class Position(NamedTuple):
     gradient: np.ndarray
 
 
-class Search:
+class LocalSearch:
     """BFGS, then Newton's method. `curvature` is a rough guess at the Hessian's diagonal.
 
     Coordinates are scaled so that a step of one is a large one.

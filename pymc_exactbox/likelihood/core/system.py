@@ -110,7 +110,7 @@ class PenalisedSystem:
         )
         return out
 
-    def factorise(self, cross_product: np.ndarray, factors: np.ndarray) -> Factor:
+    def factorise(self, cross_product: np.ndarray, factors: np.ndarray) -> Factorisation:
         """Raises `LinAlgError` if the matrix is not positive definite in floating point."""
         factors = np.concatenate([factors, [1.0]])
         values = self.transform(cross_product, factors)
@@ -125,7 +125,7 @@ class PenalisedSystem:
             tail[:] = lapack.dtrttp(lower, uplo="L")[0]
         if failed:
             raise np.linalg.LinAlgError("the penalised system is not positive definite")
-        return Factor(self, cross_product, factors, values)
+        return Factorisation(self, cross_product, factors, values)
 
     def unpack(self, values: np.ndarray, first: int) -> np.ndarray:
         """The lower triangle from column `first` on, where the pattern is full."""
@@ -135,7 +135,7 @@ class PenalisedSystem:
 
 
 @dataclass(eq=False)
-class Factor:
+class Factorisation:
     """The system's L D L' at one value of Lambda."""
 
     system: PenalisedSystem

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pymc_exactbox.likelihood.design import Data
 from pymc_exactbox.likelihood.formula.labels import Labels, as_labels
 from pymc_exactbox.likelihood.messages import listed, suggestion
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Data) -> pd.DataFrame:
     if isinstance(data, Mapping):
         data = pd.DataFrame(data)
     if not isinstance(data, pd.DataFrame):
@@ -25,7 +26,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data
 
 
-def column_keys(data: pd.DataFrame) -> dict[str, Any]:
+def column_keys(data: pd.DataFrame) -> dict[str, Hashable]:
     """Formulas are read in composed Unicode, so column names must be too."""
     return {unicodedata.normalize("NFC", str(key)): key for key in data.columns.tolist()}
 
@@ -34,7 +35,10 @@ class Columns:
     """`arrays` are further columns that came as arguments, by the argument's name."""
 
     def __init__(
-        self, data: pd.DataFrame, names: Iterable[str], arrays: Mapping[str, Any] | None = None
+        self,
+        data: pd.DataFrame,
+        names: Iterable[str],
+        arrays: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         keys = column_keys(data)
         self._series = {name: _find(data, keys, name) for name in dict.fromkeys(names)}
@@ -83,7 +87,7 @@ class Columns:
         return self.labels(name)
 
 
-def _find(data: pd.DataFrame, keys: dict[str, Any], name: str) -> pd.Series:
+def _find(data: pd.DataFrame, keys: dict[str, Hashable], name: str) -> pd.Series:
     if name not in keys:
         hint = suggestion(name, keys, "columns")
         if len(keys) == 1 and any(mark in next(iter(keys)) for mark in ";,\t|"):
@@ -97,8 +101,8 @@ def _find(data: pd.DataFrame, keys: dict[str, Any], name: str) -> pd.Series:
     return series
 
 
-def _aligned(name: str, values: Any, index: pd.Index) -> pd.Series:
-    if np.ndim(values) != 1 or len(values) != len(index):
+def _aligned(name: str, values: ArrayLike, index: pd.Index) -> pd.Series:
+    if np.shape(values) != index.shape:
         is_names = isinstance(values, list | tuple) and all(isinstance(v, str) for v in values)
         hint = "; sampling weights by level go in survey_weights=" * is_names
         raise ValueError(

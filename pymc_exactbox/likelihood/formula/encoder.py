@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulae import expr
 
-from pymc_exactbox.likelihood.core.effects import Term, elimination_order
+from pymc_exactbox.likelihood.core.effects import RandomTerm, elimination_order
+from pymc_exactbox.likelihood.design import Data, Design
 from pymc_exactbox.likelihood.formula import syntax
 from pymc_exactbox.likelihood.formula.columns import Columns, as_frame
 from pymc_exactbox.likelihood.formula.evaluation import Evaluator, columns_read
-from pymc_exactbox.likelihood.formula.labels import Labels, interaction, warn_of_near_duplicates
+from pymc_exactbox.likelihood.formula.labels import Labels, interaction
 from pymc_exactbox.likelihood.formula.matrices import ModelMatrix, drop_collinear
 from pymc_exactbox.likelihood.formula.mean import MeanFunction
 from pymc_exactbox.likelihood.formula.syntax import Node
-from pymc_exactbox.likelihood.formula.terms import Bar, Predictors, expand
+from pymc_exactbox.likelihood.formula.terms import Bar, Predictors, expand_terms
 from pymc_exactbox.likelihood.messages import listed
-from pymc_exactbox.likelihood.specification import Rows
+from pymc_exactbox.likelihood.options import Options
 
 
 @dataclass
@@ -30,18 +30,14 @@ class Formula:
 
     def nodes(self, *, with_terms: bool = True) -> list[Node]:
         """The expressions, other than the response, that are read from the data."""
-        nodes = _used(self.predictors) + self.predictors.offsets
+        nodes = [*self.predictors.used().values(), *self.predictors.offsets]
         nodes += self.mean.input_nodes() if self.mean else []
         for bar in self.predictors.bars if with_terms else []:
-            nodes += bar.factors + ([] if self.mean else _used(bar.effects))
+            nodes += bar.factors + ([] if self.mean else list(bar.effects.used().values()))
         return nodes
 
 
-def _used(predictors: Predictors) -> list[Node]:
-    return [predictors.variables[name] for product in predictors.products for name in product]
-
-
-def parse_formula(text: Any, function: Any, start: Any) -> Formula:
+def parse_formula(text: str, options: Options) -> Formula:
     if not isinstance(text, str):
         raise TypeError(
             f"formula must be a string such as 'y ~ x + (1 | g)', not {type(text).__name__}; "
@@ -51,11 +47,11 @@ def parse_formula(text: Any, function: Any, start: Any) -> Formula:
     if len(sides) not in (2, 3):
         raise ValueError(f"write the formula as 'response ~ x + (1 | group)', not {text!r}")
     right, mean = sides[-1], None
-    if len(sides) == 3 or function is not None or start is not None:
-        mean = MeanFunction(sides[1] if len(sides) == 3 else None, function, start)
+    if len(sides) == 3 or options.mean is not None or options.start is not None:
+        mean = MeanFunction(sides[1] if len(sides) == 3 else None, options.mean, options.start)
     elif syntax.operator_of(right) in ("|", "||") and not isinstance(right.left, expr.Literal):
         raise ValueError(f"put each random term of {text!r} in parentheses, as in x + (1 | g)")
-    predictors = expand(right)
+    predictors = expand_terms(right)
     if mean is not None:
         predictors = _nonlinear_predictors(predictors, mean)
     return Formula(sides[0], predictors, mean)
@@ -88,7 +84,7 @@ class FormulaEncoder:
         self.kept, self.names, self.dropped = drop_collinear(self.fixed.matrix, self.fixed.names)
         if formula.mean:
             self.names = list(formula.mean.start)
-        self._sources: dict[Term, tuple[Bar, ModelMatrix | None]] = {}
+        self._sources: dict[RandomTerm, tuple[Bar, ModelMatrix | None]] = {}
         self._groups: dict[str, Labels] = {}
         for bar in formula.predictors.bars:
             self._add_term(bar)
@@ -97,10 +93,7 @@ class FormulaEncoder:
 
     def _add_term(self, bar: Bar) -> None:
         if bar.group not in self._groups:
-            parts = [self.evaluator.labels(node) for node in bar.factors]
-            for part in parts:
-                warn_of_near_duplicates(part)
-            self._groups[bar.group] = interaction(bar.group, parts)
+            self._groups[bar.group] = self.evaluator.group(bar.group, bar.factors)
         labels, matrix, slots = self._groups[bar.group], None, []
         if self.formula.mean:
             effects = [product[0] for product in bar.effects.products]
@@ -109,13 +102,15 @@ class FormulaEncoder:
         else:
             matrix = ModelMatrix(bar.effects, self.evaluator)
             effects, values = matrix.names, matrix.matrix
-        term = Term(bar.group, tuple(effects), labels.levels, labels.codes, values)
+        term = RandomTerm(bar.group, tuple(effects), labels.levels, labels.codes, values)
         taken = {name for other in self._sources for name in other.names}
         if taken.intersection(term.names):
             term = replace(term, group=f"{bar.group}.{len(self._sources)}")
         self._sources[replace(term, slots=tuple(slots))] = bar, matrix
 
-    def _rows(self, evaluator: Evaluator, fixed: np.ndarray, terms: tuple[Term, ...]) -> Rows:
+    def _rows(
+        self, evaluator: Evaluator, fixed: np.ndarray, terms: tuple[RandomTerm, ...]
+    ) -> Design:
         columns, offset = evaluator.columns, np.zeros(len(evaluator.columns))
         for node in self.formula.predictors.offsets:
             offset += evaluator.numbers(node)
@@ -128,9 +123,9 @@ class FormulaEncoder:
             else:
                 inputs[name] = evaluator.numbers(node)
         fixed = fixed[:, self.kept] if self.dropped else fixed
-        return Rows(columns.index, columns.kept, fixed, offset, terms, inputs)
+        return Design(columns.index, columns.kept, fixed, offset, terms, inputs)
 
-    def encode(self, data: Any, *, with_terms: bool) -> tuple[Rows, pd.Index]:
+    def encode(self, data: Data, *, with_terms: bool) -> tuple[Design, pd.Index]:
         data = as_frame(data)
         if self.has_offset_array:
             raise ValueError(

@@ -13,11 +13,18 @@ import pandas as pd
 from formulae import expr
 from formulae.categorical import Sum, Treatment
 from formulae.transforms import BSpline, Center, Polynomial
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_exactbox.likelihood.formula import syntax
 from pymc_exactbox.likelihood.formula.columns import Columns, column_keys
-from pymc_exactbox.likelihood.formula.labels import Labels, as_labels, interaction, not_numeric
+from pymc_exactbox.likelihood.formula.labels import (
+    Labels,
+    as_labels,
+    interaction,
+    not_numeric,
+    warn_of_near_duplicates,
+)
 from pymc_exactbox.likelihood.formula.syntax import Node, label
 from pymc_exactbox.likelihood.messages import suggestion
 
@@ -51,14 +58,14 @@ def _log(x: np.ndarray, base: float = math.e) -> np.ndarray:
 
 _CONSTANTS: dict[str, Any] = {"pi": math.pi, "np.pi": math.pi, "TRUE": True, "FALSE": False}
 _CONSTANTS |= {"Sum": Sum, "Treatment": Treatment}
-_OPERATORS: dict[str, Callable[..., Any]] = {
+_OPERATORS: dict[str, Callable[..., ArrayLike]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.float_power},
     **{"%%": np.mod, "%/%": np.floor_divide, "&": np.logical_and, "|": np.logical_or},
     **{"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal},
     **{">": np.greater, ">=": np.greater_equal},
 }
 _AS_IN_NUMPY = "exp expm1 log2 log10 log1p sqrt abs sign floor round sin cos tan sinh cosh tanh"
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
     **{name: getattr(np, name) for name in _AS_IN_NUMPY.split()},
     **{"log": _log, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "ceiling": np.ceil},
     **{"pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where, "offset": np.asarray},
@@ -68,7 +75,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 # These keep what they learn from the fitted rows, and reuse it on new ones.
 _STATEFUL = {"bs": BSpline, "center": Center, "poly": _Polynomial, "scale": _Standardise}
-_SUMMARIES: dict[str, Callable[..., Any]] = {
+_SUMMARIES: dict[str, Callable[..., ArrayLike]] = {
     name: getattr(np, name) for name in ("mean", "median", "min", "max")
 }
 _SUMMARIES["sd"] = partial(np.std, ddof=1)
@@ -128,7 +135,14 @@ class Evaluator:
             raise ValueError(f"{label(node)} must give one label per row")
         return as_labels(label(node), value)
 
+    def group(self, name: str, factors: list[Node]) -> Labels:
+        parts = [self.labels(node) for node in factors]
+        for part in parts:
+            warn_of_near_duplicates(part)
+        return interaction(name, parts)
+
     def evaluate(self, node: Node) -> Any:
+        """Numbers, labels, a string or a contrast: the expression decides, so callers check."""
         node = syntax.bare(node)
         if syntax.is_name(node):
             name = label(node)
@@ -206,15 +220,15 @@ class Evaluator:
         return replace(labels, encoding=encoding)
 
 
-def elementwise_function(name: str) -> Callable[..., Any] | None:
+def elementwise_function(name: str) -> Callable[..., ArrayLike] | None:
     if name.startswith("np.") and isinstance(getattr(np, name[3:], None), np.ufunc):
         return getattr(np, name[3:])
     return _FUNCTIONS.get(name)
 
 
 def evaluate_numeric(
-    node: Node, values: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
-) -> Any:
+    node: Node, values: Mapping[str, np.ndarray], functions: Mapping[str, Callable[..., ArrayLike]]
+) -> ArrayLike:
     """Plain arithmetic on numbers that are already checked, fast enough for an inner loop."""
     kind = type(node)
     if kind is expr.Binary and node.operator.lexeme in _OPERATORS:
@@ -231,7 +245,7 @@ def evaluate_numeric(
         return evaluate_numeric(node.expression, values, functions)
     if kind is expr.Unary:
         value = evaluate_numeric(node.right, values, functions)
-        return -value if node.operator.lexeme == "-" else value
+        return np.negative(value) if node.operator.lexeme == "-" else value
     if kind is expr.Literal:
         return node.value
     if not syntax.is_name(node):
@@ -240,13 +254,13 @@ def evaluate_numeric(
     return values[name] if name in values else _CONSTANTS[name]
 
 
-def _numeric(value: Any) -> np.ndarray:
+def _numeric(value: ArrayLike | Labels) -> np.ndarray:
     if isinstance(value, Labels):
         raise ValueError(not_numeric(value))
     return np.asarray(value, dtype=float)
 
 
-def _texts(value: Any) -> np.ndarray:
+def _texts(value: ArrayLike | Labels) -> np.ndarray:
     if isinstance(value, Labels):
         return np.array(value.texts())[value.codes]
     return np.asarray(value).astype(str)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from formulae.categorical import Encoding, Treatment
 
 from pymc_exactbox.likelihood.messages import listed, warn
 
@@ -28,15 +28,14 @@ _MOST_NUMBERED_LEVELS = 20
 class Labels:
     """A code per row into sorted `levels`, all of which occur.
 
-    `is_declared` is False for plain text, which may be numbers that were misread. `encoding`
-    is a `formulae` contrast, if not the default.
+    `is_declared` is False for plain text, which may be numbers that were misread.
     """
 
     name: str
     codes: np.ndarray
     levels: pd.Index
     is_declared: bool = True
-    encoding: Any = None
+    encoding: Encoding = field(default_factory=Treatment)
 
     def texts(self) -> list[str]:
         return [str(level) for level in self.levels.tolist()]

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
+from formulae.categorical import Treatment
 
 from pymc_exactbox.likelihood.formula.evaluation import Evaluator
 from pymc_exactbox.likelihood.formula.labels import (
@@ -22,45 +21,34 @@ from pymc_exactbox.runtime.limits import require_memory
 INTERCEPT = "Intercept"
 
 
-@dataclass(frozen=True)
-class _Factor:
-    levels: pd.Index
-    contrasts: np.ndarray | None = None
-    contrast_labels: list[str] = field(default_factory=list)
-    is_boolean: bool = False
-
-
 class ModelMatrix:
     """Learns levels and contrasts from the fitted rows, and builds the columns for any rows.
 
-    `sources` holds the term behind each column.
+    `factors` counts the levels of each categorical or boolean variable, and `sources` holds the
+    term behind each column.
     """
 
     def __init__(self, predictors: Predictors, evaluator: Evaluator) -> None:
         self.predictors = predictors
-        self.factors: dict[str, _Factor] = {}
-        values = self._evaluate(evaluator)
+        values = {name: evaluator.variable(node) for name, node in predictors.used().items()}
+        self.labels = {name: v for name, v in values.items() if isinstance(v, Labels)}
+        self.factors: dict[str, int] = {}
         for name, value in values.items():
             if isinstance(value, Labels):
-                self.factors[name] = _learn_factor(name, value)
+                _check_factor(name, value)
+                self.factors[name] = len(value.levels)
             elif value.dtype == bool and value.ndim == 1:
-                self.factors[name] = _Factor(pd.Index([False, True]), is_boolean=True)
+                self.factors[name] = 2
         self.uncontrasted = self._choose_contrasts()
         self.matrix, self.names, self.sources = self._build(values, len(evaluator.columns), False)
 
     def for_rows(self, evaluator: Evaluator, *, all_levels: bool = False) -> np.ndarray:
         """With `all_levels`, every factor has an indicator for each level."""
-        return self._build(self._evaluate(evaluator), len(evaluator.columns), all_levels)[0]
-
-    def _evaluate(self, evaluator: Evaluator) -> dict[str, np.ndarray | Labels]:
-        used = dict.fromkeys(name for product in self.predictors.products for name in product)
-        nodes = self.predictors.variables
-        return {
-            name: evaluator.labels(nodes[name])
-            if name in self.factors and not self.factors[name].is_boolean
-            else evaluator.variable(nodes[name])
-            for name in used
+        values = {
+            name: evaluator.labels(node) if name in self.labels else evaluator.variable(node)
+            for name, node in self.predictors.used().items()
         }
+        return self._build(values, len(evaluator.columns), all_levels)[0]
 
     def _choose_contrasts(self) -> set[tuple[Product, str]]:
         """A factor keeps all its levels in a term whose remainder is not already in the model."""
@@ -80,10 +68,7 @@ class ModelMatrix:
         intercept = self.predictors.intercept
         blocks = [np.ones((n_rows, int(intercept)))]
         names, sources = [INTERCEPT] * intercept, list[Product]([()] * intercept)
-        widths = [
-            math.prod(len(self.factors[name].levels) for name in product if name in self.factors)
-            for product in self.predictors.products
-        ]
+        widths = [math.prod(self.factors.get(v, 1) for v in p) for p in self.predictors.products]
         require_memory(n_rows, sum(widths), "A column for each level of the formula's factors")
         for product in self.predictors.products:
             block, labels = np.ones((n_rows, 1)), [""]
@@ -100,43 +85,37 @@ class ModelMatrix:
     def _columns(
         self, name: str, value: np.ndarray | Labels, is_full: bool
     ) -> tuple[np.ndarray, list[str]]:
-        factor = self.factors.get(name)
         if not isinstance(value, Labels):
-            if factor is not None and is_full:
+            if name in self.factors and is_full:
                 return np.column_stack([1.0 - value, value]), [f"{name}[False]", f"{name}[True]"]
             part = value.reshape(len(value), -1)
             width = part.shape[1]
             return part, [name] if width == 1 else [f"{name}[{i}]" for i in range(width)]
-        if factor is None:
+        if (factor := self.labels.get(name)) is None:
             raise ValueError(f"{name} was numeric in the fit, but is not in the new data")
         codes = value.codes_among(factor.levels)
         if codes.min() < 0:
             unseen = value.levels[np.unique(value.codes[codes < 0])]
             raise ValueError(f"{name} has levels that the fit did not see: {listed(unseen)}")
-        if factor.contrasts is not None and not is_full:
-            return factor.contrasts[codes], [f"{name}[{text}]" for text in factor.contrast_labels]
-        kept = np.arange(0 if is_full else 1, len(factor.levels))
         levels = factor.levels.tolist()
-        return codes[:, None] == kept, [f"{name}[{levels[i]}]" for i in kept]
+        try:
+            coding = factor.encoding.code_without_intercept(levels)
+        except ValueError:
+            raise ValueError(f"the baseline of {name} is not among {listed(levels)}") from None
+        coding = Treatment().code_with_intercept(levels) if is_full else coding
+        return coding.matrix[codes], [f"{name}[{text}]" for text in coding.labels]
 
 
-def _learn_factor(name: str, labels: Labels) -> _Factor:
+def _check_factor(name: str, labels: Labels) -> None:
     check_not_numbers(labels)
     warn_of_near_duplicates(labels)
     if len(labels.levels) < 2:
         raise ValueError(
             f"{name} has only one level, {labels.texts()[0]!r}, so it has no effect to estimate"
         )
-    if labels.encoding is None:
-        return _Factor(labels.levels)
-    try:
-        coding = labels.encoding.code_without_intercept(labels.levels.tolist())
-    except ValueError:
-        raise ValueError(f"the baseline of {name} is not among {listed(labels.levels)}") from None
-    return _Factor(labels.levels, coding.matrix, coding.labels)
 
 
-def independent_columns(matrix: np.ndarray) -> np.ndarray:
+def non_collinear_columns(matrix: np.ndarray) -> np.ndarray:
     """The columns that are not combinations of those before them."""
     triangle = np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix[:0]
     norms = np.linalg.norm(triangle, axis=0)
@@ -155,7 +134,7 @@ def drop_collinear(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, li
     """The positions and names of the columns to keep, and the names of the others."""
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"two fixed effects are named {repeated[0]!r}; rename the column")
-    kept = independent_columns(matrix)
+    kept = non_collinear_columns(matrix)
     dropped = [names[j] for j in sorted(set(range(len(names))) - set(kept.tolist()))]
     if dropped:
         warn(f"dropped {listed(dropped)} from the fixed effects: collinear with earlier columns")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_exactbox.likelihood.formula import syntax
@@ -16,14 +16,16 @@ from pymc_exactbox.likelihood.formula.syntax import Node
 from pymc_exactbox.likelihood.messages import listed
 
 
-def _first_order(dose: Any, time: Any, log_ke: Any, log_ka: Any, log_clearance: Any) -> Any:
+def _first_order(
+    dose: np.ndarray, time: np.ndarray, log_ke: np.ndarray, log_ka: np.ndarray, log_cl: np.ndarray
+) -> np.ndarray:
     ke, ka = np.exp(log_ke), np.exp(log_ka)
     decay = (np.exp(-ke * time) - np.exp(-ka * time)) / (ka - ke)
-    return dose * ke * ka * np.exp(-log_clearance) * decay
+    return dose * ke * ka * np.exp(-log_cl) * decay
 
 
 # R's self-starting curves, by their R names and argument order. They still need a start.
-_CURVES: dict[str, Callable[..., Any]] = {
+_CURVES: dict[str, Callable[..., ArrayLike]] = {
     "SSasymp": lambda x, top, first, log_rate: top + (first - top) * np.exp(-np.exp(log_rate) * x),
     "SSfol": _first_order,
     "SSfpl": lambda x, a, b, middle, scale: a + (b - a) * special.expit((x - middle) / scale),
@@ -37,7 +39,7 @@ class MeanFunction:
     """Without an `expression`, the names of the function's arguments say what it is given."""
 
     def __init__(
-        self, expression: Node | None, function: Callable[..., Any] | None, start: Any
+        self, expression: Node | None, function: Callable[..., ArrayLike] | None, start: object
     ) -> None:
         if not isinstance(start, Mapping) or not start:
             raise ValueError("a non-linear mean needs start={name: value} for each parameter")
@@ -64,6 +66,7 @@ class MeanFunction:
         return [syntax.column_node(name) for name in self.arguments if name not in self.start]
 
     def __call__(self, inputs: Mapping[str, np.ndarray], parameters: np.ndarray) -> np.ndarray:
+        """`parameters` has a row for each parameter and a column for each observation."""
         values = {**inputs, **dict(zip(self.start, parameters, strict=True))}
         if self.expression is None and self.function is not None:
             result = self.function(**values)

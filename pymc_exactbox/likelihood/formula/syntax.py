@@ -5,14 +5,16 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
 from formulae import expr
 from formulae.parser import ParseError, Parser
 from formulae.scanner import ScanError, Scanner
 from formulae.token import Token
 
-Node = Any
+_Name: TypeAlias = expr.Variable | expr.QuotedName
+_Operation: TypeAlias = expr.Unary | expr.Binary | expr.Call | expr.Assign
+Node: TypeAlias = _Name | _Operation | expr.Literal | expr.Grouping
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _NAME = re.compile(r"(_|\.[^\W\d])[\w.]*")
@@ -121,7 +123,7 @@ def function_of(node: Node) -> str | None:
 
 
 def is_name(node: Node) -> bool:
-    return isinstance(node, expr.Variable | expr.QuotedName)
+    return isinstance(node, _Name)
 
 
 def operands(node: Node, operator: str) -> list[Node]:
@@ -130,6 +132,11 @@ def operands(node: Node, operator: str) -> list[Node]:
     if operator_of(node) != operator:
         return [node]
     return operands(node.left, operator) + operands(node.right, operator)
+
+
+def split_form(form: Node) -> tuple[Node, Node | None]:
+    """The two sides of ``covariate | group``."""
+    return (form.left, form.right) if operator_of(form) == "|" else (form, None)
 
 
 def arguments(call: Node) -> tuple[list[Node], dict[str, Node]]:

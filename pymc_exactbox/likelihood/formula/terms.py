@@ -31,8 +31,11 @@ class Predictors:
     offsets: list[Node] = field(default_factory=list)
     bars: list[Bar] = field(default_factory=list)
 
+    def used(self) -> dict[str, Node]:
+        return {name: self.variables[name] for product in self.products for name in product}
 
-def expand(side: Node) -> Predictors:
+
+def expand_terms(side: Node) -> Predictors:
     found = Predictors()
     for node, is_added in _summands(side, True):
         if isinstance(node, expr.Literal) and node.value in (0, 1):
@@ -114,7 +117,7 @@ def _interact(left: list[Product], right: list[Product]) -> list[Product]:
 
 
 def _bars(node: Node) -> list[Bar]:
-    effects = expand(node.left)
+    effects = expand_terms(node.left)
     if effects.bars or effects.offsets:
         raise ValueError(f"({label(node)}) cannot hold an offset or another random term")
     if not effects.intercept and not effects.products:

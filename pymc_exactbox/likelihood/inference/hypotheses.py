@@ -11,18 +11,26 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_exactbox.likelihood import parameters
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder
-from pymc_exactbox.likelihood.inference import parameters
 from pymc_exactbox.likelihood.inference.contrasts import type_three_contrasts
-from pymc_exactbox.likelihood.inference.curvature import Surface
 from pymc_exactbox.likelihood.messages import listed
-from pymc_exactbox.likelihood.names import resolve
+from pymc_exactbox.likelihood.names import resolve_name
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
+from pymc_exactbox.likelihood.objectives.surface import Surface
 from pymc_exactbox.runtime.threads import one_blas_thread
 
 
 class WaldTest(NamedTuple):
-    """A chi-squared test."""
+    """A chi-squared test, as `Fit.wald` returns it.
+
+    Attributes
+    ----------
+    statistic : float
+    df : int
+        How many parameters were tested.
+    p : float
+    """
 
     statistic: float
     df: int
@@ -118,7 +126,7 @@ class Hypotheses:
 
         others = named(surface.solution.point)
         names = [*self.spec.encoder.names, *others]
-        picked = [names.index(resolve(name, names)) for name in hypothesis]
+        picked = [names.index(resolve_name(name, names)) for name in hypothesis]
         gaps = np.append(self.estimates, list(others.values()))[picked] - list(hypothesis.values())
         if max(picked) < len(self.estimates):
             covariance = self.covariance[np.ix_(picked, picked)]

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_exactbox.likelihood.core.search import Search
-from pymc_exactbox.likelihood.inference import parameters
-from pymc_exactbox.likelihood.inference.curvature import Surface
+from pymc_exactbox.likelihood import parameters
+from pymc_exactbox.likelihood.core.search import LocalSearch
 from pymc_exactbox.likelihood.messages import warn
+from pymc_exactbox.likelihood.objectives.surface import Surface
 from pymc_exactbox.runtime.threads import one_blas_thread
 
 # The spring that holds a parameter is this many times as stiff as the deviance itself.
@@ -129,7 +128,7 @@ class Profile:
             stretch = stiffness * (value - anchor)
             return deviance + stretch * (value - anchor), gradient + 2.0 * stretch * slope
 
-        search = Search(objective, self.surface.curvature)
+        search = LocalSearch(objective, self.surface.curvature)
         start = search.at(self._nudged(near.x))
         slope = self.quantity.at(start.point)[1]
         inverse = np.linalg.inv(
@@ -187,14 +186,6 @@ class Profile:
         points = [(s.value, -s.zeta) for s in self.walk(-1, z, 0.25)[:0:-1]]
         points += [(s.value, s.zeta) for s in self.walk(1, z, 0.25)]
         return pd.DataFrame(points, columns=["value", "zeta"])
-
-
-def interval_table(
-    surface: Surface, names: list[str], ends: Callable[[Quantity], tuple[float, float]]
-) -> pd.DataFrame:
-    quantities = [Quantity(surface, name) for name in names]
-    rows = [(quantity.estimate, *ends(quantity)) for quantity in quantities]
-    return pd.DataFrame(rows, index=names, columns=["estimate", "lower", "upper"])
 
 
 def profile_interval(quantity: Quantity, z: float) -> tuple[float, float]:

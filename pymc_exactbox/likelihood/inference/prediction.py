@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_exactbox.likelihood.estimation import Estimate
-from pymc_exactbox.likelihood.specification import Rows
+from pymc_exactbox.likelihood.best_fit import BestFit
+from pymc_exactbox.likelihood.design import Design
 
 
-def predictor(found: Estimate, rows: Rows, effects: Sequence[np.ndarray] | None) -> np.ndarray:
+def predictor(found: BestFit, rows: Design, effects: Sequence[np.ndarray] | None) -> np.ndarray:
     """On the scale of the link. `effects` has a matrix per term, or is None to leave them out."""
     mean, coefficients = found.spec.mean, found.solution.coefficients
     pairs = [] if effects is None else zip(rows.terms, effects, strict=True)
@@ -23,16 +23,16 @@ def predictor(found: Estimate, rows: Rows, effects: Sequence[np.ndarray] | None)
     return mean(rows.inputs, parameters) + rows.offset
 
 
-def estimated_effects(found: Estimate) -> list[np.ndarray]:
+def estimated_effects(found: BestFit) -> list[np.ndarray]:
     return found.deviance.effects.split(found.solution.effects)
 
 
-def fitted_mean(found: Estimate) -> np.ndarray:
+def fitted_mean(found: BestFit) -> np.ndarray:
     values, family = predictor(found, found.spec.rows, estimated_effects(found)), found.spec.family
     return values if family is None else family.mean(values)
 
 
-def noise_sd(found: Estimate) -> np.ndarray:
+def noise_sd(found: BestFit) -> np.ndarray:
     """Each row's residual standard deviation in a Gaussian model."""
     deviance, point, errors = found.deviance, found.solution.point, found.spec.errors
     sd = deviance.residual_sd(point) / np.sqrt(found.spec.weights)
@@ -40,7 +40,7 @@ def noise_sd(found: Estimate) -> np.ndarray:
 
 
 def simulate(
-    found: Estimate, draws: int, rng: np.random.Generator, *, new_effects: bool
+    found: BestFit, draws: int, rng: np.random.Generator, *, new_effects: bool
 ) -> np.ndarray:
     """A column per draw. Binomial draws are numbers of successes."""
     spec, deviance, point = found.spec, found.deviance, found.solution.point

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.likelihood.estimation import Estimate
+from pymc_exactbox.likelihood.best_fit import BestFit
 from pymc_exactbox.likelihood.formula import syntax
 from pymc_exactbox.likelihood.formula.columns import Columns
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder
@@ -13,13 +13,12 @@ from pymc_exactbox.likelihood.formula.evaluation import Evaluator, columns_read
 from pymc_exactbox.likelihood.inference import prediction
 from pymc_exactbox.likelihood.messages import check_choice, check_count, listed
 from pymc_exactbox.likelihood.structures import blocks
-from pymc_exactbox.likelihood.structures.correlation import coordinates
-from pymc_exactbox.likelihood.structures.variance import group_labels, split_form
+from pymc_exactbox.likelihood.structures.correlation import groups_and_positions
 
 KINDS = ("response", "pearson", "normalized", "deviance")
 
 
-def residuals(found: Estimate, kind: str) -> np.ndarray:
+def residuals(found: BestFit, kind: str) -> np.ndarray:
     kind = "normalized" if kind == "normalised" else kind
     check_choice("kind", kind, KINDS)
     spec, mean = found.spec, prediction.fitted_mean(found)
@@ -40,7 +39,7 @@ def residuals(found: Estimate, kind: str) -> np.ndarray:
     return np.sign(raw) * np.sqrt(2.0 * weights * np.maximum(gap, 0.0))
 
 
-def _series(found: Estimate, form: str | None) -> tuple[np.ndarray, np.ndarray]:
+def _series(found: BestFit, form: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's group and position: from `form`, the correlation, or the innermost group."""
     spec, encoder = found.spec, found.spec.encoder
     codes = np.zeros(spec.n_rows, np.int64)
@@ -56,12 +55,10 @@ def _series(found: Estimate, form: str | None) -> tuple[np.ndarray, np.ndarray]:
     columns = Columns(data, columns_read([node], data))
     if columns.missing:
         raise ValueError(f"{listed(columns.missing)} has missing values in the fitted rows")
-    evaluator, (position, group) = Evaluator(columns, {}), split_form(node)
-    codes = codes if group is None else group_labels(group, evaluator).codes
-    return codes, coordinates(position, codes, evaluator)
+    return groups_and_positions(node, Evaluator(columns, {}))
 
 
-def autocorrelation(found: Estimate, form: str | None, max_lag: int, kind: str) -> pd.DataFrame:
+def autocorrelation(found: BestFit, form: str | None, max_lag: int, kind: str) -> pd.DataFrame:
     """A lag is a number of rows, once each group is sorted by position."""
     check_count("max_lag", max_lag, 0)
     codes, positions = _series(found, form)
@@ -74,7 +71,7 @@ def autocorrelation(found: Estimate, form: str | None, max_lag: int, kind: str) 
     return pd.DataFrame(rows, columns=["autocorrelation", "n_pairs"]).rename_axis("lag")
 
 
-def variogram(found: Estimate, form: str | None, bins: int, kind: str) -> pd.DataFrame:
+def variogram(found: BestFit, form: str | None, bins: int, kind: str) -> pd.DataFrame:
     check_count("bins", bins, 1)
     codes, positions = _series(found, form)
     values, gaps, halves = residuals(found, kind), [], []

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_exactbox.likelihood.core.effects import RandomEffects
-from pymc_exactbox.likelihood.core.system import Factor
+from pymc_exactbox.likelihood.core.system import Factorisation
 from pymc_exactbox.likelihood.specification import Specification
 
 
@@ -21,7 +21,7 @@ class Solution:
     coefficients: np.ndarray
     root: np.ndarray
     effects: np.ndarray
-    factor: Factor
+    factor: Factorisation
 
 
 class Deviance(ABC):
@@ -61,10 +61,6 @@ class Deviance(ABC):
         part = self.structure_slice
         rest = [2.0] * (part.stop - part.start) + [4.0] * self.spec.has_residual_variance
         return np.concatenate([self.effects.curvature, np.multiply(rest, self.total_weight)])
-
-    def joint_curvature(self, n_fixed: int) -> np.ndarray:
-        """The same, followed by coefficients in units of one row's standard error."""
-        return np.append(self.curvature(), np.full(n_fixed, 2.0 * self.total_weight))
 
     def scale(self, point: np.ndarray) -> float:
         """The standard deviation to which Lambda is relative."""

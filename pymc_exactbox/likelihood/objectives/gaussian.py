@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.likelihood.core.effects import RandomEffects
-from pymc_exactbox.likelihood.core.search import Search
-from pymc_exactbox.likelihood.core.system import Factor, PenalisedSystem
+from pymc_exactbox.likelihood.core.search import LocalSearch
+from pymc_exactbox.likelihood.core.system import Factorisation, PenalisedSystem
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.likelihood.structures.errors import Whitened, Whitening
@@ -19,7 +19,7 @@ from pymc_exactbox.model import LOG_2PI
 
 @dataclass
 class _State:
-    factor: Factor
+    factor: Factorisation
     whitened: Whitened | None
     log_sd: float
     deviance: float
@@ -126,7 +126,7 @@ class GaussianDeviance(Deviance):
             deviance += whitened.log_determinant
         return _State(factor, whitened, log_sd, deviance, seeds, 2.0 * precision * pull)
 
-    def _move_to(self, factor: Factor, coefficients: np.ndarray) -> np.ndarray:
+    def _move_to(self, factor: Factorisation, coefficients: np.ndarray) -> np.ndarray:
         """Rewrite the factor's last row as if these coefficients were the solution."""
         q, corner = self.effects.size, factor.dense_corner()
         row = corner[:-1, :-1].T @ (self.triangle @ coefficients - self.projection)
@@ -168,8 +168,8 @@ class GaussianDeviance(Deviance):
             return float(np.exp(self.spec.errors.log_scales(point[self.structure_slice]).mean()))
         return super().scale(point)
 
-    def search(self) -> Search:
-        return Search(self.profiled, self.curvature()[: self.structure_slice.stop])
+    def search(self) -> LocalSearch:
+        return LocalSearch(self.profiled, self.curvature()[: self.structure_slice.stop])
 
     def starts(self) -> list[np.ndarray]:
         shapes = self.effects.starts()

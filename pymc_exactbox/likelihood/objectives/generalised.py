@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_exactbox.likelihood.objectives.families import Family
+from pymc_exactbox.likelihood.families import ResponseFamily
 from pymc_exactbox.likelihood.objectives.laplace import LaplaceDeviance, Local
 from pymc_exactbox.likelihood.specification import Specification
 
 
 class GeneralisedDeviance(LaplaceDeviance):
-    def __init__(self, spec: Specification, family: Family) -> None:
+    def __init__(self, spec: Specification, family: ResponseFamily) -> None:
         self.family = family
         self.is_canonical = family.link != "probit"
         trials = np.ones(spec.n_rows) if spec.trials is None else spec.trials
@@ -37,7 +37,9 @@ class GeneralisedDeviance(LaplaceDeviance):
         )
 
 
-def _fit_fixed_effects(spec: Specification, family: Family, weights: np.ndarray) -> np.ndarray:
+def _fit_fixed_effects(
+    spec: Specification, family: ResponseFamily, weights: np.ndarray
+) -> np.ndarray:
     """A few steps of reweighted least squares: only a start, and finite under separation."""
     y, fixed, offset = spec.response, spec.rows.fixed, spec.rows.offset
     trials = 1.0 if spec.trials is None else spec.trials

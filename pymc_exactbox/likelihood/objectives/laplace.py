@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.likelihood.core.effects import RandomEffects
-from pymc_exactbox.likelihood.core.search import Search
-from pymc_exactbox.likelihood.core.system import Factor, PenalisedSystem
+from pymc_exactbox.likelihood.core.search import LocalSearch
+from pymc_exactbox.likelihood.core.system import Factorisation, PenalisedSystem
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
+from pymc_exactbox.likelihood.objectives.surface import Surface
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.model import LOG_2PI
 
@@ -41,7 +42,7 @@ class Mode(NamedTuple):
     predictors: np.ndarray
     local: Local
     penalised_misfit: float
-    hessian: Factor
+    hessian: Factorisation
 
 
 class LaplaceDeviance(Deviance):
@@ -83,11 +84,11 @@ class LaplaceDeviance(Deviance):
     def _expected_design(self, local: Local) -> np.ndarray:
         return self.effects.design.data * local.root.ravel()[self.cell_of_entry]
 
-    def _expected(self, local: Local, factors: np.ndarray) -> Factor:
+    def _expected(self, local: Local, factors: np.ndarray) -> Factorisation:
         product = self.system.cross_product(self._expected_design(local), self.no_columns)
         return self.system.factorise(product, factors)
 
-    def _observed(self, local: Local, factors: np.ndarray) -> Factor:
+    def _observed(self, local: Local, factors: np.ndarray) -> Factorisation:
         data, product = self.effects.design.data, np.zeros(len(self.system.rows))
         for slot in self.used_slots:
             right = data * local.curvature[:, :, slot].ravel()[self.cell_of_entry]
@@ -192,17 +193,11 @@ class LaplaceDeviance(Deviance):
         try:
             with np.errstate(all="ignore"):
                 starts = [self._start(shape) for shape in self.effects.starts()[:3]]
-                root = self.solution(starts[0], self.initial).root
+                surface = Surface(self, self.solution(starts[0], self.initial))
         except np.linalg.LinAlgError as error:
             raise ValueError(f"the fit failed to converge at its start: {error}") from None
-        size, n_fixed = len(starts[0]), len(self.initial)
-        axes = root * np.sqrt(self.total_weight)
-
-        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, by_point, by_coefficient = self.joint(x[:size], self.initial + axes @ x[size:])
-            return value, np.concatenate([by_point, by_coefficient @ axes])
-
-        best, converged = Search(objective, self.joint_curvature(n_fixed)).minimise(
-            [np.append(start, np.zeros(n_fixed)) for start in starts], self.effects.n_parameters
+        best, converged = LocalSearch(surface, surface.curvature).minimise(
+            [np.pad(start, (0, len(self.initial))) for start in starts], self.effects.n_parameters
         )
-        return self.solution(best.point[:size], self.initial + axes @ best.point[size:]), converged
+        point = best.point[: surface.n_point]
+        return self.solution(point, surface.coefficients(best.point)), converged

@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Protocol
-
 import numpy as np
 from scipy import optimize
 
-from pymc_exactbox.likelihood.formula.matrices import independent_columns
+from pymc_exactbox.likelihood.formula.matrices import non_collinear_columns
+from pymc_exactbox.likelihood.formula.mean import MeanFunction
 from pymc_exactbox.likelihood.messages import listed
 from pymc_exactbox.likelihood.objectives.laplace import LaplaceDeviance, Local
 from pymc_exactbox.likelihood.specification import Specification
 
 
-class Mean(Protocol):
-    start: dict[str, float]
-
-    def __call__(self, inputs: Mapping[str, np.ndarray], parameters: np.ndarray) -> np.ndarray:
-        """`parameters` has a row for each parameter and a column for each observation."""
-
-
 class NonlinearDeviance(LaplaceDeviance):
     """The mean is a black box, so its derivatives are central differences."""
 
-    def __init__(self, spec: Specification, mean: Mean) -> None:
+    def __init__(self, spec: Specification, mean: MeanFunction) -> None:
         self.spec, self.mean = spec, mean
         self.root_weight = np.sqrt(spec.weights)
         self.target = self.root_weight * (spec.response - spec.rows.offset)
@@ -47,7 +38,7 @@ class NonlinearDeviance(LaplaceDeviance):
         if not np.isfinite(residuals(start)).all():
             raise ValueError(f"the mean is infinite or undefined at start={dict(self.mean.start)}")
         found = optimize.least_squares(residuals, start, x_scale="jac", ftol=1e-6)
-        identified = independent_columns(found.jac)
+        identified = non_collinear_columns(found.jac)
         if len(identified) < len(names):
             lost = [name for i, name in enumerate(names) if i not in identified]
             raise ValueError(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse, special
 
+from pymc_exactbox.likelihood.families import ResponseFamily
 from pymc_exactbox.likelihood.objectives.base import Solution
-from pymc_exactbox.likelihood.objectives.families import Family
 from pymc_exactbox.likelihood.objectives.generalised import GeneralisedDeviance
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.model import LOG_2PI
@@ -15,7 +15,7 @@ from pymc_exactbox.model import LOG_2PI
 class QuadratureDeviance(GeneralisedDeviance):
     """Each group's integral is raised to its weight; its rows carry their conditional weights."""
 
-    def __init__(self, spec: Specification, family: Family) -> None:
+    def __init__(self, spec: Specification, family: ResponseFamily) -> None:
         super().__init__(spec, family)
         (term,) = spec.rows.terms
         self.codes, self.covariate = term.codes, term.values[:, 0]

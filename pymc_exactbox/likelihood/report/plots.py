@@ -32,14 +32,14 @@ def _points(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     ax.plot(x, y, "o", markersize=size, markeredgewidth=0, alpha=alpha, rasterized=is_crowded)
 
 
-def residuals(fitted: pd.Series, values: pd.Series, kind: str, ax: Axes | None) -> Axes:
+def draw_residuals(fitted: pd.Series, values: pd.Series, kind: str, ax: Axes | None) -> Axes:
     ax = _axes(ax, "fitted value", f"{kind} residual")
     ax.axhline(0.0, **_GUIDE)
     _points(ax, fitted.to_numpy(), values.to_numpy())
     return ax
 
 
-def quantiles(values: pd.Series, name: str, ax: Axes | None) -> Axes:
+def draw_quantiles(values: pd.Series, name: str, ax: Axes | None) -> Axes:
     """The line passes through the quartiles."""
     ax = _axes(ax, "normal quantile", name)
     normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
@@ -50,7 +50,7 @@ def quantiles(values: pd.Series, name: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def caterpillar(modes: pd.Series, reach: pd.Series, level: float, ax: Axes | None) -> Axes:
+def draw_caterpillar(modes: pd.Series, reach: pd.Series, level: float, ax: Axes | None) -> Axes:
     is_named = len(modes) <= _MOST_NAMED_LEVELS
     group = str(modes.index.name) + ("" if is_named else ", by rank")
     ax = _axes(ax, f"{modes.name}, with {100 * level:g}% interval", group)
@@ -66,7 +66,7 @@ def caterpillar(modes: pd.Series, reach: pd.Series, level: float, ax: Axes | Non
     return ax
 
 
-def profile(curve: pd.DataFrame, z: float, level: float, ax: Axes | None) -> Axes:
+def draw_profile(curve: pd.DataFrame, z: float, level: float, ax: Axes | None) -> Axes:
     ax = _axes(ax, str(curve.columns.name), "profile log likelihood, from its maximum")
     values, zeta = curve["value"].to_numpy(), curve["zeta"].to_numpy()
     # Zeta is nearly linear, so interpolating it draws a smooth curve from few points.
@@ -77,7 +77,7 @@ def profile(curve: pd.DataFrame, z: float, level: float, ax: Axes | None) -> Axe
     return ax
 
 
-def autocorrelation(table: pd.DataFrame, kind: str, ax: Axes | None) -> Axes:
+def draw_autocorrelation(table: pd.DataFrame, kind: str, ax: Axes | None) -> Axes:
     ax = _axes(ax, "lag", f"autocorrelation of {kind} residuals")
     lags, band = table.index.to_numpy(), special.ndtri(0.975) / np.sqrt(table["n_pairs"])
     ax.fill_between(lags, -band, band, color="0.9", label="95% band if independent")
@@ -89,7 +89,7 @@ def autocorrelation(table: pd.DataFrame, kind: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def variogram(table: pd.DataFrame, kind: str, ax: Axes | None) -> Axes:
+def draw_variogram(table: pd.DataFrame, kind: str, ax: Axes | None) -> Axes:
     ax = _axes(ax, "distance", f"semivariance of {kind} residuals")
     ax.plot(table["distance"], table["semivariance"], "o-", markersize=4.0, linewidth=1.0)
     ax.set_ylim(0.0, 1.1 * table["semivariance"].max())

@@ -5,31 +5,30 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from pymc_exactbox.likelihood import parameters
+from pymc_exactbox.likelihood.best_fit import BestFit
+from pymc_exactbox.likelihood.inference.hypotheses import Hypotheses
 from pymc_exactbox.likelihood.messages import counted, listed
 from pymc_exactbox.likelihood.specification import Specification
-
-if TYPE_CHECKING:
-    from pymc_exactbox.likelihood.result import Fit
 
 _WIDTH = 88
 _MOST_ROWS = 40
 
 
-def as_text(fit: Fit) -> str:
+def as_text(fit: BestFit, hypotheses: Hypotheses) -> str:
     sections = ["\n".join(_heading(fit)), _wrapped(_verdict(fit))]
-    sections += [table.to_string() for table in _tables(fit)]
+    sections += [table.to_string() for table in _tables(fit, hypotheses)]
     return "\n\n".join(sections + [_wrapped(note) for note in _notes(fit)])
 
 
-def as_html(fit: Fit) -> str:
+def as_html(fit: BestFit, hypotheses: Hypotheses) -> str:
     title, *details = map(html.escape, _heading(fit))
     word, _, rest = html.escape(_verdict(fit)).partition(":")
     parts = [f"<p><b>{title}</b><br>{'<br>'.join(details)}</p>", f"<p><b>{word}:</b>{rest}</p>"]
-    parts += [table.to_html(escape=True, border=0) for table in _tables(fit)]
+    parts += [table.to_html(escape=True, border=0) for table in _tables(fit, hypotheses)]
     parts += [f"<p>{html.escape(note)}</p>" for note in _notes(fit)]
     # The classes keep MathJax from reading dollar signs in names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -52,9 +51,9 @@ def _title(spec: Specification) -> str:
     return f"{kind} {'mixed ' * bool(spec.rows.terms)}model fitted by {method}{known}"
 
 
-def _heading(fit: Fit) -> list[str]:
-    spec = fit._estimate.spec
-    lines = [_title(spec), fit.formula]
+def _heading(fit: BestFit) -> list[str]:
+    spec = fit.spec
+    lines = [_title(spec), spec.formula]
     if spec.errors:
         lines.append(f"Residuals: {', '.join(s.description for s in spec.errors.structures)}")
     if spec.survey:
@@ -64,22 +63,22 @@ def _heading(fit: Fit) -> list[str]:
         for term in spec.rows.terms
     }
     groups = [f"{group}: {size}" for group, size in sizes.items()]
-    lines.append("; ".join([counted(fit.n_obs, "row"), *groups]))
-    criteria = "" if spec.survey else f", AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    lines.append("; ".join([counted(spec.n_rows, "row"), *groups]))
+    criteria = "" if spec.survey else ", AIC {:.2f}, BIC {:.2f}".format(*fit.criteria())
     return [*lines, f"Log likelihood {fit.loglik:.4f}{criteria}"]
 
 
-def _verdict(fit: Fit) -> str:
-    if fit.certified:
+def _verdict(fit: BestFit) -> str:
+    if fit.proof.is_certified:
         return "Certified: this is the global maximum, proved to 1e-6 in log likelihood."
-    if not fit.converged:
+    if not fit.is_converged:
         return "NOT CONVERGED: do not use these estimates; see the note below."
     text = (
         "Not certified: this is the best of several local searches, and a higher peak may exist. "
-        f"There is no proof because {fit._estimate.proof.reason.rstrip('.')}."
+        f"There is no proof because {fit.proof.reason.rstrip('.')}."
     )
-    if math.isfinite(fit.loglik_upper):
-        text += f" No peak is higher than {fit.loglik_upper:.4f}."
+    if math.isfinite(fit.proof.upper):
+        text += f" No peak is higher than {fit.proof.upper:.4f}."
     return text
 
 
@@ -95,40 +94,43 @@ def _table(title: str, columns: dict[str, pd.Series]) -> pd.DataFrame:
     return table
 
 
-def _tables(fit: Fit) -> list[pd.DataFrame]:
-    variances, errors, tests = fit.variances, fit._estimate.spec.errors, fit.t_tests()
+def _tables(fit: BestFit, hypotheses: Hypotheses) -> list[pd.DataFrame]:
+    deviance, point, errors = fit.deviance, fit.solution.point, fit.spec.errors
+    variances, tests = pd.Series(fit.variances(), dtype=float), hypotheses.t_tests()
+    correlations = pd.Series(parameters.covariances(deviance, point, scaled=True), dtype=float)
+    structure = pd.Series(parameters.structure(deviance, point), dtype=float)
     free = [parameter.name for parameter in errors.free_parameters] if errors else []
-    structure = fit.structure.rename(lambda name: name if name in free else f"{name} (held)")
+    structure = structure.rename(lambda name: name if name in free else f"{name} (held)")
     fixed = {name: tests[name].map(_number) for name in ("estimate", "se")}
-    if fit._hypotheses.has_df:
+    if hypotheses.has_df:
         fixed["df"] = tests["df"].map("{:.1f}".format)
     fixed["t" if "df" in fixed else "z"] = tests["t"].map("{:.2f}".format)
     fixed["p"] = tests["p"].map(lambda p: "<1e-16" if p < 1e-16 else f"{p:.2g}")
     spreads = {"variance": variances.map(_number), "sd": (variances**0.5).map(_number)}
     tables = [
         _table("Variances", spreads),
-        _table("Correlations", {"estimate": fit.correlations.map("{:.3f}".format)}),
+        _table("Correlations", {"estimate": correlations.map("{:.3f}".format)}),
         _table("Residual structure", {"estimate": structure.map(_number)}),
         _table("Fixed effects", fixed),
     ]
     return [table for table in tables if len(table)]
 
 
-def _notes(fit: Fit) -> list[str]:
-    spec, variances, rivals = fit._estimate.spec, fit.variances, fit.rivals
-    notes = [problem[0].upper() + problem[1:] for problem in fit._estimate.problems]
-    if len(rivals):
-        best = rivals.iloc[0]
-        where = ", ".join(f"{name} = {_number(best[name])}" for name in variances.index)
+def _notes(fit: BestFit) -> list[str]:
+    spec, variances, rivals = fit.spec, fit.variances(), fit.proof.rivals(fit.deviance)
+    notes = [problem[0].upper() + problem[1:] for problem in fit.problems]
+    if rivals:
+        best = rivals[0]
+        where = ", ".join(f"{name} = {_number(best[name])}" for name in variances)
         notes.append(
             f"The likelihood has {counted(len(rivals), 'other peak')}, where a local optimiser "
             f"may stop. The highest is {fit.loglik - best['loglik']:.3g} below this one, at "
             f"{where}. See .rivals."
         )
-    if fit.boundary:
-        zeros = variances.index[variances == 0]
+    if fit.is_boundary:
+        zeros = [name for name, variance in variances.items() if variance == 0]
         cause = f"the variance of {listed(zeros)} is 0"
-        cause = cause if len(zeros) else "a covariance matrix of effects is singular"
+        cause = cause if zeros else "a covariance matrix of effects is singular"
         notes.append(f"Boundary fit: {cause}. A simpler model fits these data as well.")
     if spec.survey:
         count = spec.survey.cluster_of_row.max() + 1
@@ -136,9 +138,9 @@ def _notes(fit: Fit) -> list[str]:
             f"Standard errors are cluster-robust, over the {count:,} levels of "
             f"{spec.survey.top_group}."
         )
-    if fit.n_dropped:
+    if spec.n_dropped:
         causes = ", ".join(f"{name}: {count:,}" for name, count in spec.missing.items())
-        notes.append(f"Dropped {counted(fit.n_dropped, 'row')} with missing values ({causes}).")
-    if fit.dropped_columns:
-        notes.append(f"Dropped collinear fixed effects: {listed(fit.dropped_columns)}.")
+        notes.append(f"Dropped {counted(spec.n_dropped, 'row')} with missing values ({causes}).")
+    if spec.encoder.dropped:
+        notes.append(f"Dropped collinear fixed effects: {listed(spec.encoder.dropped)}.")
     return notes

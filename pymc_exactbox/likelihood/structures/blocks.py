@@ -47,7 +47,7 @@ def distinct_pairs(rows: np.ndarray) -> np.ndarray:
     return is_real[:, :, None] & is_real[:, None, :] & ~np.eye(rows.shape[1], dtype=bool)
 
 
-class Blocks:
+class GroupBlocks:
     """Gives each pair of rows in a group a place in a table of the distinct `keys`.
 
     A pair's key is its distance or, if `ranks` are given, its cell in a square matrix of ranks.

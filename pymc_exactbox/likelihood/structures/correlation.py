@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from formulae import expr
@@ -11,10 +10,10 @@ from formulae import expr
 from pymc_exactbox.likelihood.formula import syntax
 from pymc_exactbox.likelihood.formula.evaluation import Evaluator
 from pymc_exactbox.likelihood.formula.syntax import Node, label
+from pymc_exactbox.likelihood.formula.terms import groups
 from pymc_exactbox.likelihood.messages import check_choice
-from pymc_exactbox.likelihood.structures.blocks import Blocks, rank_within
+from pymc_exactbox.likelihood.structures.blocks import GroupBlocks, rank_within
 from pymc_exactbox.likelihood.structures.parameters import Parameter, Structure
-from pymc_exactbox.likelihood.structures.variance import group_labels, split_form
 
 _SPATIAL: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exponential": lambda r: np.exp(-r),
@@ -34,13 +33,13 @@ _MOST_UNSTRUCTURED_POSITIONS = 30
 class Correlation(Structure):
     """The table holds the correlation for each of `blocks.keys`."""
 
-    def __init__(self, description: str, parameters: list[Parameter], blocks: Blocks) -> None:
+    def __init__(self, description: str, parameters: list[Parameter], blocks: GroupBlocks) -> None:
         super().__init__(description, parameters)
         self.blocks = blocks
 
 
 class CompoundSymmetric(Correlation):
-    def __init__(self, description: str, blocks: Blocks) -> None:
+    def __init__(self, description: str, blocks: GroupBlocks) -> None:
         super().__init__(description, [Parameter("rho", -1 / (blocks.largest - 1), 1.0)], blocks)
 
     def candidate_starts(self) -> list[np.ndarray]:
@@ -53,7 +52,7 @@ class CompoundSymmetric(Correlation):
 class Unstructured(Correlation):
     is_coupled = True
 
-    def __init__(self, description: str, blocks: Blocks, positions: np.ndarray) -> None:
+    def __init__(self, description: str, blocks: GroupBlocks, positions: np.ndarray) -> None:
         self.size = len(positions)
         self.pairs = np.triu_indices(self.size, 1)
         names = [f"cor[{positions[i]:g},{positions[j]:g}]" for i, j in np.transpose(self.pairs)]
@@ -74,7 +73,7 @@ class Unstructured(Correlation):
 class FirstOrder(Correlation):
     """``phi ** distance``. In continuous time phi is positive, and is searched as a range."""
 
-    def __init__(self, description: str, blocks: Blocks, *, is_continuous: bool) -> None:
+    def __init__(self, description: str, blocks: GroupBlocks, *, is_continuous: bool) -> None:
         self.is_continuous = is_continuous
         super().__init__(description, [Parameter("phi", 0 if is_continuous else -1, 1.0)], blocks)
         if blocks.spacing < 0.005:
@@ -104,7 +103,7 @@ class Arma(Correlation):
 
     is_coupled = True
 
-    def __init__(self, description: str, blocks: Blocks, p: int, q: int) -> None:
+    def __init__(self, description: str, blocks: GroupBlocks, p: int, q: int) -> None:
         self.p, self.q = p, q
         self.lags = blocks.keys.astype(int)
         if not 0 < p + q <= self.lags[-1] or min(p, q) < 0:
@@ -157,7 +156,7 @@ def _from_partial(partial: list[float]) -> list[float]:
 
 
 class Spatial(Correlation):
-    def __init__(self, description: str, blocks: Blocks, kind: str, *, nugget: bool) -> None:
+    def __init__(self, description: str, blocks: GroupBlocks, kind: str, *, nugget: bool) -> None:
         self.kind = kind
         parameters = [Parameter("range", 0.0, unit=blocks.spacing), Parameter("nugget", 0.0, 1.0)]
         super().__init__(description, parameters[: 1 + nugget], blocks)
@@ -189,25 +188,22 @@ def parse_correlation(text: str) -> Node:
 def build_correlation(call: Node, evaluator: Evaluator) -> Correlation:
     kind, description = label(call.callee), label(call)
     (form,), named = syntax.arguments(call)
-    options: dict[str, Any] = {key: evaluator.evaluate(node) for key, node in named.items()}
-    position, group = split_form(form)
-    codes = np.zeros(len(evaluator.columns), np.int64)
-    if group is not None:
-        codes = group_labels(group, evaluator).codes
+    options = {key: evaluator.evaluate(node) for key, node in named.items()}
+    codes, positions = groups_and_positions(form, evaluator)
     if np.bincount(codes).max() < 2:
         raise ValueError(f"{description} has nothing to correlate: each group has one row")
-    positions = coordinates(position, codes, evaluator)
     if kind not in _SPATIAL and positions.shape[1] > 1:
         raise ValueError(f"{description} takes one position; several need a spatial correlation")
 
     if kind == "compound_symmetric":
-        return CompoundSymmetric(description, Blocks(codes, rank_within(codes)[:, None] + 1.0))
-    blocks = Blocks(codes, positions)
+        return CompoundSymmetric(description, GroupBlocks(codes, rank_within(codes)[:, None] + 1.0))
+    blocks = GroupBlocks(codes, positions)
     if blocks.keys[-1] == 0 or (blocks.keys[0] == 0 and not options.get("nugget")):
+        position = label(syntax.split_form(form)[0])
         cure = "Add nugget=True, or name" if kind in _SPATIAL else "Name"
         raise ValueError(
             f"two rows of one group have the same position in {description}. {cure} the group "
-            f"within which positions are distinct, as in {kind}({label(position)} | group)."
+            f"within which positions are distinct, as in {kind}({position} | group)."
         )
     if kind in _SPATIAL:
         return Spatial(description, blocks, kind, nugget=bool(options.get("nugget")))
@@ -218,7 +214,7 @@ def build_correlation(call: Node, evaluator: Evaluator) -> Correlation:
                 f"{description} has {len(distinct):,} positions, and a correlation for each pair; "
                 f"the limit is {_MOST_UNSTRUCTURED_POSITIONS}. Use ar1(...) or car1(...)."
             )
-        return Unstructured(description, Blocks(codes, positions, ranks), distinct)
+        return Unstructured(description, GroupBlocks(codes, positions, ranks), distinct)
     if kind != "car1" and np.any(blocks.keys % 1):
         raise ValueError(f"{description} needs whole-number times; for others use car1(...)")
     if kind == "arma":
@@ -226,8 +222,12 @@ def build_correlation(call: Node, evaluator: Evaluator) -> Correlation:
     return FirstOrder(description, blocks, is_continuous=kind == "car1")
 
 
-def coordinates(position: Node, codes: np.ndarray, evaluator: Evaluator) -> np.ndarray:
-    """The columns of ``x + y``; for ``1``, each row's place in its group."""
+def groups_and_positions(form: Node, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
+    """The innermost group and the columns of ``x + y | a/b``; ``1`` is the place in the group."""
+    position, group = syntax.split_form(form)
+    codes = np.zeros(len(evaluator.columns), np.int64)
+    if group is not None:
+        codes = evaluator.group(*groups(group)[-1]).codes
     if isinstance(position, expr.Literal):
-        return rank_within(codes)[:, None] + 1.0
-    return np.column_stack([evaluator.numbers(node) for node in syntax.operands(position, "+")])
+        return codes, rank_within(codes)[:, None] + 1.0
+    return codes, np.column_stack(list(map(evaluator.numbers, syntax.operands(position, "+"))))

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_exactbox.likelihood.formula import syntax
 from pymc_exactbox.likelihood.formula.evaluation import Evaluator
-from pymc_exactbox.likelihood.formula.labels import Labels, interaction, warn_of_near_duplicates
+from pymc_exactbox.likelihood.formula.labels import Labels
 from pymc_exactbox.likelihood.formula.syntax import Node, label
 from pymc_exactbox.likelihood.formula.terms import groups
 from pymc_exactbox.likelihood.messages import check_choice
@@ -88,27 +88,13 @@ def build_variance(calls: list[Node], evaluator: Evaluator) -> list[VarianceFunc
     functions = []
     for call, family in zip(calls, kinds, strict=True):
         kind = label(call.callee)
-        covariate, stratum = split_form(call.args[0])
+        covariate, stratum = syntax.split_form(call.args[0])
         if kind == "by":
             covariate, stratum = None, covariate if stratum is None else stratum
         values = np.ones(len(evaluator.columns))
         if covariate is not None:
             values = evaluator.numbers(covariate)
-        strata = None if stratum is None else group_labels(stratum, evaluator)
+        strata = None if stratum is None else evaluator.group(*groups(stratum)[-1])
         tag = f"({label(call.args[0])})" if kinds.count(family) > 1 else ""
         functions.append(VarianceFunction(label(call), kind, values, strata, tag))
     return functions
-
-
-def split_form(form: Node) -> tuple[Node, Node | None]:
-    """The two sides of ``covariate | group``."""
-    return (form.left, form.right) if syntax.operator_of(form) == "|" else (form, None)
-
-
-def group_labels(node: Node, evaluator: Evaluator) -> Labels:
-    """The innermost group of ``g``, ``a:b`` or ``a/b``."""
-    name, factors = groups(node)[-1]
-    parts = [evaluator.labels(factor) for factor in factors]
-    for part in parts:
-        warn_of_near_duplicates(part)
-    return interaction(name, parts)

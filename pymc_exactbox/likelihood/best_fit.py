@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from pymc_exactbox.likelihood import parameters
 from pymc_exactbox.likelihood.checks import separation, unidentified_variances
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
@@ -21,7 +24,7 @@ _LARGEST_RATIO = 3e5
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class BestFit:
     """`problems` are sentences for the user, and `is_converged` is False if there is no maximum."""
 
     deviance: Deviance
@@ -34,6 +37,36 @@ class Estimate:
     def spec(self) -> Specification:
         return self.deviance.spec
 
+    @property
+    def loglik(self) -> float:
+        return -0.5 * self.solution.deviance
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.solution.point) + len(self.solution.coefficients)
+
+    @property
+    def is_boundary(self) -> bool:
+        effects = self.deviance.effects
+        scales = self.solution.point[: effects.n_parameters][effects.is_scale]
+        return self.proof.has_zero_residual or not scales.all()
+
+    def criteria(self) -> tuple[float, float]:
+        """AIC and BIC."""
+        deviance, count = self.solution.deviance, self.n_parameters
+        return deviance + 2.0 * count, deviance + math.log(self.spec.n_rows) * count
+
+    def variances(self) -> dict[str, float]:
+        named = parameters.variances(self.deviance, self.solution.point)
+        return named | {parameters.RESIDUAL: 0.0} if self.proof.has_zero_residual else named
+
+    @cached_property
+    def by_ml(self) -> BestFit:
+        if not self.spec.is_restricted:
+            return self
+        spec = replace(self.spec, is_restricted=False)
+        return find_best_fit(spec, certify=self.proof.is_certified)
+
 
 def deviance_for(spec: Specification) -> Deviance:
     if spec.mean is not None:
@@ -44,7 +77,7 @@ def deviance_for(spec: Specification) -> Deviance:
 
 
 @one_blas_thread()
-def estimate(spec: Specification, *, certify: bool) -> Estimate:
+def find_best_fit(spec: Specification, *, certify: bool) -> BestFit:
     deviance, problems = deviance_for(spec), unidentified_variances(spec)
     if problems:
         proof, solution = Proof(reason="a variance is not identified"), None
@@ -53,13 +86,13 @@ def estimate(spec: Specification, *, certify: bool) -> Estimate:
     else:
         proof, solution = Proof(reason="it was turned off with certify=False"), None
     if solution is not None and proof.is_certified:
-        return Estimate(deviance, solution, proof, True, problems)
+        return BestFit(deviance, solution, proof, True, problems)
 
     searched, is_converged = deviance.minimise()
     if solution is None or searched.deviance < solution.deviance + TOLERANCE:
         solution = searched
     failure = _failure(deviance, solution, is_converged)
-    return Estimate(deviance, solution, proof, not failure, problems + failure)
+    return BestFit(deviance, solution, proof, not failure, problems + failure)
 
 
 def _failure(deviance: Deviance, solution: Solution, is_converged: bool) -> list[str]:

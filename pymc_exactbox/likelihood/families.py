@@ -14,7 +14,7 @@ from pymc_exactbox.model import LOG_2PI
 LINKS = {"gaussian": ("identity",), "binomial": ("logit", "probit"), "poisson": ("log",)}
 
 
-class Derivatives(NamedTuple):
+class RowDerivatives(NamedTuple):
     """For a unit weight. `curvature` is the observed information, `information` the expected."""
 
     loglik: np.ndarray
@@ -25,7 +25,7 @@ class Derivatives(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class ResponseFamily:
     name: str
     link: str
 
@@ -50,20 +50,20 @@ class Family:
         failures, successes = special.gammaln(1.0 + trials * np.stack([1.0 - y, y]))
         return special.gammaln(trials + 1.0) - failures - successes
 
-    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> Derivatives:
+    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
         if self.link == "log":
             mean = np.exp(eta)
-            return Derivatives(y * eta - mean, y - mean, mean, mean, np.ones_like(eta))
+            return RowDerivatives(y * eta - mean, y - mean, mean, mean, np.ones_like(eta))
         if self.link == "logit":
             odds = np.exp(-np.abs(eta))
             likelier = 1.0 / (1.0 + odds)
             mean, variance = np.where(eta > 0, likelier, odds * likelier), odds * likelier**2
             loglik = y * eta - np.maximum(eta, 0.0) - np.log1p(odds)
-            return Derivatives(loglik, y - mean, variance, variance, 1.0 - 2.0 * mean)
+            return RowDerivatives(loglik, y - mean, variance, variance, 1.0 - 2.0 * mean)
         log_success, log_failure = special.log_ndtr(eta), special.log_ndtr(-eta)
         log_density = -0.5 * (eta**2 + LOG_2PI)
         up, down = np.exp(log_density - log_success), np.exp(log_density - log_failure)
-        return Derivatives(
+        return RowDerivatives(
             y * log_success + (1.0 - y) * log_failure,
             y * up - (1.0 - y) * down,
             y * up * (up + eta) + (1.0 - y) * down * (down - eta),
@@ -72,9 +72,9 @@ class Family:
         )
 
 
-def family_for(name: str, link: str | None) -> Family | None:
+def family_for(name: str, link: str | None) -> ResponseFamily | None:
     """None stands for the Gaussian."""
     check_choice("family", name, LINKS)
     link = LINKS[name][0] if link is None else link
     check_choice(f"the link of the {name} family", link, LINKS[name])
-    return None if name == "gaussian" else Family(name, link)
+    return None if name == "gaussian" else ResponseFamily(name, link)

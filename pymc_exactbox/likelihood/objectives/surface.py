@@ -1,4 +1,4 @@
-"""The covariance of the estimates, from the deviance's curvature at its minimum."""
+"""The deviance around a solution, and the covariance of the estimates from its curvature."""
 
 from __future__ import annotations
 
@@ -8,21 +8,24 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from pymc_exactbox.likelihood.core.search import Search
+from pymc_exactbox.likelihood.core.search import LocalSearch
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
 from pymc_exactbox.runtime.threads import one_blas_thread
 
 
 class Surface:
-    """The deviance in all its parameters: the point, then the coefficients along `axes`."""
+    """The deviance in all its parameters: the point, then the coefficients along `axes`.
+
+    A step of one along an axis is one row's standard error.
+    """
 
     def __init__(self, deviance: Deviance, solution: Solution) -> None:
         self.deviance, self.solution = deviance, solution
         self.n_point, n_fixed = len(solution.point), len(solution.coefficients)
         self.axes = solution.root * np.sqrt(deviance.total_weight)
         self.centre = np.append(solution.point, np.zeros(n_fixed))
-        self.curvature = deviance.joint_curvature(n_fixed)
+        self.curvature = np.append(deviance.curvature(), [2.0 * deviance.total_weight] * n_fixed)
 
     def coefficients(self, x: np.ndarray) -> np.ndarray:
         return self.solution.coefficients + self.axes @ x[self.n_point :]
@@ -38,13 +41,15 @@ class Surface:
         """In a linear model the coefficients are asymptotically independent of the variances."""
         deviance, size = self.deviance, self.n_point
         if not isinstance(deviance, GaussianDeviance):
-            return _invert_hessian(Search(self, self.curvature), self.centre)
+            return _invert_hessian(LocalSearch(self, self.curvature), self.centre)
 
         def at_estimates(point: np.ndarray) -> tuple[float, np.ndarray]:
             return deviance.joint(point, self.solution.coefficients)[:2]
 
         objective = at_estimates if deviance.spec.survey else deviance.profiled
-        of_point = _invert_hessian(Search(objective, self.curvature[:size]), self.solution.point)
+        of_point = _invert_hessian(
+            LocalSearch(objective, self.curvature[:size]), self.solution.point
+        )
         return linalg.block_diag(of_point, np.diag(1.0 / self.curvature[size:]))
 
     @cached_property
@@ -74,7 +79,7 @@ class Surface:
 
 
 @one_blas_thread()
-def _invert_hessian(search: Search, point: np.ndarray) -> np.ndarray:
+def _invert_hessian(search: LocalSearch, point: np.ndarray) -> np.ndarray:
     """Directions in which the deviance is flat, as on a boundary, are left out."""
     units = np.outer(search.unit, search.unit)
     eigenvalues, vectors = np.linalg.eigh(search.hessian(search.at(point), central=True) * units)
