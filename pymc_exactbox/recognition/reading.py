@@ -15,7 +15,7 @@ from pymc_exactbox.recognition import frontends
 from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.guard import check_against_logp
 from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS, largest_block
-from pymc_exactbox.recognition.deterministics import with_deterministics
+from pymc_exactbox.recognition.deterministics import count_entries, with_deterministics
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.graph.watch import Watch
@@ -53,6 +53,12 @@ class Reading:
         `log_variances` has shape (S, d); `effects` holds an (S, size) array for each block.
         """
         return self._snapshot.values(log_variances, effects)
+
+    def entries_per_draw(self, values: dict[str, np.ndarray]) -> int:
+        """How many numbers the first of these draws holds, once it has its Deterministics."""
+        wanted = frontends.recorded_deterministics(self.model, self._bambi_model)
+        draw = {name: x[0] for name, x in values.items()}
+        return sum(map(np.size, draw.values())) + count_entries(self.model, wanted, draw)
 
     def finish_posterior(self, dataset: xr.Dataset) -> xr.Dataset:
         """Make draws of the free variables into the posterior that sampling the model gives."""

@@ -57,7 +57,7 @@ def sample(
     with one_blas_thread(), progress(progressbar) as report:
         posterior = Posterior.of(model)
         size = len(posterior.reduction.effect_scale) + len(posterior.target.priors)
-        require_output_memory(chains * draws, size)
+        require_output_memory(chains * draws, max(size, _entries_per_draw(posterior)))
         boxes = envelope(posterior.target, _SLACK)
         values: dict[str, np.ndarray] = {}
         log_variances, proposals = draw_log_variances(posterior.target, boxes, chains * draws, rng)
@@ -71,6 +71,12 @@ def sample(
                 values[name][start : start + step] = drawn
             report(f"Drawing: {start + len(batch):,}", (start + len(batch)) / (chains * draws))
         return _as_trace(posterior, values, proposals, chains, time.perf_counter() - began)
+
+
+def _entries_per_draw(posterior: Posterior) -> int:
+    centre = posterior.target.centre[None]
+    effects = draw_effects(posterior.reduction, centre, np.random.default_rng(0))
+    return posterior.reading.entries_per_draw(posterior.reading.values(centre, effects))
 
 
 def _as_trace(

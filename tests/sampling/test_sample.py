@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import arviz as az
@@ -9,6 +10,7 @@ import oracle
 import pandas as pd
 import pymc as pm
 import pymc_models
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.special import softmax
@@ -111,12 +113,67 @@ def test_the_number_of_threads_does_not_change_the_draws():
         ({"draws": 0}, "draws must be a positive whole number"),
         ({"chains": 1.5}, "chains must be a positive whole number"),
         ({"random_seed": "seven"}, "random_seed must be"),
-        ({"draws": 10**9}, "would take 417 GiB"),
+        ({"draws": 10**9}, "would take 715 GiB"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         xb.sample(model=pymc_models.intercepts(), **options)
+
+
+# Each as PyTensor and as NumPy compute it for one draw.
+AWKWARD = {
+    "masked sum": (lambda u: u[u > 0].sum(), lambda u: u[u > 0].sum()),
+    "masked update": (lambda u: u[u < 0].set(0.0), lambda u: np.maximum(u, 0)),
+    "count": (lambda u: pt.nonzero(u > 0)[0].size, lambda u: (u > 0).sum()),
+    "distinct": (lambda u: pt.unique(pt.floor(u)).sum(), lambda u: np.unique(np.floor(u)).sum()),
+    "slice": (lambda u: u[: u.argmax()].sum(), lambda u: u[: u.argmax()].sum()),
+    "range": (lambda u: pt.arange(u.argmax()).sum(), lambda u: np.arange(u.argmax()).sum()),
+    "order": (lambda u: u[pt.argsort(u)][:3], lambda u: np.sort(u)[:3]),
+    "repeat": (lambda u: pt.repeat(u[0], u.argmin()).sum(), lambda u: u[0] * u.argmin()),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_deterministics_need_not_vectorise(name):
+    graph, expected = AWKWARD[name]
+    with pymc_models.intercepts() as model:
+        pm.Deterministic("awkward", graph(model["u"]))
+        drawn = group(xb.sample(30, chains=1, random_seed=0), "posterior").sel(chain=0)
+    np.testing.assert_allclose(drawn["awkward"], [expected(u) for u in drawn["u"].values])
+    np.testing.assert_allclose(drawn["u"], drawn["a"] + drawn["tau"] * drawn["z"])
+
+
+def test_a_deterministic_may_hold_a_draw_of_its_own():
+    with pymc_models.intercepts() as model:
+        pm.Deterministic("new", pm.Normal.dist(model["u"], 1e-9))
+        drawn = group(xb.sample(5, random_seed=0), "posterior")
+    np.testing.assert_allclose(drawn["new"].values, drawn["u"].values, atol=1e-7)
+
+
+def test_a_deterministic_of_changing_shape_is_named():
+    with pymc_models.intercepts() as model:
+        pm.Deterministic("positive", model["u"][model["u"] > 0])
+        with pytest.raises(ValueError, match=r"'positive' has shape .* in another"):
+            xb.sample(50, random_seed=0)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, lambda grid: pm.Data("grid", grid)])
+def test_memory_is_counted_and_bounded_for_deterministics(wrap):
+    with pymc_models.intercepts() as model:
+        grid = np.linspace(0, 1, 100_000)
+        curve = pt.exp(model["b"] * wrap(grid))
+        pm.Deterministic("area", curve.mean())
+        xb.sample(1)
+        tracemalloc.start()
+        drawn = group(xb.sample(100, random_seed=0), "posterior")
+        pm.Deterministic("curve", curve)
+        with pytest.raises(ValueError, match="40,000 draws of 100,025 numbers would take 30 GiB"):
+            xb.sample(10_000)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    np.testing.assert_allclose(drawn["area"], np.expm1(drawn["b"]) / drawn["b"], rtol=1e-5)
+    assert peak < 400 * grid.nbytes / 2
 
 
 def test_bambi_predicts_from_exact_draws():
