@@ -8,10 +8,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import threading
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import scipy.linalg  # noqa: F401  (only a library that is loaded can be found)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -20,7 +23,16 @@ _holders: list[Any] = []
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    blas = ThreadpoolController().select(user_api="blas")
+    if not blas.info() and os.environ.get("VECLIB_MAXIMUM_THREADS") != "1":
+        warnings.warn(
+            "threadpoolctl finds no BLAS library that it can hold to one thread, so a seed may "
+            "give other draws when the number of threads changes. Upgrade threadpoolctl or, with "
+            "Apple's Accelerate, set VECLIB_MAXIMUM_THREADS=1 before starting Python.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return blas
 
 
 @contextlib.contextmanager
