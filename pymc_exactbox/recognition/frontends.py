@@ -5,10 +5,9 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
-
-from pymc_exactbox._compat import group, make_trace
 
 
 def resolve(model: Any) -> tuple[Any, Any]:
@@ -30,8 +29,20 @@ def recorded_deterministics(model: Any, bambi_model: Any) -> list[Any]:
 
 
 def as_bambi_posterior(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
-    """Shift the intercept back and drop the offsets, by the code that Bambi's `fit` uses."""
-    trace = bambi_model.backend._clean_results(
-        make_trace({"posterior": posterior}), omit_offsets=True, include_response_params=False
-    )
-    return group(trace, "posterior")
+    """The draws as Bambi's `fit` returns them, and as its `predict` expects them."""
+    posterior = posterior.drop_vars([x for x in posterior if str(x).endswith("_offset")])
+    posterior.attrs["modeling_interface"] = "bambi"
+    posterior.attrs["modeling_interface_version"] = sys.modules["bambi"].__version__
+    # Up to 0.21, `fit` edits the draws. In later graphs the true intercept is a Deterministic.
+    built = getattr(bambi_model.backend, "distributional_components", {})
+    if not built:
+        return posterior
+    for component in (part.component for part in built.values()):
+        if component.intercept_term and bambi_model.center_predictors:
+            name = component.intercept_term.alias or component.intercept_term.name
+            for term in component.common_terms.values():
+                means = np.ravel(np.mean(term.data, axis=0))
+                slopes = posterior[term.alias or term.name].to_numpy()
+                posterior[name] = posterior[name] - slopes.reshape(*slopes.shape[:2], -1) @ means
+    dims = [dim for dim in bambi_model.backend.model.coords if dim in posterior.dims]
+    return posterior.transpose(..., *sorted(dims, key=lambda dim: dim.endswith("__factor_dim")))

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-from pymc.logprob.abstract import _logprob
+import pymc as pm
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
@@ -26,12 +26,14 @@ def log_density(model: Any, term: Variable) -> Variable:
         return term
     node = term.owner
     if isinstance(node.op, RandomVariable) and kind(node.op):
-        types = tuple(x.type for x in (term, *node.inputs))
-        blanks, logp = _template(node.op, types)
+        types = tuple(tuple(x.type for x in side) for side in (node.inputs, node.outputs))
+        blanks, logp = _template(node.op, *types, term.index)
         actual = dict(zip(blanks, (term, *node.inputs), strict=True))
     else:
-        actual = {term.type(): term}
-        logp = _logprob(node.op, tuple(actual), *_blank_inputs(node, actual))
+        value = term.type()
+        actual = {value: term}
+        blank = Apply(node.op, _blank_inputs(node, actual), [x.type() for x in node.outputs])
+        logp = pm.logp(blank.outputs[term.index], value)
     return _filled_in(logp, actual)
 
 
@@ -45,9 +47,12 @@ def _filled_in(output: Variable, actual: dict[Variable, Variable]) -> Variable:
 
 
 @functools.lru_cache(maxsize=128)
-def _template(op: Any, types: tuple[Any, ...]) -> tuple[list[Variable], Variable]:
-    value, *inputs = blanks = [make() for make in types]
-    return blanks, _logprob(op, (value,), *inputs)
+def _template(
+    op: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...], index: int
+) -> tuple[list[Variable], Variable]:
+    node = Apply(op, [make() for make in inputs], [make() for make in outputs])
+    value = outputs[index]()
+    return [value, *node.inputs], pm.logp(node.outputs[index], value)
 
 
 def _blank_inputs(node: Apply, actual: dict[Variable, Variable]) -> list[Variable]:

@@ -94,8 +94,9 @@ def _batched(node: Apply) -> Runner:
     op = node.op
     if kind(op.core_op) == "Dot":
         return lambda left, right: [left @ right]
-    core = runner(op._create_dummy_core_node(node.inputs))
     n_batch = op.batch_ndim(node)
+    blanks = [x.type.clone(shape=x.type.shape[n_batch:])() for x in node.inputs]
+    core = runner(op.core_op.make_node(*blanks))
 
     def run(*inputs: Any) -> list[Any]:
         if n_batch == 0:
