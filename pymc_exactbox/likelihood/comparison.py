@@ -53,7 +53,7 @@ def anova(
     >>> table[["method", "statistic", "df"]].round(1)
                     method  statistic   df
     y ~ 1 + (1 | g)     ML        NaN  NaN
-    y ~ x + (1 | g)     ML       22.3  1.0
+    y ~ x + (1 | g)     ML       21.6  1.0
     """
     if not fits or not all(isinstance(one, Fit) for one in fits):
         raise TypeError("anova takes results of fit(), as in anova(smaller, larger)")

@@ -56,7 +56,12 @@ def _log(x: np.ndarray, base: float = math.e) -> np.ndarray:
     return np.log(x) / math.log(base)
 
 
-_CONSTANTS: dict[str, Any] = {"pi": math.pi, "np.pi": math.pi, "TRUE": True, "FALSE": False}
+_CONSTANTS: dict[str, Any] = {
+    "pi": math.pi,
+    "np.pi": math.pi,
+    "TRUE": True,
+    "FALSE": False,
+}
 _CONSTANTS |= {"Sum": Sum, "Treatment": Treatment}
 _OPERATORS: dict[str, Callable[..., ArrayLike]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.float_power},
@@ -191,7 +196,7 @@ class Evaluator:
             return self.memory.setdefault(text, _STATEFUL[name]())
         if name in ("Sum", "Treatment"):
             return Sum if name == "Sum" else Treatment
-        function = elementwise_function(name) or _SUMMARIES.get(name)
+        function = _elementwise_function(name) or _SUMMARIES.get(name)
         if function is None:
             hint = suggestion(name, _KNOWN, "functions")
             raise ValueError(
@@ -220,7 +225,7 @@ class Evaluator:
         return replace(labels, encoding=encoding)
 
 
-def elementwise_function(name: str) -> Callable[..., ArrayLike] | None:
+def _elementwise_function(name: str) -> Callable[..., ArrayLike] | None:
     if name.startswith("np.") and isinstance(getattr(np, name[3:], None), np.ufunc):
         return getattr(np, name[3:])
     return _FUNCTIONS.get(name)
@@ -237,7 +242,7 @@ def evaluate_numeric(
         return _OPERATORS[node.operator.lexeme](left, right)
     if kind is expr.Call:
         name = label(node.callee)
-        function = functions.get(name) or elementwise_function(name)
+        function = functions.get(name) or _elementwise_function(name)
         if function is None:
             raise ValueError(f"the formula calls {name}(); pass that function as mean=")
         return function(*[evaluate_numeric(arg, values, functions) for arg in node.args])

@@ -27,11 +27,6 @@ def estimated_effects(found: BestFit) -> list[np.ndarray]:
     return found.deviance.effects.split(found.solution.effects)
 
 
-def fitted_mean(found: BestFit) -> np.ndarray:
-    values, family = predictor(found, found.spec.rows, estimated_effects(found)), found.spec.family
-    return values if family is None else family.mean(values)
-
-
 def noise_sd(found: BestFit) -> np.ndarray:
     """Each row's residual standard deviation in a Gaussian model."""
     deviance, point, errors = found.deviance, found.solution.point, found.spec.errors

@@ -21,8 +21,10 @@ KINDS = ("response", "pearson", "normalized", "deviance")
 def residuals(found: BestFit, kind: str) -> np.ndarray:
     kind = "normalized" if kind == "normalised" else kind
     check_choice("kind", kind, KINDS)
-    spec, mean = found.spec, prediction.fitted_mean(found)
-    raw, family = spec.response - mean, spec.family
+    spec, family = found.spec, found.spec.family
+    predictor = prediction.predictor(found, spec.rows, prediction.estimated_effects(found))
+    mean = predictor if family is None else family.mean(predictor)
+    raw = spec.response - mean
     if kind == "response":
         return raw
     if family is None:
@@ -34,7 +36,6 @@ def residuals(found: BestFit, kind: str) -> np.ndarray:
     weights = spec.weights if spec.trials is None else spec.weights * spec.trials
     if kind != "deviance":
         return raw * np.sqrt(weights / np.maximum(family.variance(mean), 1e-300))
-    predictor = prediction.predictor(found, spec.rows, prediction.estimated_effects(found))
     gap = family.saturated(spec.response) - family.derivatives(predictor, spec.response).loglik
     return np.sign(raw) * np.sqrt(2.0 * weights * np.maximum(gap, 0.0))
 

@@ -11,7 +11,7 @@ from pymc_exactbox.likelihood.specification import Specification
 
 class GeneralisedDeviance(LaplaceDeviance):
     def __init__(self, spec: Specification, family: ResponseFamily) -> None:
-        self.family = family
+        self.family, self.offset = family, spec.rows.offset[:, None]
         self.is_canonical = family.link != "probit"
         trials = np.ones(spec.n_rows) if spec.trials is None else spec.trials
         prior = spec.survey.of_rows if spec.survey else spec.weights
@@ -21,9 +21,6 @@ class GeneralisedDeviance(LaplaceDeviance):
         self.constant = -2.0 * float(best.sum())
         initial = _fit_fixed_effects(spec, family, self.weights)
         super().__init__(spec, spec.rows.fixed[:, None, :], initial, np.ones((spec.n_rows, 1)))
-
-    def offset(self) -> np.ndarray:
-        return self.spec.rows.offset[:, None]
 
     def local(self, predictors: np.ndarray) -> Local:
         at, weights = self.family.derivatives(predictors[:, 0], self.spec.response), self.weights

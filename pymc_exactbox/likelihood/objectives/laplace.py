@@ -49,6 +49,7 @@ class LaplaceDeviance(Deviance):
     """`fixed` is (rows, predictors, coefficients). `initial` is a fit without random effects."""
 
     constant = 0.0
+    offset: np.ndarray | float = 0.0
     is_canonical = False
 
     def __init__(
@@ -101,7 +102,7 @@ class LaplaceDeviance(Deviance):
 
     def mode(self, factors: np.ndarray, coefficients: np.ndarray) -> Mode:
         """Newton's method with step halving, from the last mode found."""
-        base = (self.flat_fixed @ coefficients).reshape(-1, self.n_predictors) + self.offset()
+        base = (self.flat_fixed @ coefficients).reshape(-1, self.n_predictors) + self.offset
         penalty, transposed = self.effects.penalty, factors[self.effects.transposition]
 
         def at(spherical: np.ndarray) -> tuple[np.ndarray, np.ndarray, Local, float]:
@@ -132,9 +133,6 @@ class LaplaceDeviance(Deviance):
             else:
                 break
         raise np.linalg.LinAlgError("the conditional modes of the random effects were not found")
-
-    def offset(self) -> np.ndarray | float:
-        return 0.0
 
     def joint(
         self, point: np.ndarray, coefficients: np.ndarray
