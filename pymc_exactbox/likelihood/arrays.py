@@ -1,7 +1,5 @@
 """From design matrices to a `Specification`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """From a formula, a DataFrame and options to a `Specification`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Designs that cannot be fitted, and fits that should not be trusted as they stand."""
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np

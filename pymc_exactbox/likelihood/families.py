@@ -1,7 +1,5 @@
 """Binomial and Poisson responses: each row's log likelihood as a function of its predictor."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

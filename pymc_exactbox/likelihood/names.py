@@ -1,7 +1,5 @@
 """Named estimates that also answer to R's spelling of their names."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """The options of `fit`, and which of them go together."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral

@@ -1,7 +1,5 @@
 """The variance parameters on the scales on which they are reported."""
 
-from __future__ import annotations
-
 import math
 from itertools import combinations
 

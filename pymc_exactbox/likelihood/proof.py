@@ -1,7 +1,5 @@
 """Hands a model to the branch and bound, and checks its answer against the core's."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """A model and its data, checked and ready to be fitted."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

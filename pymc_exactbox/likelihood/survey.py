@@ -1,7 +1,5 @@
 """Sampling weights at each level of a nested model (Bailey and others, the WeMix paper)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Random terms, and their arrangement into one sparse design."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ SciPy's quasi-Newton methods stop at the first infinite value, which a correlati
 is not positive definite gives here, and their overhead exceeds a small model's deviance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

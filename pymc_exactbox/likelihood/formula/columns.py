@@ -1,7 +1,5 @@
 """The columns that a model reads, on the rows where none of them is missing."""
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 

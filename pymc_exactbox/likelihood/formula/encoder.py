@@ -1,7 +1,5 @@
 """Builds the fixed and random designs of a formula, for the fitted rows and for new ones."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

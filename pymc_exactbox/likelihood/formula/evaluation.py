@@ -1,7 +1,5 @@
 """Evaluates the expressions in a formula. Only the functions listed here can be called."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Categorical columns, and the slips that spreadsheets leave in them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence

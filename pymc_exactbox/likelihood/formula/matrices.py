@@ -1,7 +1,5 @@
 """Model matrices with R's choice of contrasts and `formulae`'s names."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 

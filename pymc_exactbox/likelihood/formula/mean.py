@@ -1,7 +1,5 @@
 """A non-linear mean: a Python function, or the middle of an nlmer formula."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """Reads and checks the response of each family."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

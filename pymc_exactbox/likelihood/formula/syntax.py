@@ -1,7 +1,5 @@
 """The `formulae` parser, taught the parts of R's syntax that it lacks."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Type III hypotheses, as SAS defines them and lmerTest reports them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder

@@ -1,7 +1,5 @@
 """t, F and Wald tests."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Wald intervals, and likelihood profiles with the intervals that they give."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

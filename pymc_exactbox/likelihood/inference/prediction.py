@@ -1,7 +1,5 @@
 """Means for given effects, and simulated responses."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

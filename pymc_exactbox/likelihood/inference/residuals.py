@@ -1,7 +1,5 @@
 """Residuals, and the dependence that is left in them."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """What every kind of deviance offers to the search and to inference."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 

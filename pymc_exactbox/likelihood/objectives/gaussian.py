@@ -1,7 +1,5 @@
 """The linear mixed model's deviance: ML, REML and the survey pseudo-likelihood."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

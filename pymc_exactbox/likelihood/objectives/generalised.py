@@ -1,7 +1,5 @@
 """The Laplace deviance of a binomial or Poisson model."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_exactbox.likelihood.families import ResponseFamily

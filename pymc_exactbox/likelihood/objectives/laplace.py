@@ -4,8 +4,6 @@ A generalised model has one predictor per row, a non-linear one has one per para
 mean. As in lme4, the determinant uses the expected (Gauss-Newton) curvature.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from typing import NamedTuple
 

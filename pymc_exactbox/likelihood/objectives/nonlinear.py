@@ -1,7 +1,5 @@
 """The Laplace deviance of a Gaussian response whose mean is a function of named parameters."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import optimize
 

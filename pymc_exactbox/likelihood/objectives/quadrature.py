@@ -1,7 +1,5 @@
 """Adaptive Gauss-Hermite quadrature over one scalar effect, with or without survey weights."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse, special
 

@@ -1,7 +1,5 @@
 """The deviance around a solution, and the covariance of the estimates from its curvature."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 

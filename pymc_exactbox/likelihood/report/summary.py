@@ -1,7 +1,5 @@
 """The summary of a fit, as text and as HTML."""
 
-from __future__ import annotations
-
 import html
 import math
 import textwrap

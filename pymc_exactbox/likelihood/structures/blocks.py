@@ -1,7 +1,5 @@
 """A block-diagonal correlation matrix, as stacks of blocks that are padded to one size."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Residual correlation within groups, with nlme's definitions (Pinheiro and Bates 2000)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The residual covariance as a whole, and the whitening that returns a model to the core."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What variance functions and correlations share: named parameters, free or held."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Variance functions. Each multiplies the residual standard deviation, as in nlme."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_exactbox.likelihood.formula import syntax
