@@ -7,16 +7,22 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.certificate.certificate import Record
+from pymc_exactbox.certificate.certificate import Record, data_digest
 from pymc_exactbox.certificate.interval import Interval, percent_range
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.region import Region, find_region
 from pymc_exactbox.certificate.storage import read_record, write_record
 from pymc_exactbox.certificate.verify import verify
+from pymc_exactbox.lines.line_form import LineForm
+
+if TYPE_CHECKING:
+    import bambi
+    import pymc as pm
 
 # The relative error of converting between a declared value and its axis.
 _CONVERSION = 2.0**-49
@@ -125,9 +131,46 @@ class Certificate:
         self._record.origin.warn_if_stale()
         write_record(self._record, path)
 
-    def verify(self) -> bool:
-        """Prove the bounds again in ball arithmetic. Returns True, or raises ValueError."""
-        return verify(self._record)
+    def verify(self, model: pm.Model | bambi.Model | LineForm | None = None) -> bool:
+        """Prove the bounds again in ball arithmetic, with code that the kernels do not share.
+
+        Parameters
+        ----------
+        model : PyMC model, Bambi model or LineForm, optional
+            Also confirm that the certificate describes this model: its scales, priors and observed
+            data, and its density at points spread over the priors' range and the data's scales.
+            The model of a ``with`` block is not taken unless it is passed.
+
+        Returns
+        -------
+        bool
+            True. Any failure raises.
+
+        Raises
+        ------
+        ValueError
+            If a bound is not proved, the model is another, or it is too large to check.
+
+        Examples
+        --------
+        >>> import pymc_exactbox as xb
+        >>> lines = xb.LineForm(a=[5, 0], b=[1, 1], c=[9, 40], d=[90, 40])
+        >>> xb.certify(lines, rtol=0.1).verify(lines)
+        True
+        """
+        if model is None or isinstance(model, LineForm):
+            return verify(self._record, model)
+        # Imported here, so that a loaded certificate never waits for PyMC.
+        from pymc_exactbox.recognition import read_model
+
+        reading, digests = read_model(model), self._record.origin.digests
+        for name, values in reading.observed.items():
+            if name in digests and digests[name] != data_digest(values):
+                raise ValueError(
+                    "The certificate does not describe this model: it was made from other data "
+                    f"in {name!r}."
+                )
+        return verify(self._record, reading.mixed)
 
     def _axis(self, name: str) -> int:
         if name not in self.names:

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_exactbox._certificate import Certificate
 from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior, reduction_rounding
 from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.certificate import Origin, data_digest
+from pymc_exactbox.certificate.certificate import LINE_SCALES, Origin, data_digest
 from pymc_exactbox.certificate.enclose import (
     DEFAULT_MAX_BOXES,
     DEFAULT_RTOL,
@@ -19,7 +19,7 @@ from pymc_exactbox.certificate.enclose import (
     enclose,
 )
 from pymc_exactbox.lines.line_form import LineForm
-from pymc_exactbox.model import KNOWN, LogPrior, Scale
+from pymc_exactbox.model import KNOWN
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.graph.watch import density_containers
 from pymc_exactbox.reduction import Reduction
@@ -97,7 +97,7 @@ def certify(
     """
     check_settings(rtol, max_boxes)
     if isinstance(model, LineForm):
-        scales: tuple[Scale, ...] = tuple(Scale(n, LogPrior(slope=1.0)) for n in ("var_e", "var_s"))
+        scales = LINE_SCALES
         target = posterior_target(model._row_form(), scales)
         origin = Origin(("The evidence is that of the lines, which carry no constant.",))
     else:

@@ -16,7 +16,10 @@ from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.modes import ModeMap, find_modes
-from pymc_exactbox.model import Scale
+from pymc_exactbox.model import LogPrior, Scale
+
+# A `LineForm` is taken as the density of its two variances.
+LINE_SCALES = tuple(Scale(name, LogPrior(slope=1.0)) for name in ("var_e", "var_s"))
 
 
 def data_digest(values: ArrayLike) -> str:

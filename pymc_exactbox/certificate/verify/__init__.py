@@ -6,14 +6,17 @@ every number that enters a bound is a ball, and a comparison of balls holds only
 
 from __future__ import annotations
 
-from pymc_exactbox.certificate.certificate import Record
+from pymc_exactbox.certificate.certificate import LINE_SCALES, Record
 from pymc_exactbox.certificate.storage import rank_decisions
+from pymc_exactbox.lines.line_form import LineForm
+from pymc_exactbox.model import MixedModel
 
 
-def verify(record: Record) -> bool:
+def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
     """Prove that the boxes tile the priors' support, and that every box's bounds hold.
 
-    Returns True, or raises a ValueError that names the box and the bound it could not prove.
+    With a model, first confirm that the record describes it. Returns True, or raises a ValueError
+    that names what it could not confirm.
     """
     try:
         import flint  # noqa: F401
@@ -22,10 +25,27 @@ def verify(record: Record) -> bool:
             'verify needs python-flint. Install it with: pip install "pymc-exactbox[verify]"'
         ) from error
     from pymc_exactbox.certificate.verify.claims import check_boxes
+    from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
+    from pymc_exactbox.certificate.verify.same_model import (
+        check_density,
+        check_scales,
+        require_affordable,
+    )
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
-    target, boxes = record.target, record.boxes
+    target, boxes, independent = record.target, record.boxes, rank_decisions(record.target)
     priors = [scale.prior for scale in record.scales]
+    if model is not None:
+        scales = LINE_SCALES if isinstance(model, LineForm) else model.scales
+        check_scales(record.scales, scales)
+        likelihood = (
+            LineLikelihood(model.a, model.b, model.c, model.d)
+            if isinstance(model, LineForm)
+            else ModelLikelihood(model)
+        )
+        require_affordable(record, likelihood)
     check_tiling(boxes.lo, boxes.hi, [(prior.lower, prior.upper) for prior in priors])
-    check_boxes(target.form, priors, target.centre.tolist(), rank_decisions(target), boxes)
+    if model is not None:
+        check_density(record, independent, scales, likelihood)
+    check_boxes(target.form, priors, target.centre.tolist(), independent, boxes)
     return True

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from flint import arb
 
-from pymc_exactbox.model import Curve
+from pymc_exactbox.model import Curve, LogPrior
 
 ZERO, INFINITY = arb(0), arb(float("inf"))
 
@@ -30,6 +30,15 @@ class AxisFunction:
 
     slope: arb
     terms: list[tuple[Curve, arb, arb, arb]]
+
+    @classmethod
+    def of(cls, prior: LogPrior) -> AxisFunction:
+        """A prior, less its constant."""
+        terms = [(t.curve, arb(t.weight), arb(t.rate), arb(t.shift)) for t in prior.terms]
+        return cls(arb(prior.slope), terms)
+
+    def value(self, x: arb) -> arb:
+        return self.expand(x, ZERO)[0]
 
     def expand(self, middle: arb, half: arb) -> tuple[arb, arb, arb, arb]:
         """u and u' at `middle`, and the least and the greatest u'' within `half` of it."""

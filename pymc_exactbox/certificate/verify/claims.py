@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb
 
+from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.side import Side
 from pymc_exactbox.certificate.verify.third_order import third_order
@@ -27,19 +26,6 @@ _PRECISIONS = (128, 512, 4096)
 # Each attempt is a whole proof. A larger radius can lower the third-order bound a little, since
 # it takes absolute values, and the radius that the kernels used was padded by an unknown amount.
 _WIDENINGS = (0.0, 1e-9, 1e-6, 1e-3)
-# flint has one precision for the whole process.
-_precision_lock = threading.Lock()
-
-
-@contextlib.contextmanager
-def _precision(bits: int) -> Iterator[None]:
-    with _precision_lock:
-        before = ctx.prec
-        try:
-            ctx.prec = bits
-            yield
-        finally:
-            ctx.prec = before
 
 
 def check_boxes(
@@ -71,7 +57,7 @@ def check_boxes(
 def _check_ranks(density: Callable[[int], Density], dropped: int) -> None:
     column = None
     for bits in _PRECISIONS:
-        with _precision(bits), contextlib.suppress(ZeroDivisionError):
+        with precision(bits):
             if (column := density(bits).wrong_rank(dropped)) is None:
                 return
     raise ValueError(
@@ -93,7 +79,7 @@ def _unproved(
         for bits in _PRECISIONS:
             if not left:
                 return left
-            with _precision(bits), contextlib.suppress(ZeroDivisionError):
+            with precision(bits):
                 if rule == 0:
                     proved = third_order(density(bits), sides, widening)
                 else:

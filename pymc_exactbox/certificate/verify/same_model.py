@@ -1,0 +1,170 @@
+"""Hold a certificate against the model that it is said to describe."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import numpy as np
+from flint import arb
+
+from pymc_exactbox.certificate.certificate import Record
+from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
+from pymc_exactbox.certificate.verify.balls import precision
+from pymc_exactbox.certificate.verify.density import Density
+from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
+from pymc_exactbox.certificate.verify.points import POINTS_PER_AXIS, Point, choose_points
+from pymc_exactbox.certificate.verify.side import Side
+from pymc_exactbox.model import LogPrior, Scale
+
+Likelihood = LineLikelihood | ModelLikelihood
+
+MAX_SECONDS = 1200
+_PRECISIONS = (256, 1024, 4096, 16384)
+# Two log likelihoods agree within this, and this share of their distance from the peak's.
+_AGREEMENT, _AGREEMENT_SHARE = 1e-4, 1e-6
+# The planes get only the rounding of sums, as a share of the log density.
+_PLANE_SHARE = 1e-11
+# Rounding in the reduction may do what a jitter of the arrays does, with a margin. A point that
+# the jitter moves by more than `_UNDETERMINED` is not fixed by the data.
+_JITTER, _TRIALS, _MARGIN, _UNDETERMINED = 1e-13, 3, 10.0, 0.1
+# Another machine's logarithms may differ in their last digits.
+_PRIOR_ROUNDING = 1e-12
+
+
+def check_scales(stated: Sequence[Scale], true: Sequence[Scale]) -> None:
+    names = [[scale.name for scale in scales] for scales in (stated, true)]
+    if names[0] != names[1]:
+        _reject(f"its scales are {names[0]}, and the model's are {names[1]}")
+    for ours, theirs in zip(stated, true, strict=True):
+        if (ours.variable, ours.index) != (theirs.variable, theirs.index):
+            _reject(
+                f"it takes {ours.name} for the variable {ours.variable!r} at index {ours.index}, "
+                f"and the model for {theirs.variable!r} at {theirs.index}"
+            )
+        if ours.coordinate != theirs.coordinate:
+            _reject(f"it declares {ours.name} as {ours.coordinate}, not as {theirs.coordinate}")
+        if not _same_prior(ours.prior, theirs.prior):
+            _reject(f"its prior of {ours.name} is not the model's")
+
+
+def _same_prior(a: LogPrior, b: LogPrior) -> bool:
+    def numbers(prior: LogPrior) -> tuple[list[float], list[float]]:
+        """Those that multiply, and those that add."""
+        terms = sorted(prior.terms)
+        factors = [prior.slope, *(number for term in terms for number in term[:3])]
+        return factors, [prior.constant, prior.lower, prior.upper, *(t.shift for t in terms)]
+
+    return len(a.terms) == len(b.terms) and all(
+        np.allclose(x, y, _PRIOR_ROUNDING, floor)
+        for x, y, floor in zip(numbers(a), numbers(b), (0.0, _PRIOR_ROUNDING), strict=True)
+    )
+
+
+def require_affordable(record: Record, likelihood: Likelihood) -> None:
+    form, boxes = record.target.form, len(record.boxes)
+    rows, columns = len(form.count), form.n_columns
+    per_box = 1e-3 + 2e-5 * rows + form.n_coupled * columns * (5e-6 + 1e-7 * columns)
+    costs = {
+        f"the model has {likelihood.size}. verify() checks the bounds alone": (
+            POINTS_PER_AXIS * len(record.scales) * likelihood.seconds
+        ),
+        f"the certificate has {boxes:,} boxes, each over {rows:,} rows and {columns:,} columns. "
+        "A larger rtol makes fewer boxes": boxes * per_box,
+    }
+    for cause, seconds in costs.items():
+        if seconds > MAX_SECONDS:
+            raise ValueError(
+                f"This is too large to verify against its model: it would take some "
+                f"{seconds / 60:,.0f} minutes, and the limit is {MAX_SECONDS / 60:.0f}, as {cause}."
+            )
+
+
+def check_density(
+    record: Record, independent: np.ndarray, scales: Sequence[Scale], likelihood: Likelihood
+) -> None:
+    """The boxes must be known to tile the support."""
+    priors, rng = [scale.prior for scale in scales], np.random.default_rng(0)
+    form, flat = record.target.form, [LogPrior()] * len(priors)
+    reduced = functools.cache(lambda bits: Density(form, flat, independent))
+    stated = _decided(lambda bits, x: reduced(bits).value(x), "the certificate's")
+    true = _decided(lambda _, x: likelihood(x), "the model's")
+
+    @functools.cache
+    def jittered(trial: int) -> Callable[[Point], arb]:
+        moved = likelihood.jittered(_JITTER, rng)
+        return _decided(lambda _, x: moved(x), "the model's")
+
+    def density(x: Point) -> arb:
+        terms = zip(priors, x, strict=True)
+        return sum((p.constant + AxisFunction.of(p).value(arb(at)) for p, at in terms), true(x))
+
+    def height(x: Point) -> float:
+        return float(true(x)) + sum(float(p(at)) for p, at in zip(priors, x, strict=True))
+
+    peak, points = choose_points(height, likelihood.marks, priors)
+    centre = tuple(np.clip(record.target.centre, record.target.lower, record.target.upper).tolist())
+    lower, upper = record.boxes.log_mass()
+    for x in dict.fromkeys([peak, centre, *points]):
+        truth, claim = true(x), stated(x)
+        with precision(_PRECISIONS[0]):
+            error, depth = abs(truth - claim), abs(truth - true(peak)) * _AGREEMENT_SHARE
+            value, (box, above, below) = density(x), _planes(record, x)
+            outside = (value - above).max(below - value) - _PLANE_SHARE * (1 + abs(value))
+            excess = error - _AGREEMENT - depth
+        # No rounding excuses an error at the peak that would move the evidence out of its bounds.
+        is_false = x == peak and not likelihood.is_extreme(x) and error > upper - lower
+        if not is_false and excess <= 0 and outside <= 0:
+            continue
+        moved = [jittered(trial)(x) for trial in range(_TRIALS)]
+        with precision(_PRECISIONS[0]):
+            noise = max(abs(other - truth).upper() for other in moved)
+            excused = math.inf if noise > _UNDETERMINED + depth else _MARGIN * noise
+        place = ", ".join(
+            f"{s.name} = {s.declared(at):.6g}" for s, at in zip(scales, x, strict=True)
+        )
+        if is_false or not excess <= excused:
+            _reject(
+                f"at {place} its log likelihood is {float(claim):.10g}, and the model's is "
+                f"{float(truth):.10g}. It was made from other data or another design, or its "
+                "reduction is wrong. Certify the model again"
+            )
+        if not outside <= excused:
+            _reject(
+                f"at {place} the model's log density lies {float(outside):.2g} outside the planes "
+                f"of box {box}. Certify the model again"
+            )
+
+
+def _decided(function: Callable[[int, Point], arb], whose: str) -> Callable[[Point], arb]:
+    """The function at the first precision that fixes its value to fifteen digits."""
+
+    @functools.cache
+    def value(x: Point) -> arb:
+        for bits in _PRECISIONS:
+            with precision(bits):
+                ball = function(bits, x)
+                if ball.is_finite() and ball.rad() < 1e-15 * (1 + abs(ball.mid())):
+                    return ball
+        _reject(
+            f"{whose} likelihood has no finite value at {x}, as when flat columns are collinear"
+        )
+
+    return value
+
+
+def _planes(record: Record, x: Point) -> tuple[int, arb, arb]:
+    """A box that holds the point, and its upper and lower planes there."""
+    boxes = record.boxes
+    i = int(((boxes.lo <= x) & (x <= boxes.hi)).all(axis=1).argmax())
+    if boxes.top[i] == math.inf:
+        return i, arb(math.inf), arb(-math.inf)
+    sides = zip(boxes.lo[i].tolist(), boxes.hi[i].tolist(), boxes.slope[i].tolist(), x, strict=True)
+    fall = sum((Side(lo, hi, slope, at).plane(arb(at)) for lo, hi, slope, at in sides), ZERO)
+    return i, fall + float(boxes.top[i]), fall + float(boxes.top[i]) - float(boxes.gap[i])
+
+
+def _reject(cause: str) -> NoReturn:
+    raise ValueError(f"The certificate does not describe this model: {cause}.")
