@@ -1,4 +1,8 @@
-"""Probabilities and quantiles from boxes."""
+"""Probabilities and quantiles from boxes.
+
+A file's bounds may be true but very loose, with planes that are as steep and as high as doubles
+allow. So a part of a box is weighed in logs, padded by the size of every term that went into it.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,17 @@ import numpy as np
 from pymc_exactbox.bounds.partition import Partition
 
 _ROUNDING = 1e-12
+_SUM_ROUNDING = 2.0**-48
 # Masses are scaled so that the largest is one, and anything below this underflows.
 _UNDERFLOW = 1e-290
 _PAIRS_AT_ONCE = 2**20
 _FARTHEST = 1e12
+
+
+# A lower and an upper bound, for each of several things.
+Bounds = tuple[np.ndarray, np.ndarray]
+# For some axes, the values between which a part of a box lies.
+Limits = dict[int, tuple[np.ndarray | float, np.ndarray | float]]
 
 
 def decay_integral(slope: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -26,12 +37,10 @@ def log_plane_mass(boxes: Partition) -> np.ndarray:
         return boxes.top + np.log(decay_integral(boxes.slope, boxes.hi - boxes.lo)).sum(axis=1)
 
 
-def share(
-    inside: tuple[np.ndarray, np.ndarray], outside: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+def share(inside: Bounds, outside: Bounds) -> Bounds:
     """Bounds on inside / (inside + outside), from the (lower, upper) mass of each."""
     with np.errstate(invalid="ignore"):
-        lower = inside[0] / (inside[0] + outside[1] + _UNDERFLOW)
+        lower = (inside[0] - _UNDERFLOW) / (inside[0] + outside[1] + _UNDERFLOW)
         upper = (inside[1] + _UNDERFLOW) / (inside[1] + _UNDERFLOW + outside[0])
     return np.fmax(lower * (1 - _ROUNDING), 0.0), np.fmin(upper * (1 + _ROUNDING), 1.0)
 
@@ -41,16 +50,15 @@ class Measure:
 
     def __init__(self, boxes: Partition) -> None:
         self.boxes = boxes
-        finite = boxes.mass_upper[np.isfinite(boxes.mass_upper)]
-        unit = finite.max() if len(finite) else 0.0
-        pad = _ROUNDING + 2.0**-48 * abs(unit)
-        plane = log_plane_mass(boxes) - unit
-        with np.errstate(over="ignore", invalid="ignore"):
+        logs = np.concatenate([boxes.mass_lower, boxes.mass_upper])
+        unit = logs[np.isfinite(logs)].max() if np.isfinite(logs).any() else 0.0
+        pad = _ROUNDING + _SUM_ROUNDING * abs(unit)
+        with np.errstate(all="ignore"):
             self.lower = np.exp(boxes.mass_lower - unit - pad)
             self.upper = np.exp(boxes.mass_upper - unit + pad)
-            self._above = np.exp(plane + pad)
-            below = np.exp(plane - boxes.gap - pad - 2.0**-48 * np.abs(plane))
-        self._below = np.where(np.isfinite(below), below, 0.0)
+            self._sides = np.log(decay_integral(boxes.slope, boxes.hi - boxes.lo))
+            self._plane = boxes.top - unit + self._sides.sum(axis=1)
+            self._pad = pad + _SUM_ROUNDING * (abs(boxes.top) + abs(self._sides).sum(axis=1))
 
     def of_boxes(self, chosen: np.ndarray) -> tuple[float, float]:
         """Bounds on the probability of the boxes in a mask."""
@@ -64,19 +72,27 @@ class Measure:
         whole = ((lo <= boxes.lo) & (boxes.hi <= hi)).all(axis=1)
         clear = ((hi <= boxes.lo) | (boxes.hi <= lo) | (hi <= lo)).any(axis=1)
         cut = np.flatnonzero(~whole & ~clear)
-        fraction = np.prod([self._fraction(cut, k, lo[k], hi[k]) for k in range(len(lo))], axis=0)
-        rest = 1 - fraction
-        inside, outside = (
-            (self.lower[rows].sum() + low.sum(), self.upper[rows].sum() + high.sum())
-            for rows, (low, high) in (
-                (whole, self._part(cut, fraction, rest)),
-                (clear, self._part(cut, rest, fraction, slack=_ROUNDING)),
+        limits: Limits = dict(enumerate(zip(lo, hi, strict=True)))
+        own = self._between(cut, limits)
+        # The rest of a box is a sum of slabs. The whole less the rectangle could cancel.
+        slabs = [
+            self._between(cut, {j: limits[j] for j in range(k)} | {k: side})
+            for k in limits
+            for side in ((-np.inf, lo[k]), (hi[k], np.inf))
+        ]
+        with np.errstate(over="ignore"):
+            least, most = np.sum(slabs, axis=0)
+            inside, outside = (
+                (self.lower[rows].sum() + low.sum(), self.upper[rows].sum() + high.sum())
+                for rows, (low, high) in (
+                    (whole, self._part(cut, own, (least, most))),
+                    (clear, self._part(cut, (least, most), own)),
+                )
             )
-        )
         lower, upper = share(inside, outside)
         return float(lower), float(upper)
 
-    def cdf(self, axis: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, axis: int, points: np.ndarray) -> Bounds:
         """Bounds on P(x <= point) on one axis, for points in any order."""
         xs, position = np.unique(points, return_inverse=True)
         size = len(xs) + 1
@@ -91,8 +107,8 @@ class Measure:
             rows = np.repeat(group, cuts[group])
             starts = np.cumsum(cuts[group]) - cuts[group]
             at = first[rows] + np.arange(len(rows)) - np.repeat(starts, cuts[group])
-            left = self._fraction(rows, axis, -np.inf, xs[at])
-            right = self._fraction(rows, axis, xs[at], np.inf)
+            left = self._between(rows, {axis: (-np.inf, xs[at])})
+            right = self._between(rows, {axis: (xs[at], np.inf)})
             for totals, own, other in ((below, left, right), (above, right, left)):
                 for total, part in zip(totals, self._part(rows, own, other), strict=True):
                     total += np.bincount(at, part, len(xs))
@@ -125,29 +141,25 @@ class Measure:
                 break
         return bounds[0], bounds[1]
 
-    def _fraction(
-        self, rows: np.ndarray, axis: int, start: np.ndarray | float, stop: np.ndarray | float
-    ) -> np.ndarray:
-        """The share of each plane's mass between two values on one axis."""
-        lo, hi, slope = (a[rows, axis] for a in (self.boxes.lo, self.boxes.hi, self.boxes.slope))
-        start, stop = np.maximum(start, lo), np.minimum(stop, hi)
-        with np.errstate(invalid="ignore", over="ignore"):
-            skipped = np.where(slope > 0, hi - stop, start - lo)
-            return (
-                np.exp(-np.abs(slope) * skipped)
-                * decay_integral(slope, stop - start)
-                / decay_integral(slope, hi - lo)
-            )
+    def _between(self, rows: np.ndarray, limits: Limits) -> Bounds:
+        """The mass under the lower and the upper plane, on a part of each of these boxes."""
+        boxes, empty = self.boxes, np.zeros(len(rows), dtype=bool)
+        plane, pad, gap = self._plane[rows], self._pad[rows], boxes.gap[rows]
+        with np.errstate(all="ignore"):
+            for axis, (start, stop) in limits.items():
+                lo, hi, slope = (a[rows, axis] for a in (boxes.lo, boxes.hi, boxes.slope))
+                start, stop = np.maximum(start, lo), np.minimum(stop, hi)
+                fall = np.abs(slope) * np.where(slope > 0, hi - stop, start - lo)
+                side = np.log(decay_integral(slope, stop - start))
+                plane += side - self._sides[rows, axis] - fall
+                pad += _SUM_ROUNDING * (np.abs(side) + fall)
+                empty |= stop <= start
+            lower, upper = np.exp(plane - gap - pad - _SUM_ROUNDING * gap), np.exp(plane + pad)
+        # A plane with an infinite term says nothing.
+        known = np.isfinite(plane) & np.isfinite(pad) & ~empty
+        return np.where(known, lower, 0.0), np.where(known, upper, np.where(empty, 0.0, np.inf))
 
-    def _part(
-        self, rows: np.ndarray, own: np.ndarray, other: np.ndarray, slack: float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on a part of each box: from the planes, and from the whole less the other part.
-
-        A box without a finite bound gives NaN, which `fmin` and `fmax` pass over.
-        """
-        above, below = self._above[rows], self._below[rows]
-        with np.errstate(invalid="ignore"):
-            lower = np.fmax(below * (own - slack), self.lower[rows] - above * (other + _ROUNDING))
-            upper = np.fmin(above * (own + slack), self.upper[rows] - below * (other - _ROUNDING))
-        return np.fmax(lower, 0.0), np.where(np.isnan(upper), self.upper[rows], upper)
+    def _part(self, rows: np.ndarray, own: Bounds, other: Bounds) -> Bounds:
+        """Bounds on a part of each box: from the planes, and from the whole less the other part."""
+        lower = np.maximum(own[0], self.lower[rows] - other[1])
+        return lower, np.minimum(own[1], self.upper[rows] - other[0])
