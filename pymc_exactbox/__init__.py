@@ -2,12 +2,13 @@
 
 import importlib
 from importlib.metadata import PackageNotFoundError, version
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pymc_exactbox._certificate import Certificate, load
     from pymc_exactbox._certify import certify
     from pymc_exactbox.certificate.interval import Interval
+    from pymc_exactbox.certificate.region import Region
     from pymc_exactbox.diagnostics import (
         Audit,
         audit,
@@ -17,9 +18,9 @@ if TYPE_CHECKING:
         plot_lines,
         plot_posterior,
     )
-    from pymc_exactbox.likelihood import anova, fit
+    from pymc_exactbox.likelihood import Fit, WaldTest, anova, fit
     from pymc_exactbox.lines.line_form import LineForm
-    from pymc_exactbox.lines.subdivision import subdivide
+    from pymc_exactbox.lines.subdivision import Subdivision, subdivide
     from pymc_exactbox.model import ImproperPosteriorError, UnsupportedModelError
     from pymc_exactbox.sampling import BoxGibbs, sample, starts
 
@@ -27,10 +28,14 @@ __all__ = [
     "Audit",
     "BoxGibbs",
     "Certificate",
+    "Fit",
     "ImproperPosteriorError",
     "Interval",
     "LineForm",
+    "Region",
+    "Subdivision",
     "UnsupportedModelError",
+    "WaldTest",
     "anova",
     "audit",
     "certify",
@@ -49,11 +54,12 @@ __all__ = [
 # Names load on first use, so that `fit` and `load` never wait for PyMC to import.
 _HOMES = {
     "_certify": ["certify"],
-    "lines.subdivision": ["subdivide"],
+    "lines.subdivision": ["Subdivision", "subdivide"],
     "_certificate": ["Certificate", "load"],
     "certificate.interval": ["Interval"],
+    "certificate.region": ["Region"],
     "diagnostics": ["Audit", "audit", "compare", *(name for name in __all__ if "plot_" in name)],
-    "likelihood": ["anova", "fit"],
+    "likelihood": ["Fit", "WaldTest", "anova", "fit"],
     "model": ["ImproperPosteriorError", "UnsupportedModelError"],
     "lines.line_form": ["LineForm"],
     "sampling": ["BoxGibbs", "sample", "starts"],
@@ -65,11 +71,13 @@ except PackageNotFoundError:
     __version__ = "unknown"
 
 
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
