@@ -39,11 +39,14 @@ def members(cls):
     return sorted(name for name in names if not name.startswith("_"))
 
 
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [p for p in found if p.name != "self" and not p.name.startswith("_")]
+
+
 def arguments(function):
     """The signature as text, without annotations."""
-    signature = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    return str(inspect.Signature(bare))
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters(function)]))
 
 
 def describe():
@@ -58,13 +61,15 @@ def describe():
         held = [key for key in getattr(one, "__dict__", ()) if not key.startswith("_")]
         for member in members(cls) + held:
             value = getattr(one, member)
-            found[f"{name}.{member}"] = arguments(value) if inspect.isroutine(value) else "attribute"
+            found[f"{name}.{member}"] = (
+                arguments(value) if inspect.isroutine(value) else "attribute"
+            )
     return dict(sorted(found.items()))
 
 
 def constructor(cls):
-    """Bound, so without `self`. `inspect` would take a `__new__` that only passes them on."""
-    return cls.__init__.__get__(cls) if inspect.isfunction(cls.__init__) else cls
+    """Given the class, `inspect` may describe a `__new__` that only passes the arguments on."""
+    return cls.__init__ if inspect.isfunction(cls.__init__) else cls
 
 
 if __name__ == "__main__":

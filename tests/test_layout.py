@@ -11,7 +11,7 @@ from source_tree import MODULES, PACKAGE, imported_modules, imported_names
 # Within each folder, a part imports only from those before it. "*" is every part not named.
 LAYERS = {
     "pymc_exactbox": "runtime model reduction bounds lines certificate likelihood _compat "
-    "recognition _certify sampling diagnostics",
+    "recognition _certificate _certify sampling diagnostics",
     "pymc_exactbox.bounds": "kernels *",
     "pymc_exactbox.likelihood": "messages names options families core design formula structures "
     "survey specification checks arrays building objectives parameters proof best_fit inference "
@@ -76,48 +76,50 @@ def test_the_checker_does_not_import_the_bounds_that_it_checks():
 
 
 def is_private(name):
-    of_named_tuples = {"_asdict", "_fields", "_make", "_replace"}
-    return name.startswith("_") and not name.endswith("__") and name not in of_named_tuples
+    return name.startswith("_") and not name.endswith("__")
 
 
-def own_members(tree):
-    """The names that this module's classes define, in their bodies or on `self`."""
-    for cls in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
-        for node in ast.walk(cls):
-            match node:
-                case ast.FunctionDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
-                    yield name
-                case ast.Attribute(value=ast.Name(id="self"), attr=name, ctx=ast.Store()):
-                    yield name
+def defined_names(tree):
+    """By an assignment, a definition, or as an attribute of `self`."""
+    for node in ast.walk(tree):
+        match node:
+            case (
+                ast.FunctionDef(name=name)
+                | ast.ClassDef(name=name)
+                | ast.Name(id=name, ctx=ast.Store())
+                | ast.Attribute(value=ast.Name(id="self"), attr=name, ctx=ast.Store())
+            ):
+                yield name
 
 
-def foreign_private_names(tree):
-    found = {name for name in imported_names(tree) if name not in MODULES}
-    found = {name for name in found if is_private(name.rpartition(".")[2])}
-    own = set(own_members(tree))
+def used_names(tree):
+    yield from (name.rpartition(".")[2] for name in imported_names(tree))
     for node in ast.walk(tree):
         match node:
             case (
                 ast.Attribute(attr=name)
                 | ast.Call(func=ast.Name(id="getattr"), args=[_, ast.Constant(value=name), *_])
-            ) if is_private(name) and name not in own:
-                found.add(name)
-    return found
+            ):
+                yield name
+
+
+def trespasses(modules):
+    """For each module, the private names that it uses and that only others define."""
+    own = {module: set(filter(is_private, defined_names(tree))) for module, tree in modules.items()}
+    private = set().union(*own.values())
+    found = {m: set(used_names(tree)) & private - own[m] for m, tree in modules.items()}
+    return {module: names for module, names in found.items() if names}
 
 
 def test_no_module_uses_the_private_names_of_another():
-    found = {module: foreign_private_names(tree) for module, tree in MODULES.items()}
-    assert {module: names for module, names in found.items() if names} == {}
+    assert trespasses(MODULES) == {}
 
 
 def test_the_search_for_private_names_finds_them():
-    code = """
-from elsewhere import _helper
-class Own:
-    def copy(self, other):
-        self._kept = other._kept, other._theirs, getattr(other, "_hidden"), other.__doc__
-"""
-    assert foreign_private_names(ast.parse(code)) == {"elsewhere._helper", "_theirs", "_hidden"}
+    owner = "_LIMIT = 1\nclass Owner:\n def _hide(self, other): self._kept = other._kept"
+    user = "from owner import _LIMIT\nthing._kept, getattr(thing, '_hide'), thing.__doc__"
+    found = trespasses({"owner": ast.parse(owner), "user": ast.parse(user)})
+    assert found == {"user": {"_LIMIT", "_kept", "_hide"}}
 
 
 def test_no_two_classes_share_a_name():
