@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import arviz as az
 import numpy as np
@@ -12,17 +12,21 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import subtensor
 
+Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
+# An InferenceData or a DataTree. Users' code is written for one, so a union would fail its checks.
+Trace: TypeAlias = Any
+
 _TRACES_ARE_TREES = int(az.__version__.split(".")[0]) >= 1
 
 
-def make_trace(groups: dict[str, xr.Dataset]) -> Any:
+def make_trace(groups: dict[str, xr.Dataset]) -> Trace:
     """The groups as the type that `pm.sample` returns."""
     if _TRACES_ARE_TREES:
         return xr.DataTree.from_dict(groups)
     return az.InferenceData(**groups)
 
 
-def group(trace: Any, name: str) -> xr.Dataset | None:
+def group(trace: Trace, name: str) -> xr.Dataset | None:
     """One group of an InferenceData or a DataTree, if it is there."""
     if isinstance(trace, xr.DataTree):
         return trace[name].to_dataset() if name in trace.children else None
@@ -36,7 +40,7 @@ def dict_to_dataset(
     sample_dims: bool,
 ) -> xr.Dataset:
     """Label arrays, which begin with (chain, draw) if `sample_dims`."""
-    options: dict[str, Any] = {}
+    options: dict[str, list[str]] = {}
     if not sample_dims:
         options["sample_dims" if _TRACES_ARE_TREES else "default_dims"] = []
     listed = {name: list(names) for name, names in (dims or {}).items()}
@@ -53,11 +57,27 @@ def indexing_op(update: Apply) -> Op:
 class ChainHooks:
     """For a step method: PyMC 5 calls `set_rng` before each chain, and PyMC 6 `setup_chain`."""
 
-    def begin_chain(self, rng: Any) -> None:
+    def begin_chain(self, rng: Seed) -> None:
         raise NotImplementedError
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Seed) -> None:
+        """Begin a chain, as PyMC 5 does.
+
+        Parameters
+        ----------
+        rng : int or Generator
+            The source of the chain's draws.
+        """
         self.begin_chain(rng)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
+        """Begin a chain, as PyMC 6 does.
+
+        Parameters
+        ----------
+        rng : int or Generator
+            The source of the chain's draws.
+        tune, draws : int
+            The chain's length, which makes no difference here.
+        """
         self.begin_chain(rng)

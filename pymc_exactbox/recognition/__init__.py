@@ -5,9 +5,7 @@
 collects them, and `guard` checks the result against the model's logp.
 """
 
-from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.conditional import ConditionalReading, read_conditional
-from pymc_exactbox.recognition.graph.watch import Watch
 from pymc_exactbox.recognition.reading import Reading, read_model
 
-__all__ = ["ConditionalReading", "Reading", "Snapshot", "Watch", "read_conditional", "read_model"]
+__all__ = ["ConditionalReading", "Reading", "read_conditional", "read_model"]

@@ -5,9 +5,10 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_exactbox.model import UnsupportedModelError
@@ -19,30 +20,30 @@ from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.blocks.search import largest_block
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
-from pymc_exactbox.recognition.graph.watch import Watch
 from pymc_exactbox.recognition.variables.transforms import ToPoint
+
+Variables: TypeAlias = str | Variable | Iterable[str | Variable]
 
 
 class ConditionalReading:
     """The free variables in `block` as a mixed model, for any values of those in `given`.
 
-    The mixed model holds the terms of the logp that involve the block, and no others. `watch`
-    gives the names of the data containers that have changed since the reading. `inputs` names the
-    entries of a point that it depends on, and `data_rows` counts the data under each scale.
+    The mixed model holds the terms of the logp that involve the block, and no others. `inputs`
+    names the entries of a point that it depends on, and `data_rows` counts the data under each
+    scale. `to_point` turns one draw of the block, by name, into entries of a point.
     """
 
     def __init__(self, block: Block) -> None:
         self.model = block.model
         self.block = block.variables
         self.given = block.given
-        self.watch = Watch.of(self.model)
         self._tape = Tape(block.snapshot)
         self.inputs = self._tape.inputs
         self.data_rows: Counter[int] = Counter()
         for part in block.observations.rows:
             for noise in part.noise if part.variable in self.model.observed_RVs else ():
                 self.data_rows.update({k: int(noise.rows.sum()) for k, _ in noise.monomial})
-        self._to_point = ToPoint(self.model, self.block)
+        self.to_point = ToPoint(self.model, self.block)
 
     def at(self, point: Mapping[str, np.ndarray]) -> Snapshot:
         """`.mixed` and `.values` at a point in PyMC's transformed space.
@@ -51,12 +52,10 @@ class ConditionalReading:
         """
         return self._tape(point)
 
-    def to_point(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
-        """One draw of the block, by name and with no leading axis, as entries of a point."""
-        return self._to_point(values)
 
-
-def read_conditional(model: Any = None, vars: Iterable[Any] | None = None) -> ConditionalReading:
+def read_conditional(
+    model: frontends.ModelLike = None, vars: Variables | None = None
+) -> ConditionalReading:
     """Read the largest block that is a mixed model given the rest, or exactly `vars`.
 
     `vars` may hold free variables, their value variables, or the names of either.
@@ -85,7 +84,7 @@ def read_conditional(model: Any = None, vars: Iterable[Any] | None = None) -> Co
     return ConditionalReading(block)
 
 
-def _free_variables(model: Any, variables: Any) -> list[Variable]:
+def _free_variables(model: pm.Model, variables: Variables) -> list[Variable]:
     known = {}
     for rv in model.free_RVs:
         value = model.rvs_to_values[rv]

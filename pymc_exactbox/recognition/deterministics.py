@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,10 +20,10 @@ from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.nodes import is_random
 
 # Draws are taken in batches, so that no intermediate array holds more numbers than this.
-_BATCH_ENTRIES = 4_000_000
+_INTERMEDIATE_ENTRIES = 4_000_000
 
 
-def count_entries(model: Any, wanted: list[Variable], draw: dict[str, np.ndarray]) -> int:
+def count_entries(model: pm.Model, wanted: list[Variable], draw: dict[str, np.ndarray]) -> int:
     """How many numbers these Deterministics hold at one draw. A known shape is not computed."""
     shapes: dict[Variable, tuple] = {x: getattr(x.type, "shape", (None,)) for x in wanted}
     unknown = [x for x in wanted if None in shapes[x]]
@@ -33,7 +32,9 @@ def count_entries(model: Any, wanted: list[Variable], draw: dict[str, np.ndarray
     return sum(map(math.prod, shapes.values()))
 
 
-def with_deterministics(model: Any, wanted: list[Variable], posterior: xr.Dataset) -> xr.Dataset:
+def with_deterministics(
+    model: pm.Model, wanted: list[Variable], posterior: xr.Dataset
+) -> xr.Dataset:
     if not wanted:
         return posterior.copy()
     upstream = ancestors(wanted, blockers=model.basic_RVs)
@@ -58,13 +59,13 @@ def with_deterministics(model: Any, wanted: list[Variable], posterior: xr.Datase
     return posterior.assign(computed.data_vars)
 
 
-def _at_one_draw(model: Any, outputs: list[Variable]) -> Program:
+def _at_one_draw(model: pm.Model, outputs: list[Variable]) -> Program:
     data = Program([], [model.rvs_to_values[rv] for rv in model.observed_RVs])()
     return Program(model.free_RVs, outputs, dict(zip(model.observed_RVs, data, strict=True)))
 
 
 def _for_each_draw(
-    model: Any, outputs: list[Variable], draws: list[np.ndarray]
+    model: pm.Model, outputs: list[Variable], draws: list[np.ndarray]
 ) -> list[np.ndarray]:
     try:
         return _in_batches(model, outputs, draws)
@@ -87,11 +88,13 @@ def _for_each_draw(
     return [result]
 
 
-def _in_batches(model: Any, outputs: list[Variable], draws: list[np.ndarray]) -> list[np.ndarray]:
+def _in_batches(
+    model: pm.Model, outputs: list[Variable], draws: list[np.ndarray]
+) -> list[np.ndarray]:
     upstream = ancestors(outputs, blockers=model.basic_RVs)
     between = [x for x in upstream if x.owner and isinstance(x.type, TensorType)]
     first = _at_one_draw(model, outputs + between)(*(np.asarray(x[0]) for x in draws))
-    step = max(1, _BATCH_ENTRIES // max(1, *map(np.size, first)))
+    step = max(1, _INTERMEDIATE_ENTRIES // max(1, *map(np.size, first)))
     first = [np.asarray(x) for x in first[: len(outputs)]]
 
     stacked = [pt.tensor(dtype=x.type.dtype, shape=(None, *x.type.shape)) for x in model.free_RVs]

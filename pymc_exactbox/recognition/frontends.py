@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
+
+if TYPE_CHECKING:
+    from bambi import Model as BambiModel
+
+ModelLike: TypeAlias = "pm.Model | BambiModel | None"
 
 
-def resolve(model: Any) -> tuple[Any, Any]:
+def resolve(model: ModelLike) -> tuple[pm.Model, BambiModel | None]:
     """The PyMC model, and the Bambi model behind it or None."""
     bambi = sys.modules.get("bambi")
     if bambi is not None and isinstance(model, bambi.Model):
@@ -22,13 +28,13 @@ def resolve(model: Any) -> tuple[Any, Any]:
     return pm.modelcontext(model), None
 
 
-def recorded_deterministics(model: Any, bambi_model: Any) -> list[Any]:
+def recorded_deterministics(model: pm.Model, bambi_model: BambiModel | None) -> list[Variable]:
     """Bambi leaves the parameters of the likelihood, one per row, out of its traces."""
     omitted = () if bambi_model is None else bambi_model.family.likelihood.params
     return [variable for variable in model.deterministics if variable.name not in omitted]
 
 
-def as_bambi_posterior(bambi_model: Any, posterior: xr.Dataset) -> xr.Dataset:
+def as_bambi_posterior(bambi_model: BambiModel, posterior: xr.Dataset) -> xr.Dataset:
     """The draws as Bambi's `fit` returns them, and as its `predict` expects them."""
     posterior = posterior.drop_vars([x for x in posterior if str(x).endswith("_offset")])
     posterior.attrs["modeling_interface"] = "bambi"

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_observations
 
@@ -18,7 +17,7 @@ from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS, largest_blo
 from pymc_exactbox.recognition.deterministics import count_entries, with_deterministics
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
-from pymc_exactbox.recognition.graph.watch import Watch
+from pymc_exactbox.recognition.graph.watch import Watch, density_containers
 
 
 class Reading:
@@ -32,27 +31,22 @@ class Reading:
         What a reader of the results should know about the model's density.
     observed : dict
         The observed data, as a trace holds them.
+    values : callable
+        From log variances and effects to every free variable: see `Snapshot.values`.
     watch : callable
         Gives the names of the data containers that have changed since the reading.
     """
 
-    def __init__(self, block: Block, bambi_model: Any) -> None:
+    def __init__(self, block: Block, bambi_model: frontends.BambiModel | None) -> None:
         self.model = block.model
         self.mixed: MixedModel = block.snapshot.mixed
-        self.notes = (*_unnormalised(block.notes), *block.latents.cautions)
+        reasons = "; ".join(dict.fromkeys(block.notes))
+        doubt = [f"Bayes factors from this evidence mean nothing: {reasons}."] if reasons else []
+        self.notes = (*doubt, *block.latents.cautions)
         self.observed = {name: np.array(x) for name, x in find_observations(self.model).items()}
-        self.watch = Watch.of(self.model)
-        self._snapshot = block.snapshot
+        self.watch = Watch(density_containers(self.model))
+        self.values = block.snapshot.values
         self._bambi_model = bambi_model
-
-    def values(
-        self, log_variances: np.ndarray, effects: Sequence[np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        """Every free variable on its natural scale, with shape (S, ...).
-
-        `log_variances` has shape (S, d); `effects` holds an (S, size) array for each block.
-        """
-        return self._snapshot.values(log_variances, effects)
 
     def entries_per_draw(self, values: dict[str, np.ndarray]) -> int:
         """How many numbers the first of these draws holds, once it has its Deterministics."""
@@ -69,7 +63,7 @@ class Reading:
         return frontends.as_bambi_posterior(self._bambi_model, posterior)
 
 
-def read_model(model: Any = None) -> Reading:
+def read_model(model: frontends.ModelLike = None) -> Reading:
     """Read a PyMC model, a Bambi model, or the model of the enclosing `with` block.
 
     Raises
@@ -100,14 +94,7 @@ def read_model(model: Any = None) -> Reading:
     return Reading(block, bambi_model)
 
 
-def _unnormalised(reasons: list[str]) -> list[str]:
-    if not reasons:
-        return []
-    listed = "; ".join(dict.fromkeys(reasons))
-    return [f"Bayes factors from this evidence mean nothing: {listed}."]
-
-
-def _way_forward(model: Any) -> str:
+def _way_forward(model: pm.Model) -> str:
     try:
         block = largest_block(model, model.initial_point(random_seed=0))
     except (Obstacle, ValueError, NotImplementedError):

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 import numpy as np
 
+from pymc_exactbox._compat import Seed
 
-def generator(random_seed: Any) -> np.random.Generator:
+
+def generator(random_seed: Seed) -> np.random.Generator:
     """A generator from anything that `pm.sample` takes as a seed."""
     if isinstance(random_seed, np.random.RandomState):
-        random_seed = random_seed.randint(2**31, size=4)
+        random_seed = random_seed.randint(2**31, size=4).tolist()
     try:
         return np.random.default_rng(random_seed)
     except (TypeError, ValueError):

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import time
-from typing import Any
 
 import numpy as np
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants
 
 import pymc_exactbox
 from pymc_exactbox._certify import Posterior
-from pymc_exactbox._compat import dict_to_dataset, make_trace
+from pymc_exactbox._compat import Seed, Trace, dict_to_dataset, make_trace
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
+from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.limits import require_output_memory
 from pymc_exactbox.runtime.progress import progress
@@ -20,17 +20,17 @@ from pymc_exactbox.sampling.arguments import generator, require_count
 
 # A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.
 _SLACK = 1.0
-_BATCH_ENTRIES = 2**21
+_EFFECTS_AT_ONCE = 2**21
 
 
 def sample(
     draws: int = 1000,
     *,
     chains: int = 4,
-    model: Any = None,
-    random_seed: Any = None,
+    model: ModelLike = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
-) -> Any:
+) -> Trace:
     """Draw independently from the exact posterior of a Gaussian mixed model.
 
     The variances are drawn by rejection under a proved upper bound, then the coefficients and
@@ -43,6 +43,7 @@ def sample(
     model : PyMC model or Bambi model, optional
         By default, the model of the ``with`` block.
     random_seed : int or Generator, optional
+        The same seed gives the same draws.
     progressbar : bool
         Show a bar once the work has taken a second.
 
@@ -50,6 +51,24 @@ def sample(
     -------
     InferenceData or DataTree
         As from `pm.sample`, with every free variable and Deterministic.
+
+    Raises
+    ------
+    UnsupportedModelError, ImproperPosteriorError
+        As `certify` does.
+    ValueError
+        If the draws, with their Deterministics, would take more than 16 GiB.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_exactbox as xb
+    >>> with pm.Model() as model:
+    ...     theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=4)
+    ...     y = pm.Normal("y", theta, 0.5, observed=[0.1, 1.2, -0.7, 0.4])
+    >>> trace = xb.sample(100, chains=2, model=model, random_seed=0)
+    >>> trace.posterior["theta"].shape
+    (2, 100, 4)
     """
     require_count("draws", draws)
     require_count("chains", chains)
@@ -61,7 +80,7 @@ def sample(
         boxes = envelope(posterior.target, _SLACK)
         values: dict[str, np.ndarray] = {}
         log_variances, proposals = draw_log_variances(posterior.target, boxes, chains * draws, rng)
-        step = max(1, _BATCH_ENTRIES // size)
+        step = max(1, _EFFECTS_AT_ONCE // size)
         for start in range(0, chains * draws, step):
             batch = log_variances[start : start + step]
             effects = draw_effects(posterior.reduction, batch, rng)
@@ -85,7 +104,7 @@ def _as_trace(
     proposals: np.ndarray,
     chains: int,
     seconds: float,
-) -> Any:
+) -> Trace:
     reading = posterior.reading
     coords, dims = coords_and_dims_for_inferencedata(reading.model)
     by_chain = {

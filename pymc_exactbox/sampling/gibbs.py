@@ -5,16 +5,18 @@ from __future__ import annotations
 import hashlib
 import itertools
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 
-from pymc_exactbox._compat import ChainHooks
+from pymc_exactbox._compat import ChainHooks, Seed
 from pymc_exactbox.bounds.posterior import require_identified
 from pymc_exactbox.model import ImproperPosteriorError, MixedModel
-from pymc_exactbox.recognition import frontends, read_conditional
+from pymc_exactbox.recognition import read_conditional
+from pymc_exactbox.recognition.conditional import Variables
+from pymc_exactbox.recognition.frontends import ModelLike, resolve
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.watch import density_containers
 from pymc_exactbox.reduction import Reduction, draw_effects, reduce_model
@@ -61,26 +63,48 @@ class BoxGibbs(ChainHooks, BlockedStep):
         By default, the model of the ``with`` block.
     rng : int or Generator, optional
         For calls of `step` by hand. `pm.sample` replaces it for each chain.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If `vars`, or by default every block, is not a mixed model given the rest.
+    ImproperPosteriorError
+        If the block's conditional has infinite mass around the initial point.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_exactbox as xb
+    >>> with pm.Model() as model:
+    ...     theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=4)
+    ...     y = pm.Normal("y", theta, 0.5, observed=[0.1, 1.2, -0.7, 0.4])
+    ...     trace = pm.sample(100, tune=0, chains=1, step=xb.BoxGibbs(), progressbar=False)
+    >>> trace.posterior["theta"].shape
+    (1, 100, 4)
     """
 
     name = "box_gibbs"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {
         "n_boxes": (np.int64, []),
         "n_proposals": (np.int64, []),
     }
 
-    def __new__(cls, vars: Any = None, *, model: Any = None, **kwargs: Any) -> BoxGibbs:
+    def __new__(
+        cls, vars: Variables | None = None, *, model: ModelLike = None, **kwargs: object
+    ) -> BoxGibbs:
         # PyMC needs a list here, and the block is not known until the model has been read.
-        return super().__new__(cls, [None], model=frontends.resolve(model)[0])
+        return super().__new__(cls, [None], model=resolve(model)[0])
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None) -> None:
-        self.model = frontends.resolve(model)[0]
+    def __init__(
+        self, vars: Variables | None = None, *, model: ModelLike = None, rng: Seed = None
+    ) -> None:
+        self.model = resolve(model)[0]
         self.rng = get_random_generator(rng)
         self._read(vars)
         self.vars = [self.model.rvs_to_values[rv] for rv in self._reading.block]
         self.var_names = [value.name for value in self.vars]
 
-    def _read(self, vars: Any) -> None:
+    def _read(self, vars: Variables | None) -> None:
         """Do the work that every chain shares, and raise now what would stop them all."""
         self._reading = read_conditional(self.model, vars)
         point = self.model.initial_point(random_seed=0)
@@ -125,14 +149,41 @@ class BoxGibbs(ChainHooks, BlockedStep):
         if any(container.get_value(borrow=True) is not value for container, value in self._data):
             self._read(self._reading.block)
 
-    def begin_chain(self, rng: Any) -> None:
-        """Forget the last chain, so that a seed gives the same draws in any process."""
+    def begin_chain(self, rng: Seed) -> None:
+        """Forget the last chain, so that a seed gives the same draws in any process.
+
+        Parameters
+        ----------
+        rng : int or Generator
+            The source of the next chain's draws. A Generator is used, not copied.
+        """
         self.rng = get_random_generator(rng, copy=False)
         self._reduction, self._memory = self._first
 
     @property
     def sampling_state(self) -> BoxGibbsState:
-        """All that decides the next draws. It pickles, and any step on this model can take it."""
+        """All that decides the next draws. It pickles, and any step on this model can take it.
+
+        Returns
+        -------
+        StepMethodState
+            Assign it to `sampling_state` to repeat the draws. After `pm.set_data`, only its
+            random generator is restored.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_exactbox as xb
+        >>> with pm.Model() as model:
+        ...     theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=4)
+        ...     y = pm.Normal("y", theta, 0.5, observed=[0.1, 1.2, -0.7, 0.4])
+        >>> step, point = xb.BoxGibbs(model=model), model.initial_point()
+        >>> state = step.sampling_state
+        >>> first = step.step(point)[0]["mu"]
+        >>> step.sampling_state = state
+        >>> bool(step.step(point)[0]["mu"] == first)
+        True
+        """
         return BoxGibbsState(
             var_names=list(self.var_names),
             rng=get_state_from_generator(self.rng),
@@ -164,6 +215,32 @@ class BoxGibbs(ChainHooks, BlockedStep):
         return digest.digest()
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, int]]]:
+        """Draw the block, given the other variables.
+
+        Parameters
+        ----------
+        point : dict
+            An array for each value variable, in PyMC's transformed space.
+
+        Returns
+        -------
+        point : dict
+            A new point. It equals the old one if the conditional is improper there alone, as
+            when centred effects all sit at their mean.
+        stats : list of one dict
+            `n_boxes` and `n_proposals`, the work that the draw took.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_exactbox as xb
+        >>> with pm.Model() as model:
+        ...     theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=4)
+        ...     y = pm.Normal("y", theta, 0.5, observed=[0.1, 1.2, -0.7, 0.4])
+        >>> point, stats = xb.BoxGibbs(model=model, rng=0).step(model.initial_point())
+        >>> sorted(point)
+        ['mu', 'tau_log__', 'theta']
+        """
         self._follow_data()
         snapshot = self._reading.at(point)
         try:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from pymc_exactbox.model import Matrix
 from pymc_exactbox.recognition.algebra import forms, matrices
 from pymc_exactbox.recognition.algebra.forms import Form, Shape
 from pymc_exactbox.recognition.algebra.staging import defer_linear
@@ -28,7 +28,7 @@ def total(form: Form, axes: Sequence[int] | None = None) -> Form:
     return form.apply(matrices.weighted_rows(np.ones(columns.shape), columns, form.size), shape)
 
 
-def along_axis(matrix: Any, form: Form, axis: int) -> Form:
+def along_axis(matrix: Matrix, form: Form, axis: int) -> Form:
     """Apply a plain matrix to one axis."""
     axis %= len(form.shape)
     before, after = form.shape[:axis], form.shape[axis + 1 :]
@@ -43,7 +43,7 @@ def running_total(form: Form, axis: int) -> Form:
     return along_axis(np.tri(length), form, axis)
 
 
-def sparse_product(matrix: Any, form: Form, matrix_first: bool) -> Form:
+def sparse_product(matrix: Matrix, form: Form, matrix_first: bool) -> Form:
     matrix = sparse.csr_array(matrix if matrix_first else matrix.T).astype(float)
     return along_axis(matrix, form, 0 if matrix_first else -1)
 
@@ -76,7 +76,7 @@ def matmul(left: Form, right: Form) -> Form:
     return forms.add(*parts)
 
 
-def _product_map(known: np.ndarray, shape: Shape, known_first: bool) -> Any:
+def _product_map(known: np.ndarray, shape: Shape, known_first: bool) -> Matrix:
     """The matrix that takes a flattened tensor to its flattened product with `known`."""
     size = math.prod(shape)
     inner = shape[-2] if known_first else shape[-1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -59,7 +60,7 @@ class Diagonal:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class DiagonalBlocks:
     """`count` blocks down the diagonal, of shape (1 or count, m, m), that are zero off `rows`."""
 
     monomial: Monomial
@@ -71,7 +72,7 @@ class Blocks:
     def is_deferred(self) -> bool:
         return isinstance(self.blocks, Deferred)
 
-    def _roots(self, root: Any) -> Any:
+    def _roots(self, root: Callable[[np.ndarray], np.ndarray]) -> Any:
         masks = self.rows.reshape(self.count, -1)[: len(current(self.blocks))]
 
         def of_each(blocks: np.ndarray) -> np.ndarray:
@@ -110,7 +111,7 @@ class Blocks:
         return self._spread(roots), self._log_determinant(roots)
 
 
-Component = Diagonal | Blocks
+Component = Diagonal | DiagonalBlocks
 
 
 def _check_symmetric(matrix: np.ndarray) -> None:
@@ -133,7 +134,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def require_accurate_inverse(component: Component) -> None:
     """PyMC's compiled logp never inverts a precision, so the guard cannot see this rounding."""
-    if not isinstance(component, Blocks) or not component.rows.all():
+    if not isinstance(component, DiagonalBlocks) or not component.rows.all():
         return
     for block in current(component.blocks):
         root = cholesky(block)
@@ -222,7 +223,7 @@ def from_matrix(value: Any, shape: Shape) -> list[Component]:
             raise Unreadable("a covariance in which effects with different scales are correlated")
         rows = np.broadcast_to(on_diagonal, (count, size)).ravel()
         if used.sum() > on_diagonal.sum():
-            components.append(Blocks(key[1], rows, blocks, count))
+            components.append(DiagonalBlocks(key[1], rows, blocks, count))
         else:
             diagonal = forms.constant(defer_linear(lambda b: b.diagonal(0, 1, 2), blocks))
             column = powers.on_support(_not_below_zero, diagonal.broadcast((count, size)).column())

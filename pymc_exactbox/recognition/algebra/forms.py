@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_exactbox.recognition.algebra import matrices
 from pymc_exactbox.recognition.algebra.staging import (
@@ -34,7 +35,7 @@ Monomial: TypeAlias = tuple[tuple[int, float], ...]
 class Innovations:
     """Independent standard normal numbers, or flat ones, that belong to a variable."""
 
-    variable: Any
+    variable: Variable
     size: int
     flat: bool = False
 

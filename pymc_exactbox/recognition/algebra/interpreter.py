@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import CAReduce
@@ -46,7 +47,7 @@ _SHAPE_PRESERVING = {"DimShuffle", "ViewOp", "MakeVector", "Dot", "CumOp", "Scal
 class Interpreter:
     """Values of graph variables. The model's own are put in `values` before they are needed."""
 
-    def __init__(self, model: Any, block: Iterable[Variable]) -> None:
+    def __init__(self, model: pm.Model, block: Iterable[Variable]) -> None:
         self.model = model
         self.block = frozenset(block)
         self.values: dict[Variable, Any] = {}
@@ -137,8 +138,7 @@ class Interpreter:
             raise Unreadable("a random draw whose shape is not known")
         shapes = [shape_of(self(parameter)) for parameter in op.dist_params(node)]
         batches = [s[: len(s) - n] for s, n in zip(shapes, op.ndims_params, strict=True)]
-        batch = self.size(node)
-        if batch is None:
+        if (batch := self.size(node)) is None:
             batch = np.broadcast_shapes(*batches)
         return batch + (shapes[0][-1:] if op.ndim_supp else ())
 

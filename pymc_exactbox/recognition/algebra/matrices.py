@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_exactbox.model import Matrix
 from pymc_exactbox.runtime.arrays import SMALL_ENTRIES
 from pymc_exactbox.runtime.limits import require_memory
 
@@ -23,31 +24,31 @@ def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray()
 
 
-def _is_thin(matrix: Any) -> bool:
+def _suits_sparse(matrix: Matrix) -> bool:
     """Whether a matrix is mostly zeros, or has no more entries than an indicator matrix."""
     rows, columns = matrix.shape
-    count = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    count = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
     return count < _FULL_SHARE * rows * columns or (columns > 1 and count <= rows)
 
 
-def tidy(matrix: Any) -> Any:
+def tidy(matrix: Matrix) -> Matrix:
     """The natural storage for a matrix, with no explicit zeros."""
-    if sparse.issparse(matrix) and not matrix.data.all():
+    if sparse.issparse(matrix) and not np.all(matrix.data):
         matrix = sparse.csr_array(matrix, copy=True)
         matrix.eliminate_zeros()
-    return sparse.csr_array(matrix) if _is_thin(matrix) else dense(matrix)
+    return sparse.csr_array(matrix) if _suits_sparse(matrix) else dense(matrix)
 
 
-def _for_result(matrix: Any, entries: int) -> Any:
+def _for_result(matrix: Matrix, entries: int) -> Matrix:
     """The storage from which to compute a result with this many entries."""
     if matrix.shape[1] == 1:
         return dense(matrix)
     if entries > SMALL_ENTRIES:
-        return sparse.csr_array(matrix) if _is_thin(matrix) else dense(matrix)
+        return sparse.csr_array(matrix) if _suits_sparse(matrix) else dense(matrix)
     return matrix
 
 
-def weighted_rows(weights: np.ndarray, columns: np.ndarray, width: int) -> Any:
+def weighted_rows(weights: np.ndarray, columns: np.ndarray, width: int) -> Matrix:
     """The matrix whose row i holds ``weights[i]`` in the distinct ``columns[i]``."""
     rows, each = columns.shape
     if rows * width <= SMALL_ENTRIES:
@@ -58,15 +59,15 @@ def weighted_rows(weights: np.ndarray, columns: np.ndarray, width: int) -> Any:
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(rows, width))
 
 
-def identity(size: int) -> Any:
+def identity(size: int) -> Matrix:
     return weighted_rows(np.ones((size, 1)), np.arange(size)[:, None], size)
 
 
-def gather(matrix: Any, rows: np.ndarray) -> Any:
+def gather(matrix: Matrix, rows: np.ndarray) -> Matrix:
     """The given rows, where -1 stands for a row of zeros."""
     matrix = _for_result(matrix, len(rows) * matrix.shape[1])
     absent = rows < 0
-    if sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         matrix = matrix.tocsr()
         lengths = np.diff(matrix.indptr)
         if (lengths == 1).all() and not absent.any():
@@ -85,19 +86,19 @@ def gather(matrix: Any, rows: np.ndarray) -> Any:
     return result
 
 
-def scale_rows(matrix: Any, factors: np.ndarray) -> Any:
+def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
     """Multiply by a column of factors, or by a single one."""
     if factors.size == 1:
         return matrix if factors.item() == 1 else matrix * factors.item()
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return matrix * factors
     entries = matrix.data * np.repeat(factors.ravel(), np.diff(matrix.indptr))
     return sparse.csr_array((entries, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
 
 
-def product(left: Any, right: Any) -> Any:
+def product(left: Any, right: Any) -> Matrix:
     rows, columns = left.shape[0], right.shape[1]
-    if sparse.issparse(left) and not _is_thin(left):
+    if sparse.issparse(left) and not _suits_sparse(left):
         left = dense(left)
     if sparse.issparse(left) or right.shape[0] * columns > SMALL_ENTRIES:
         right = _for_result(right, rows * columns)
@@ -109,12 +110,12 @@ def product(left: Any, right: Any) -> Any:
     return left @ right
 
 
-def design_sum(first: Any, second: Any) -> Any:
+def design_sum(first: Matrix, second: Matrix) -> Matrix:
     """A sum in which a column that cancels is exactly zero."""
     return _without_residue(first + second, abs(first) + abs(second))
 
 
-def design_product(left: Any, design: Any) -> Any:
+def design_product(left: Matrix, design: Matrix) -> Matrix:
     """A product in which a column that cancels is exactly zero."""
     result = product(left, design)
     if np.max((design != 0).sum(axis=0), initial=0) < 2:
@@ -122,7 +123,7 @@ def design_product(left: Any, design: Any) -> Any:
     return _without_residue(result, product(abs(left), abs(design)))
 
 
-def _without_residue(design: Any, sizes: Any) -> Any:
+def _without_residue(design: Any, sizes: Matrix) -> Matrix:
     """A vague prior would blow a column of rounding errors up into an effect that fits the data."""
     kept = np.ravel((abs(design) > _RESIDUE * sizes).sum(axis=0)) > 0
     if kept.all():
@@ -130,7 +131,7 @@ def _without_residue(design: Any, sizes: Any) -> Any:
     return sparse.csr_array(design.multiply(kept)) if sparse.issparse(design) else design * kept
 
 
-def kron(left: Any, right: Any) -> Any:
+def kron(left: Matrix, right: Matrix) -> Matrix:
     if left.shape == (1, 1):
         return scale_rows(right, dense(left))
     if right.shape == (1, 1):
@@ -143,7 +144,7 @@ def kron(left: Any, right: Any) -> Any:
     return sparse.csr_array(sparse.kron(left, right, format="csr"))
 
 
-def block_diagonal(blocks: np.ndarray, count: int) -> Any:
+def block_diagonal(blocks: np.ndarray, count: int) -> Matrix:
     """`count` blocks down the diagonal: the given ones, or copies of a single one."""
     if len(blocks) == 1:
         return kron(identity(count), blocks[0])
@@ -152,7 +153,7 @@ def block_diagonal(blocks: np.ndarray, count: int) -> Any:
     return weighted_rows(blocks.reshape(-1, width), columns, count * width)
 
 
-def stack(*parts: Any) -> Any:
+def stack(*parts: Matrix) -> Matrix:
     if len(parts) == 1:
         return parts[0]
     rows = sum(part.shape[0] for part in parts)
@@ -161,5 +162,5 @@ def stack(*parts: Any) -> Any:
     return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
 
 
-def is_finite(matrix: Any) -> bool:
+def is_finite(matrix: Matrix) -> bool:
     return bool(np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all())

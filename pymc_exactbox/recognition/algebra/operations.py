@@ -25,7 +25,7 @@ Rule = Callable[..., Any]
 _RULES: dict[str, Rule] = {}
 
 
-def is_symbolic(value: Any) -> bool:
+def is_symbolic(value: object) -> bool:
     """Whether a value depends on the block's variables."""
     return isinstance(value, Form | PowerOfSum)
 
@@ -84,8 +84,8 @@ _RULES.update(
     Add=lambda _, *terms: forms.add(*map(as_form, terms)),
     Sub=lambda _, left, right: forms.subtract(as_form(left), as_form(right)),
     Neg=lambda _, x: forms.multiply(as_form(x), forms.constant(-1.0)),
-    Mul=lambda _, *factors: functools.reduce(powers.multiply, map(as_symbolic, factors)),
-    TrueDiv=lambda _, x, y: powers.multiply(as_symbolic(x), powers.power(as_symbolic(y), -1.0)),
+    Mul=lambda _, *factors: functools.reduce(powers.times, map(as_symbolic, factors)),
+    TrueDiv=lambda _, x, y: powers.times(as_symbolic(x), powers.power(as_symbolic(y), -1.0)),
     Reciprocal=lambda _, x: powers.power(x, -1.0),
     Sqrt=lambda _, x: powers.power(x, 0.5),
     Sqr=lambda _, x: powers.power(x, 2.0),
@@ -103,7 +103,7 @@ def _unchanged(node: Apply, value: Any) -> Any:
 
 
 @_rule("CheckAndRaise", "Assert", "CheckParameterValue")
-def _checked(node: Apply, value: Any, *conditions: Any) -> Any:
+def _assertion(node: Apply, value: Any, *conditions: Any) -> Any:
     if not all(np.all(_fixed(condition, "a check")) for condition in conditions):
         raise ValueError(f"a check in the model fails: {node.op.msg}")
     return value
@@ -255,7 +255,7 @@ def _cumsum(node: Apply, value: Any) -> Form:
 
 
 @_rule("Dot", "sparse.Dot", "sparse.StructuredDot")
-def _dot(node: Apply, left: Any, right: Any) -> Form:
+def _matrix_product(node: Apply, left: Any, right: Any) -> Form:
     if sparse.issparse(left):
         return contractions.sparse_product(left, as_form(right), matrix_first=True)
     if sparse.issparse(right):
@@ -281,7 +281,7 @@ def _matrix_power(node: Apply, value: Any) -> Form:
 
 
 @_rule("Solve", "SolveTriangular", "CholeskySolve")
-def _solve(node: Apply, matrix: Any, right: Any) -> Form:
+def _linear_solve(node: Apply, matrix: Any, right: Any) -> Form:
     shape = shape_of(matrix)
     scaled = as_form(matrix)
     if not scaled.is_polynomial or len(scaled.terms) != 1 or math.prod(shape[:-2]) != 1:

@@ -86,7 +86,7 @@ def power(value: Form | PowerOfSum, exponent: float) -> Form | PowerOfSum:
     return Form(value.shape, terms)
 
 
-def multiply(left: Form | PowerOfSum, right: Form | PowerOfSum) -> Form | PowerOfSum:
+def times(left: Form | PowerOfSum, right: Form | PowerOfSum) -> Form | PowerOfSum:
     if isinstance(left, PowerOfSum):
         left, right = right, left
     if isinstance(left, Form) and isinstance(right, Form):

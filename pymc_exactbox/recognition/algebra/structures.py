@@ -1,20 +1,19 @@
 """The known matrices behind zero-sum, autoregressive and spatial effects."""
 
-from __future__ import annotations
-
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_exactbox.model import Matrix
 from pymc_exactbox.recognition.algebra import matrices
 from pymc_exactbox.recognition.algebra.covariance import cholesky, invert_lower
 from pymc_exactbox.runtime.limits import require_memory
 
 
-def zero_sum_basis(size: int) -> Any:
+def zero_sum_basis(size: int) -> Matrix:
     """An orthonormal basis of the vectors that sum to zero.
 
     Each column contrasts the two halves of a range, so a row holds about log2(size) entries.
@@ -59,7 +58,7 @@ class CarRoot(NamedTuple):
     log_mass: float
 
 
-def car_root(adjacency: Any, alpha: np.ndarray) -> CarRoot:
+def car_root(adjacency: Matrix, alpha: np.ndarray) -> CarRoot:
     weights = np.asarray(matrices.dense(adjacency), dtype=float)
     weights = weights.reshape(weights.shape[-2:])
     degrees = weights.sum(axis=0)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_exactbox.model import FLAT, KNOWN, Effects, LogPrior, MixedModel, Scale
@@ -21,7 +22,7 @@ from pymc_exactbox.recognition.algebra.staging import (
 from pymc_exactbox.recognition.blocks.recovery import Placement
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
-from pymc_exactbox.recognition.variables.observations import Rows
+from pymc_exactbox.recognition.variables.observations import GaussianRows
 from pymc_exactbox.recognition.variables.scale_variables import Declared
 
 
@@ -30,7 +31,7 @@ class Assembly:
 
     def __init__(
         self,
-        rows: list[Rows],
+        rows: list[GaussianRows],
         innovations: list[Innovations],
         declared: list[Declared],
         log_masses: list[Form],
@@ -47,7 +48,9 @@ class Assembly:
         log_mass = forms.add(Form(()), *log_masses, *self._flat_jacobians())
         slopes = powers.log_coefficients(log_mass)
         scales = [
-            defer(partial(_scale, scale, self._power(k)), scale.prior, slopes.get(k, np.zeros(1)))
+            defer(
+                partial(_as_scale, scale, self._power(k)), scale.prior, slopes.get(k, np.zeros(1))
+            )
             for k, scale in enumerate(declared)
         ]
         self.mixed: Any = None
@@ -62,14 +65,14 @@ class Assembly:
                 defer(np.ndarray.item, log_mass.column()),
             )
 
-    def _variables(self, *monomials: Monomial) -> set[Any]:
+    def _variables(self, *monomials: Monomial) -> set[Variable]:
         return {self._declared[k].variable for monomial in monomials for k, _ in monomial}
 
-    def _each_alone(self, variables: set[Any]) -> list[list[Any]]:
+    def _each_alone(self, variables: set[Variable]) -> list[list[Variable]]:
         in_order = dict.fromkeys(scale.variable for scale in reversed(self._declared))
         return [[variable] for variable in in_order if variable in variables]
 
-    def _check_offset(self, part: Rows) -> None:
+    def _check_offset(self, part: GaussianRows) -> None:
         culprits = set()
         for source, monomial in part.misfit.terms:
             if isinstance(source, forms.Logarithm):
@@ -83,7 +86,7 @@ class Assembly:
                 culprits,
             )
 
-    def _scale_of(self, variance: Monomial, owner: Any) -> int:
+    def _scale_of(self, variance: Monomial, owner: Variable) -> int:
         """The scale whose variance this monomial is."""
         if not variance:
             return KNOWN
@@ -105,7 +108,7 @@ class Assembly:
     def _power(self, scale: int) -> float:
         return 1 / self._variance_exponents.get(scale, 2.0)
 
-    def _noise_scales(self, part: Rows) -> np.ndarray:
+    def _noise_scales(self, part: GaussianRows) -> np.ndarray:
         scales = np.empty(part.misfit.size, dtype=np.int64)
         for noise in part.noise:
             scales[noise.rows] = self._scale_of(noise.monomial, part.variable)
@@ -113,7 +116,7 @@ class Assembly:
 
     def _place(self, innovations: list[Innovations]) -> list[Placement]:
         """Split each source's columns by the monomial with which they reach the data."""
-        uses: dict[Any, dict[Monomial, list[Any]]] = defaultdict(lambda: defaultdict(list))
+        uses: dict[object, dict[Monomial, list[Any]]] = defaultdict(lambda: defaultdict(list))
         for part in self._rows:
             for (source, monomial), matrix in part.misfit.terms.items():
                 uses[source][monomial].append(matrix)
@@ -166,11 +169,11 @@ class Assembly:
         ]
 
 
-def _noise_weights(part: Rows) -> Any:
+def _noise_weights(part: GaussianRows) -> Any:
     return defer(lambda *columns: sum(columns), *(noise.variances for noise in part.noise))
 
 
-def _scale(declared: Declared, power: float, prior: LogPrior, slope: np.ndarray) -> Scale:
+def _as_scale(declared: Declared, power: float, prior: LogPrior, slope: np.ndarray) -> Scale:
     of_log_variance = (prior + LogPrior(slope=slope.item())).substitute(power)
     name, variable = declared.name, declared.variable.name
     return Scale(name, of_log_variance, power, declared.is_log, variable, declared.index)

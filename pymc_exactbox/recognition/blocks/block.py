@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.tensor.type import TensorType
@@ -44,7 +45,7 @@ class Block:
 
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         variables: Iterable[Variable],
         point: Mapping[str, np.ndarray],
         whole: bool = False,
@@ -177,7 +178,7 @@ class Block:
         if self._is_log_scale(rv) or not is_gaussian(rv):
             return self._scales.add(rv, self._is_log_scale(rv))
         transforms.require_whole_space(self._read, rv)
-        return _checked(self.latents.add(rv))
+        return _usable(self.latents.add(rv))
 
     def _add_term(self, term: Variable) -> None:
         if term in self.model.potentials:
@@ -186,15 +187,15 @@ class Block:
             before = len(self.observations.rows)
             self.observations.add(term)
             for rows in self.observations.rows[before:]:
-                _checked(rows.misfit)
+                _usable(rows.misfit)
         else:  # it involves no free variable
             (logp,) = Program([], [log_density(self.model, term)], fixed=self.data())()
-            self._log_masses.append(_checked(forms.constant(np.sum(logp))))
+            self._log_masses.append(_usable(forms.constant(np.sum(logp))))
 
     def _add_potential(self, potential: Variable) -> None:
         try:
             with self._read.blaming("the Potential", potential):
-                total = _checked(contractions.total(as_form(self._read(potential))))
+                total = _usable(contractions.total(as_form(self._read(potential))))
                 if not powers.is_log_linear(total):
                     raise Unreadable("something other than a multiple of the logarithm of a scale")
         except Obstacle as obstacle:
@@ -220,7 +221,7 @@ class Block:
         return defer(Snapshot, assembly.mixed, assembly.placements, names, values)
 
 
-def _checked(form: Form) -> Form:
+def _usable(form: Form) -> Form:
     if any(isinstance(source, Unregistered) for source, _ in form.terms):
         raise Obstacle(
             "it uses a random draw, such as a .dist() or a Minibatch, that is not a variable of "

@@ -12,9 +12,9 @@ from pytensor.graph.traversal import ancestors
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
-from pymc_exactbox.model import FLAT, LOG_2PI, LogPrior, MixedModel, UnsupportedModelError
+from pymc_exactbox.model import FLAT, LOG_2PI, LogPrior, Matrix, MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition.algebra import forms
-from pymc_exactbox.recognition.algebra.forms import Form
+from pymc_exactbox.recognition.algebra.forms import Form, Innovations
 from pymc_exactbox.recognition.algebra.staging import Tape, current, defer_tuple
 from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
@@ -35,10 +35,9 @@ _COARSE, _COARSE_PER_ROW = 1e-2, 1e-5
 # Ill-conditioned covariances may round the logp by this much there.
 _FITTED_ALLOWANCE = 1e-4
 _FITTING_ROUNDS, _FITTING_STEPS = 3, 10
-_HALF_LOG_TWO_PI = 0.5 * LOG_2PI
 
 # Log variances, and the innovations of each source.
-Probe = tuple[np.ndarray, dict[Any, np.ndarray]]
+Probe = tuple[np.ndarray, dict[Innovations, np.ndarray]]
 
 
 def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> None:
@@ -100,7 +99,9 @@ class _ModelLogp:
         )
         self._tolerance = _FLOAT32_TOLERANCE if rounds else _TOLERANCE
 
-    def __call__(self, given: tuple[Any, ...], values: dict[str, Any]) -> tuple[float, float]:
+    def __call__(
+        self, given: tuple[np.ndarray, ...], values: dict[str, np.ndarray]
+    ) -> tuple[float, float]:
         """The logp, and the error allowed in it."""
         try:
             terms = self._program(*(np.asarray(values[name]) for name in self._names), *given)
@@ -111,7 +112,7 @@ class _ModelLogp:
         return total, self._tolerance * magnitude if math.isfinite(total) else 0.0
 
     def sensitivity(
-        self, given: tuple[Any, ...], values: dict[str, Any], rng: np.random.Generator
+        self, given: tuple[np.ndarray, ...], values: dict[str, np.ndarray], rng: np.random.Generator
     ) -> float:
         """How far the logp moves when the last digits of the values do."""
         start = self(given, values)[0]
@@ -129,7 +130,9 @@ def _jitter(point: Mapping[str, np.ndarray], rng: np.random.Generator) -> dict[s
     }
 
 
-def _plausible(prior: LogPrior, rng: np.random.Generator, normals: Any = ()) -> float:
+def _plausible(
+    prior: LogPrior, rng: np.random.Generator, normals: np.ndarray | tuple[()] = ()
+) -> float:
     """A log variance at which neither the prior nor these normal values drown the other terms."""
     low = max(prior.lower, min(prior.upper - 1, -100.0))
     high = min(prior.upper, max(prior.lower + 1, 100.0))
@@ -198,13 +201,13 @@ def _log_density(
     snapshot: Snapshot,
     log_volume: Form,
     redundant: list[tuple[Form, list[Any]]],
-    auxiliary: set[Any],
+    auxiliary: set[Innovations],
     x: np.ndarray,
-    draws: dict[Any, np.ndarray],
+    draws: dict[Innovations, np.ndarray],
 ) -> tuple[float, dict[str, np.ndarray]]:
     """The log density according to the mixed model, and the values of the variables."""
     mixed, placements = snapshot.mixed, snapshot.placements
-    correction = sum(_project(snapshot, *spread, x, draws) for spread in redundant)
+    correction = sum(_shorten(snapshot, *spread, x, draws) for spread in redundant)
 
     log_units = [float(snapshot.log_monomial(placement.monomial, x)) for placement in placements]
     effects = [
@@ -224,7 +227,7 @@ def _log_density(
     return mixed.log_joint(x, effects) + correction, values
 
 
-def _project(
+def _shorten(
     snapshot: Snapshot, spread: Form, every_source: list[Any], x: np.ndarray, draws: dict[Any, Any]
 ) -> float:
     """Make redundant innovations the shortest that give the same value, and discount the rest.
@@ -238,11 +241,15 @@ def _project(
     draws.update({source: np.zeros(source.size) for source in every_source})
     draws.update(zip(sources, shortest, strict=True))
     surplus = sum(source.size for source in every_source) - spread.size
-    return surplus * _HALF_LOG_TWO_PI - 0.5 * log_determinant
+    return surplus * 0.5 * LOG_2PI - 0.5 * log_determinant
 
 
 def _integrate_out(
-    snapshot: Snapshot, extra: list[int], log_units: list[float], x: np.ndarray, effects: list[Any]
+    snapshot: Snapshot,
+    extra: list[int],
+    log_units: list[float],
+    x: np.ndarray,
+    effects: list[np.ndarray],
 ) -> float:
     """Move the effects that the model lacks to their mode, and give the log of their volume."""
     mixed = snapshot.mixed
@@ -252,13 +259,11 @@ def _integrate_out(
     shortest, log_determinant = _least_norm(factors, noise, mixed.response - fitted)
     for i, innovations in zip(extra, shortest, strict=True):
         effects[i] = innovations * math.exp(log_units[i])
-    return sum(map(len, shortest)) * _HALF_LOG_TWO_PI + 0.5 * (
-        np.log(noise).sum() - log_determinant
-    )
+    return sum(map(len, shortest)) * 0.5 * LOG_2PI + 0.5 * (np.log(noise).sum() - log_determinant)
 
 
 def _least_norm(
-    factors: list[Any], diagonal: np.ndarray, target: np.ndarray
+    factors: list[Matrix], diagonal: np.ndarray, target: np.ndarray
 ) -> tuple[list[np.ndarray], float]:
     """``F' C^-1 target`` for each factor F, and log det C, where ``C = diagonal + sum(F F')``."""
     cov = sum((factor @ factor.T for factor in factors), start=sparse.diags_array(diagonal))

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 
 
-def largest_block(model: Any, point: Mapping[str, np.ndarray]) -> Block:
+def largest_block(model: pm.Model, point: Mapping[str, np.ndarray]) -> Block:
     """A block to which no other variable can be added.
 
     Each obstacle is removed by fixing as few numbers as it allows. Raises the first obstacle if

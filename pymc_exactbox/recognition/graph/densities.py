@@ -3,14 +3,13 @@
 `Model.logp` rewrites the whole graph first, which takes longer than all the rest of a reading.
 """
 
-from __future__ import annotations
-
 import functools
-from typing import Any
 
 import pymc as pm
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
+from pytensor.graph.type import Type
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
 
@@ -20,7 +19,7 @@ from pymc_exactbox.recognition.graph.nodes import kind
 _NESTED = {"RandomWalkRV": (0, 1), "AutoRegressiveRV": (2,)}
 
 
-def log_density(model: Any, term: Variable) -> Variable:
+def log_density(model: pm.Model, term: Variable) -> Variable:
     """A function of the model's random variables, which stand for their untransformed values."""
     if term in model.potentials:
         return term
@@ -48,7 +47,7 @@ def _filled_in(output: Variable, actual: dict[Variable, Variable]) -> Variable:
 
 @functools.lru_cache(maxsize=128)
 def _template(
-    op: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...], index: int
+    op: Op, inputs: tuple[Type, ...], outputs: tuple[Type, ...], index: int
 ) -> tuple[list[Variable], Variable]:
     node = Apply(op, [make() for make in inputs], [make() for make in outputs])
     value = outputs[index]()

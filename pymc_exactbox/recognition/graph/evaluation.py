@@ -1,7 +1,5 @@
 """Evaluate PyTensor graphs in NumPy, without the rewrites and compilation that take seconds."""
 
-from __future__ import annotations
-
 import functools
 import importlib
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +10,7 @@ import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from pymc_exactbox.recognition.graph.nodes import kind
@@ -59,13 +58,13 @@ def runner(node: Apply) -> Runner:
     return functools.partial(perform, op, node)
 
 
-def perform(op: Any, node: Apply, *inputs: Any) -> list[Any]:
+def perform(op: Op, node: Apply, *inputs: Any) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(node, list(inputs), storage)
     return [cell[0] for cell in storage]
 
 
-def _elementwise(scalar_op: Any, dtype: str) -> Runner:
+def _elementwise(scalar_op: Op, dtype: str) -> Runner:
     name = kind(scalar_op)
     function = _FUNCTIONS.get(name) or _numpy_function(scalar_op)
     computes_floats = dtype.startswith("float") and name not in ("Cast", "Switch")
@@ -82,7 +81,7 @@ def _elementwise(scalar_op: Any, dtype: str) -> Runner:
     return run
 
 
-def _numpy_function(scalar_op: Any) -> Callable[..., Any]:
+def _numpy_function(scalar_op: Op) -> Callable[..., Any]:
     path, n_inputs, _ = getattr(scalar_op, "nfunc_spec", None) or ("", -1, 0)
     if path and n_inputs == scalar_op.nin:
         module, _, name = path.rpartition(".")

@@ -1,10 +1,7 @@
 """Questions about a PyTensor graph that need no values."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Container, Iterable, Iterator
-from typing import Any
 
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.type import RandomType
@@ -12,7 +9,7 @@ from pytensor.tensor.random.type import RandomType
 SHAPE_OPS = ("Shape", "Shape_i")
 
 
-def kind(op: Any) -> str:
+def kind(op: object) -> str:
     """The name of a class that PyTensor or PyMC defines, and "" for any other.
 
     Classes move between modules from release to release, so tables are keyed by name. A user's

@@ -1,7 +1,5 @@
 """Refusals that remember which variables stand in the way."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 from pytensor.graph.basic import Variable

@@ -1,19 +1,17 @@
 """Notice when a model's data change after it was read."""
 
-from __future__ import annotations
-
 import hashlib
 import weakref
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from scipy import sparse
 
 
-def density_containers(model: Any) -> list[SharedVariable]:
+def density_containers(model: pm.Model) -> list[SharedVariable]:
     """The data containers that the model's density depends on."""
     data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     inputs = graph_inputs([*model.basic_RVs, *model.potentials, *data])
@@ -24,24 +22,21 @@ class Watch:
     """Call it for the names of the data containers that have changed. It keeps no data alive."""
 
     def __init__(self, containers: Iterable[SharedVariable] = ()) -> None:
-        self._entries = [(weakref.ref(container), _digest(container)) for container in containers]
-
-    @classmethod
-    def of(cls, model: Any) -> Watch:
-        """Watch every container that the model's density depends on."""
-        return cls(density_containers(model))
+        self._entries = [
+            (weakref.ref(container), _hash_of_value(container)) for container in containers
+        ]
 
     def __call__(self) -> tuple[str, ...]:
         alive = ((reference(), digest) for reference, digest in self._entries)
         return tuple(
-            sorted(str(x) for x, digest in alive if x is not None and _digest(x) != digest)
+            sorted(str(x) for x, digest in alive if x is not None and _hash_of_value(x) != digest)
         )
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Watch, ()
 
 
-def _digest(container: SharedVariable) -> bytes:
+def _hash_of_value(container: SharedVariable) -> bytes:
     value = container.get_value(borrow=True)
     parts = (value.data, value.indices, value.indptr) if sparse.issparse(value) else (value,)
     digest = hashlib.sha256(repr(np.shape(value)).encode())

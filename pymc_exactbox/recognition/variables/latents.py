@@ -1,7 +1,5 @@
 """Each Gaussian free variable as a form in independent innovations."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
@@ -99,7 +97,7 @@ class Latents:
         self.redundant: list[Form] = []
         self.notes: list[str] = []
         self.cautions: list[str] = []
-        self._variable: Any = None
+        self._variable: Variable
 
     def add(self, variable: Variable) -> Form:
         self._variable = variable
@@ -156,8 +154,7 @@ class Latents:
     def _zero_sum(self, node: Apply) -> Form:
         sd, lengths = node.inputs[2:4]
         core = tuple(int(length) for length in np.ravel(self.read(lengths)))
-        batch = self.read.size(node)
-        if batch is None:
+        if (batch := self.read.size(node)) is None:
             batch = shape_of(self.read(sd))[: -len(core)]
         reduced = (*batch, *(length - 1 for length in core))
         if 0 in reduced:

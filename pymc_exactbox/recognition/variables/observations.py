@@ -1,7 +1,5 @@
 """Each Gaussian term whose value is known, as rows of a mixed model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_exactbox.recognition.algebra import forms, matrices
-from pymc_exactbox.recognition.algebra.covariance import Blocks, Component, Diagonal
+from pymc_exactbox.recognition.algebra.covariance import Component, Diagonal, DiagonalBlocks
 from pymc_exactbox.recognition.algebra.forms import Form, Innovations
 from pymc_exactbox.recognition.algebra.interpreter import Interpreter
 from pymc_exactbox.recognition.algebra.operations import as_form, shape_of
@@ -23,7 +21,7 @@ from pymc_exactbox.recognition.variables import latents
 
 
 @dataclass(frozen=True)
-class Rows:
+class GaussianRows:
     """``misfit ~ N(0, noise)``, where `misfit` is the mean less the data.
 
     Each row is in exactly one part of `noise`.
@@ -42,11 +40,11 @@ class Observations:
 
     def __init__(self, read: Interpreter) -> None:
         self.read = read
-        self.rows: list[Rows] = []
+        self.rows: list[GaussianRows] = []
         self.innovations: list[Innovations] = []
         self.log_masses: list[Form] = []
         self.notes: list[str] = []
-        self._variable: Any = None
+        self._variable: Variable
 
     def add(self, variable: Variable) -> None:
         self._variable = variable
@@ -82,7 +80,7 @@ class Observations:
             misfit = forms.add(misfit, Form(misfit.shape, [(key, factor)]))
         if whitener is not None:
             misfit = misfit.apply(whitener, misfit.shape)
-        self.rows.append(Rows(self._variable, misfit, noise))
+        self.rows.append(GaussianRows(self._variable, misfit, noise))
 
     def _flat(self, node: Apply, data: Form) -> None:
         self.notes.append(f"'{self._variable.name}' has a flat start")
@@ -145,7 +143,7 @@ def _split_diagonal_noise(
     noise: list[Diagonal] = []
     others: list[Component] = []
     for component in sorted(components, key=lambda c: len(c.monomial)):
-        if isinstance(component, Blocks):
+        if isinstance(component, DiagonalBlocks):
             others.append(component)
             continue
         taken = component.rows & uncovered
@@ -166,9 +164,9 @@ def _restricted(part: Diagonal, rows: np.ndarray) -> Diagonal:
     return replace(part, rows=rows, variances=variances)
 
 
-def _find_whitener(components: list[Component]) -> tuple[Any, Any, Blocks]:
+def _find_whitener(components: list[Component]) -> tuple[Any, Any, DiagonalBlocks]:
     for component in components:
-        if isinstance(component, Blocks) and component.rows.all():
+        if isinstance(component, DiagonalBlocks) and component.rows.all():
             if len(components) == 1:
                 return (*component.whitener(), component)
             if not component.is_deferred:

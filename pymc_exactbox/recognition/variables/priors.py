@@ -5,8 +5,6 @@ a positive variable it is the density of the variable's logarithm w, Jacobian in
 variable that is itself a logarithm it is the variable's own density.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,17 +16,17 @@ from scipy import special, stats
 from pymc_exactbox.model import Curve, LogPrior, Term
 from pymc_exactbox.recognition.graph.refusals import Unreadable
 
-Density = Callable[..., LogPrior]
+PriorOf = Callable[..., LogPrior]
 
 
 @dataclass(frozen=True)
-class Family:
+class PriorFamily:
     """`distribution` gives the SciPy equivalent, which `pm.Truncated` needs for its constant.
 
     A `signed` family describes only the positive half of its support, so it must be truncated.
     """
 
-    density: Density
+    density: PriorOf
     distribution: Callable[..., Any] | None = None
     signed: bool = False
 
@@ -37,13 +35,15 @@ class Varying(float):
     """A parameter that changes with the given variables, so that its value can decide nothing."""
 
 
-POSITIVE: dict[str, Family] = {}
-LOGARITHMIC: dict[str, Family] = {}
+POSITIVE: dict[str, PriorFamily] = {}
+LOGARITHMIC: dict[str, PriorFamily] = {}
 
 
-def _family(table: dict[str, Family], op: str, *details: Any, **named: Any) -> Any:
-    def register(density: Density) -> Density:
-        table[op] = Family(density, *details, **named)
+def _family(
+    table: dict[str, PriorFamily], op: str, *details: Any, **named: Any
+) -> Callable[[PriorOf], PriorOf]:
+    def register(density: PriorOf) -> PriorOf:
+        table[op] = PriorFamily(density, *details, **named)
         return density
 
     return register
@@ -173,7 +173,7 @@ def _log_truncated_normal(mu: float, sigma: float, lower: float, upper: float) -
     return _normal(mu, sigma) + LogPrior(-mass, lower=lower, upper=upper)
 
 
-def truncated(family: Family) -> Density:
+def truncated(family: PriorFamily) -> PriorOf:
     """The density under `pm.Truncated`, whose two ends follow the family's parameters."""
 
     def density(*parameters: float) -> LogPrior:

@@ -1,12 +1,11 @@
 """Free variables that act as scales."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_exactbox.model import LogPrior
@@ -31,7 +30,7 @@ class Declared:
     prior: Any
 
 
-def exponentiated(model: Any) -> set[Variable]:
+def exponentiated(model: pm.Model) -> set[Variable]:
     """Everything that reaches the model's density through an exponential."""
     random_variables = set(model.basic_RVs)
     parameters = [x for rv in random_variables for x in rv.owner.inputs]
@@ -43,7 +42,7 @@ def exponentiated(model: Any) -> set[Variable]:
     return set(upstream(exponents, random_variables))
 
 
-def find_density(rv: Variable, is_log: bool) -> priors.Density | None:
+def find_density(rv: Variable, is_log: bool) -> priors.PriorOf | None:
     op = rv.owner.op
     if kind(op) == "TruncatedRV" and not is_log:
         base = priors.POSITIVE.get(kind(op.base_rv_op))
@@ -124,7 +123,7 @@ class _SupportCut(ValueError):
 class _Element:
     """One element of a scale variable, with the range that its transform reaches."""
 
-    density: priors.Density
+    density: priors.PriorOf
     types: tuple[type[float], ...]
     shape: Shape
     index: Shape

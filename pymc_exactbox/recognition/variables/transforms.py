@@ -1,11 +1,10 @@
 """PyMC's transforms: whether one cuts a variable's support, and the way to its space."""
 
-from __future__ import annotations
-
 from math import inf
-from typing import Any
 
 import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_exactbox.recognition.algebra.interpreter import Interpreter
@@ -18,7 +17,7 @@ from pymc_exactbox.recognition.graph.refusals import Obstacle
 _RANGES = {"LogTransform": (0.0, inf), "LogExpM1": (0.0, inf), "LogOddsTransform": (0.0, 1.0)}
 
 
-def restriction(rv: Variable, transform: Any) -> Obstacle:
+def restriction(rv: Variable, transform: object) -> Obstacle:
     return Obstacle(
         f"its transform, {type(transform).__name__}, may confine the sampler to part of the "
         "prior's support; use the default transform, and put any bounds in the prior",
@@ -26,7 +25,7 @@ def restriction(rv: Variable, transform: Any) -> Obstacle:
     )
 
 
-def reach(read: Interpreter, rv: Variable) -> tuple[Any, Any]:
+def reach(read: Interpreter, rv: Variable) -> tuple[ArrayLike, ArrayLike]:
     """The lowest and highest values that a sampler can give each element."""
     transform = read.model.rvs_to_transforms[rv]
     if transform is None:
@@ -52,7 +51,7 @@ def require_whole_space(read: Interpreter, rv: Variable) -> None:
         raise restriction(rv, transform)
 
 
-def natural_value(model: Any, rv: Variable) -> Variable:
+def natural_value(model: pm.Model, rv: Variable) -> Variable:
     """The graph from a free variable's entry in a point to its natural scale."""
     value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
     return value if transform is None else transform.backward(value, *rv.owner.inputs)
@@ -61,7 +60,7 @@ def natural_value(model: Any, rv: Variable) -> Variable:
 class ToPoint:
     """Takes natural values of some free variables, by name, to entries of a point."""
 
-    def __init__(self, model: Any, variables: list[Variable]) -> None:
+    def __init__(self, model: pm.Model, variables: list[Variable]) -> None:
         self._names = [rv.name for rv in variables]
         self._keys = [model.rvs_to_values[rv].name for rv in variables]
         outputs = []
@@ -70,6 +69,6 @@ class ToPoint:
             outputs.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
         self._program = Program(variables, outputs)
 
-    def __call__(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
+    def __call__(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         entries = self._program(*(np.asarray(values[name], dtype=float) for name in self._names))
         return {key: np.asarray(entry) for key, entry in zip(self._keys, entries, strict=True)}
