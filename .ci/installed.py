@@ -21,9 +21,8 @@ with pm.Model() as model:
     certificate = xb.certify()
     assert certificate.converged
     assert xb.audit(xb.sample(random_seed=0), certificate).passed
-    chain = pm.sample(
-        tune=0, chains=2, cores=1, step=xb.BoxGibbs(), random_seed=0, progressbar=False
-    )
+    steps = [xb.BoxGibbs(["tau", "theta"]), pm.Slice([model["mu"]])]
+    chain = pm.sample(tune=100, chains=2, cores=1, step=steps, random_seed=0, progressbar=False)
     assert xb.audit(chain, certificate).passed
 with tempfile.TemporaryDirectory() as folder:
     certificate.save(Path(folder) / "saved.cert")
