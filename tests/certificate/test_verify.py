@@ -18,6 +18,7 @@ import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
 from pymc_exactbox.certificate import verify
 from pymc_exactbox.certificate.storage import rank_decisions
+from pymc_exactbox.certificate.verify import projection
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.side import Side
 from pymc_exactbox.certificate.verify.third_order import third_order
@@ -244,6 +245,27 @@ def test_what_the_checker_proves_is_true_for_any_slope(kind):
                 assert not proved.mass_lower > mass
             proved_rules |= {rule} if proved.above < 1e6 else set()
     assert proved_rules == {0, 1, 6}
+
+
+@pytest.mark.parametrize("kind", ["slopes", "nested", "four"])
+def test_blocks_give_what_one_dense_design_gives(kind, monkeypatch):
+    model = oracle.random_model(kind, 3, n=120, flat=True)
+    target = record_of(certify(model, 1)).target
+    form, table, point = target.form, rank_decisions(target), (target.centre + 0.3).tolist()
+    monkeypatch.setattr(flint.ctx, "prec", 1024)
+    stacked = Density(form, target.priors, table)
+    monkeypatch.setattr(projection, "WIDEST_BLOCK", 0)
+    dense = Density(form, target.priors, table)
+    assert len(dense.stacks) == 1 < len(stacked.stacks)
+    for ours, theirs in zip(stacked.derivatives(point), dense.derivatives(point), strict=True):
+        assert all(abs(error) < 1e-40 for error in np.ravel(ours - theirs))
+    for dropped in range(1, len(table)):
+        assert abs(stacked.quadratic(point, dropped) - dense.quadratic(point, dropped)) < 1e-40
+        assert stacked.wrong_rank(dropped) is None
+        for column in (0, form.n_columns - 1):
+            table[dropped, column] ^= True
+            assert stacked.wrong_rank(dropped) == column
+            table[dropped, column] ^= True
 
 
 def test_flints_precision_is_left_alone(forger, monkeypatch):

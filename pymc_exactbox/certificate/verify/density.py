@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from flint import arb
 
 from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
 from pymc_exactbox.certificate.verify.balls import balls, product, to_array, to_matrix
+from pymc_exactbox.certificate.verify.projection import Projection, Stack, stacks_of
 from pymc_exactbox.model import Curve, LogPrior
 from pymc_exactbox.reduction import RowForm
 
@@ -61,7 +62,7 @@ class Density:
         self.reaches, self.independent = reaches[~own], independent
         self.active = self.reaches[:, :-1].any(axis=0).tolist()
         self.variance, self.count = to_matrix(balls(form.variance[~own])), balls(form.count[~own])
-        self.response, self.design = balls(form.response[~own]), balls(form.design())
+        self.response, self.stacks = balls(form.response[~own]), stacks_of(form)
         self.prior_rows, self.n_flat = form.prior_rows(), form.n_flat
 
     def value(self, point: Sequence[float]) -> arb:
@@ -74,22 +75,12 @@ class Density:
         v = np.array([*(arb(x).exp() for x in point), arb(1)])
         t = to_array(self.variance * to_matrix(v[:, None]))[:, 0]
         share = to_array(self.variance)[:, :d] * v[:d] / t[:, None]
-        weighted = self.design / t[:n, None]
-        normal = to_matrix(weighted.T) * to_matrix(self.design)
-        inverse = to_array(normal.inv())
-        solver = product(inverse, weighted.T)
-        residual, leverage = self.response.copy(), np.full(len(t), ZERO)
-        residual[:n] -= self.design @ (solver @ residual[:n])
-        leverage[:n] += (self.design * solver.T).sum(axis=1)
+        projection = Projection(self.stacks, 1 / t[:n], np.ones_like(self.independent[0]))
+        residual, leverage = self._residual(projection), projection.leverage(len(t))
         squares = residual * residual / t
-
-        T = product(share.T * (self.count - 2 * leverage), share)
-        parts = [product(solver * share[:n, k], self.design) for k in range(d)]
-        for k, m in zip(*np.tril_indices(d), strict=True):
-            T[k, m] = T[m, k] = T[k, m] + (parts[k] * parts[m].T).sum()
-        pulls = product(weighted.T, share[:n] * residual[:n, None])
-        R = product(share.T * squares, share) - product(pulls.T, product(inverse, pulls))
-        G = normal.det().log() + self.count @ np.log(t)
+        T = product(share.T * (self.count - 2 * leverage), share) + projection.traces(share[:n])
+        R = product(share.T * squares, share) - projection.explained(share[:n] * residual[:n, None])
+        G = projection.log_determinant() + self.count @ np.log(t)
         g, q = (self.count - leverage) @ share + ZERO, squares @ share + ZERO
         return Derivatives(G, ZERO + squares.sum(), g, q, T, R)
 
@@ -99,10 +90,7 @@ class Density:
         weight = (
             self._kept(dropped).astype(int) / to_array(self.variance * to_matrix(v[:, None]))[:, 0]
         )
-        design, residual = self.design[:, self.independent[dropped]], self.response.copy()
-        weighted = design.T * weight[:n]
-        inverse = to_array((to_matrix(weighted) * to_matrix(design)).inv())
-        residual[:n] -= design @ (inverse @ (weighted @ residual[:n]))
+        residual = self._residual(Projection(self.stacks, weight[:n], self.independent[dropped]))
         return ZERO + (residual * residual * weight).sum()
 
     def wrong_rank(self, dropped: int) -> int | None:
@@ -115,22 +103,33 @@ class Density:
         anchored = np.append(kept[self.prior_rows], np.zeros(self.n_flat, dtype=bool))
         if not claimed[anchored].all():
             return int((anchored & ~claimed).argmax())
-        free = np.flatnonzero(~anchored)
-        design = self.design[np.ix_(kept, free)]
-        gram = product(design.T, design)
-        lengths = np.sqrt(gram.diagonal())
-        for j, column in enumerate(free):
-            earlier = np.flatnonzero(claimed[free[:j]])
-            overlap = gram[earlier, j]
-            fit = to_array(
-                to_matrix(gram[np.ix_(earlier, earlier)]).solve(to_matrix(overlap[:, None]))
-            )
-            left = gram[j, j] - overlap @ fit[:, 0]
-            tolerance = INDEPENDENT_ABOVE if claimed[column] else DEPENDENT_BELOW
-            noise = (lengths[j] + abs(fit[:, 0]) @ lengths[earlier]) * tolerance
+        weight, lengths = balls(kept.astype(float)), np.full(len(claimed), ZERO)
+        for entries, rows, columns in self.stacks:
+            squares = entries * entries * weight[rows][..., None]
+            lengths[columns] = np.sqrt(squares.sum(axis=1) + ZERO)
+        for column, target, stacks in self._columns(np.flatnonzero(~anchored)):
+            earlier = claimed & ~anchored & (np.arange(len(claimed)) < column)
+            residual, fits = Projection(stacks, weight, earlier).fit(target)
+            left = ZERO + (residual * residual * weight)[stacks[-1].rows].sum()
+            terms = (abs(fit) * lengths[s.columns] for fit, s in zip(fits, stacks, strict=True))
+            noise = lengths[column] + sum(term.sum() for term in terms)
+            noise *= INDEPENDENT_ABOVE if claimed[column] else DEPENDENT_BELOW
             if not (left > noise * noise if claimed[column] else left <= noise * noise):
-                return int(column)
+                return column
         return None
+
+    def _columns(self, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray, list[Stack]]]:
+        """Each of these columns, its entries, and the stacks that it may share a row with."""
+        for column in columns.tolist():
+            stack = next(stack for stack in self.stacks if column in stack.columns)
+            (block,), (place,) = np.nonzero(stack.columns == column)
+            target = np.full(self.n_coupled, ZERO)
+            target[stack.rows[block]] = stack.entries[block, :, place]
+            yield column, target, self.stacks if stack is self.stacks[-1] else [stack.single(block)]
+
+    def _residual(self, projection: Projection) -> np.ndarray:
+        n = self.n_coupled
+        return np.concatenate([projection.fit(self.response[:n])[0], self.response[n:]])
 
     def _kept(self, dropped: int) -> np.ndarray:
         in_set = (dropped >> np.arange(self.reaches.shape[1])) % 2 == 1

@@ -16,6 +16,7 @@ from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
 from pymc_exactbox.certificate.verify.points import POINTS_PER_AXIS, Point, choose_points
+from pymc_exactbox.certificate.verify.projection import WIDEST_BLOCK
 from pymc_exactbox.certificate.verify.side import Side
 from pymc_exactbox.model import LogPrior, Scale
 
@@ -66,7 +67,9 @@ def _same_prior(a: LogPrior, b: LogPrior) -> bool:
 def require_affordable(record: Record, likelihood: Likelihood) -> None:
     form, boxes = record.target.form, len(record.boxes)
     rows, columns = len(form.count), form.n_columns
-    per_box = 1e-3 + 2e-5 * rows + form.n_coupled * columns * (5e-6 + 1e-7 * columns)
+    small = [block.shape[1] for block in form.blocks if block.shape[1] <= WIDEST_BLOCK]
+    width = columns - sum(small) + max(small, default=0)
+    per_box = 1e-3 + 2e-5 * rows + form.n_coupled * width * (1e-5 + 1e-7 * width)
     costs = {
         f"the model has {likelihood.size}. verify() checks the bounds alone": (
             POINTS_PER_AXIS * len(record.scales) * likelihood.seconds
