@@ -7,7 +7,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,9 @@ from pymc_exactbox.certificate.verify import verify
 from pymc_exactbox.lines.line_form import LineForm
 
 if TYPE_CHECKING:
-    import bambi
-    import pymc as pm
+    from pymc_exactbox.recognition.frontends import ModelLike
+
+Certifiable: TypeAlias = "ModelLike | LineForm"
 
 # The relative error of converting between a declared value and its axis.
 _CONVERSION = 2.0**-49
@@ -32,6 +33,17 @@ class Certificate:
     """Proved bounds on the posterior of a model's variances. `certify` and `load` make one.
 
     Names and values are the model's own: a standard deviation, a variance or a precision.
+
+    Examples
+    --------
+    >>> import pymc_exactbox as xb
+    >>> cert = xb.certify(xb.LineForm(a=[5, 0], b=[1, 1], c=[9, 40], d=[90, 40]))
+    >>> cert.names, cert.converged
+    (['var_e', 'var_s'], True)
+    >>> round(cert.quantile("var_e", 0.5).lower, 1)
+    1.1
+    >>> round(cert.probability({"var_s": (2, None)}).lower, 1)
+    0.7
     """
 
     def __init__(self, record: Record) -> None:
@@ -44,6 +56,7 @@ class Certificate:
 
     @property
     def n_boxes(self) -> int:
+        """How many boxes tile the priors' support."""
         return len(self._record.boxes)
 
     @property
@@ -59,47 +72,63 @@ class Certificate:
     @property
     def log_evidence(self) -> Interval:
         """The log of the integral of exp(logp) over all free variables, untransformed."""
-        self._record.origin.warn_if_stale()
-        return Interval(*self._record.boxes.log_mass())
+        return Interval(*self._checked().boxes.log_mass())
 
     def probability(self, event: Mapping[str, tuple[float | None, float | None]]) -> Interval:
         """The posterior probability that each named variable lies in its ``(low, high)``.
 
-        None, like an infinity, leaves that end open.
+        Parameters
+        ----------
+        event : dict
+            ``{name: (low, high)}``. None, like an infinity, leaves that end open.
+
+        Returns
+        -------
+        Interval
         """
-        self._record.origin.warn_if_stale()
-        ends = np.tile([[-np.inf], [np.inf]], len(self._record.scales))
+        record = self._checked()
+        ends = np.tile([[-np.inf], [np.inf]], len(record.scales))
         for name, limits in event.items():
             axis = self._axis(name)
-            ends[:, axis] = np.sort(
-                self._record.scales[axis].coordinate.on_axis(_limits(name, limits))
-            )
+            ends[:, axis] = np.sort(record.scales[axis].coordinate.on_axis(_limits(name, limits)))
         outward = _conversion_error(ends) * [[-1], [1]]
 
         def bounds(measure: Measure) -> tuple[float, float]:
             inner, outer = ends - outward, ends + outward
             return measure.of_rectangle(*inner)[0], measure.of_rectangle(*outer)[1]
 
-        lower, upper = bounds(self._record.measure)
-        if upper - lower > self._record.rtol and self.converged:
+        lower, upper = bounds(record.measure)
+        if upper - lower > record.rtol and self.converged:
             # Whole boxes have tighter bounds than parts do, so make the event one of whole boxes.
-            boxes = self._record.boxes
+            boxes = record.boxes
             for (_, axis), end in np.ndenumerate(ends):
-                boxes = boxes.cut_along(self._record.target, axis, end)
+                boxes = boxes.cut_along(record.target, axis, end)
             finer = bounds(Measure(boxes))
             lower, upper = max(lower, finer[0]), min(upper, finer[1])
         return Interval(lower, upper)
 
     def quantile(self, name: str, q: float) -> Interval:
-        """The value below which a share `q` of the variable's posterior lies."""
-        self._record.origin.warn_if_stale()
+        """The value below which a share `q` of the variable's posterior lies.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`.
+        q : float
+            From 0 to 1.
+
+        Returns
+        -------
+        Interval
+        """
+        record = self._checked()
         axis = self._axis(name)
         if np.ndim(q) != 0 or not 0 <= q <= 1:
             raise ValueError(f"q must be one number from 0 to 1, not {q!r}")
-        coordinate = self._record.scales[axis].coordinate
+        coordinate = record.scales[axis].coordinate
         if coordinate.direction < 0:
             q = min(1 - q, np.nextafter(1, 0)) if q else 1
-        ends = np.array(self._record.measure.quantile(axis, q))
+        ends = np.array(record.measure.quantile(axis, q))
         values = coordinate.declared(ends + _conversion_error(ends) * [-1, 1])
         # A finite end whose value underflows or overflows must still round outwards.
         ends, values = ends[:: coordinate.direction], values[:: coordinate.direction]
@@ -108,9 +137,11 @@ class Certificate:
 
     @property
     def modes(self) -> pd.DataFrame:
-        """Each mode of the density of the log variances and its mass, heaviest first."""
-        self._record.origin.warn_if_stale()
-        found = self._record.modes
+        """Each mode of the density of the log variances and its mass, heaviest first.
+
+        A column for each scale gives the peak, and `mass_lower` and `mass_upper` bound the mass.
+        """
+        found = self._checked().modes
         places = {s.name: s.declared(found.peaks[:, k]) for k, s in enumerate(self._record.scales)}
         masses = {"mass_lower": found.mass_lower, "mass_upper": found.mass_upper}
         return pd.DataFrame(places | masses).rename_axis("mode")
@@ -118,20 +149,31 @@ class Certificate:
     def region(self, drop: float = 10, *, density: str = "log") -> Region:
         """Boxes that cover every point within `drop` log units of the top, and the mass outside.
 
-        The density is that of the log variances, or with ``density="variance"`` that of the
-        variances, as in Lavine, Bray and Hodges (2015).
+        Parameters
+        ----------
+        drop : float
+        density : {"log", "variance"}
+            The density of the log variances, or that of the variances, as in Lavine, Bray and
+            Hodges (2015).
+
+        Returns
+        -------
+        Region
         """
-        self._record.origin.warn_if_stale()
-        return find_region(
-            self._record.target, self._record.boxes, self._record.scales, drop, density
-        )
+        record = self._checked()
+        return find_region(record.target, record.boxes, record.scales, drop, density)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one versioned file, which `load` opens without the model or the data."""
-        self._record.origin.warn_if_stale()
-        write_record(self._record, path)
+        """Write one versioned file, which `load` opens without the model or the data.
 
-    def verify(self, model: pm.Model | bambi.Model | LineForm | None = None) -> bool:
+        Parameters
+        ----------
+        path : str or path
+            Taken as it is, with no extension added. If saving fails, a file there is untouched.
+        """
+        write_record(self._checked(), path)
+
+    def verify(self, model: Certifiable = None) -> bool:
         """Prove the bounds again in ball arithmetic, with code that the kernels do not share.
 
         Parameters
@@ -171,6 +213,10 @@ class Certificate:
                     f"in {name!r}."
                 )
         return verify(self._record, reading.mixed)
+
+    def _checked(self) -> Record:
+        self._record.origin.warn_if_stale(stacklevel=4)
+        return self._record
 
     def _axis(self, name: str) -> int:
         if name not in self.names:
@@ -216,10 +262,29 @@ def load(path: str | os.PathLike[str]) -> Certificate:
     Loading checks that the file is whole and well formed. `Certificate.verify` checks that its
     bounds are true.
 
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Certificate
+
     Raises
     ------
     ValueError
         If the file is cut, damaged, too large, of a newer format, or no certificate at all.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import pymc_exactbox as xb
+    >>> cert = xb.certify(xb.LineForm(a=[5, 0], b=[1, 1], c=[9, 40], d=[90, 40]))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cert.save(f"{folder}/lines.xb")
+    ...     loaded = xb.load(f"{folder}/lines.xb")
+    >>> loaded.log_evidence == cert.log_evidence
+    True
     """
     return Certificate(read_record(path))
 
@@ -231,14 +296,11 @@ def _conversion_error(x: np.ndarray) -> np.ndarray:
 def _limits(name: str, limits: tuple[float | None, float | None]) -> tuple[float, float]:
     try:
         low, high = limits
-        low, high = (
-            -math.inf if low is None else float(low),
-            math.inf if high is None else float(high),
-        )
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"the limits of {name} must be a pair (low, high), not {limits!r}"
-        ) from None
+        problem = f"the limits of {name} must be a pair (low, high), not {limits!r}"
+        raise ValueError(problem) from None
     if not low <= high:
         raise ValueError(f"the limits of {name} must be numbers in order, not {limits!r}")
     return low, high

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from pymc_exactbox._certificate import Certificate
+from pymc_exactbox._certificate import Certifiable, Certificate
 from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior, reduction_rounding
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.certificate import LINE_SCALES, Origin, data_digest
@@ -21,6 +21,7 @@ from pymc_exactbox.certificate.enclose import (
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import KNOWN
 from pymc_exactbox.recognition import Reading, read_model
+from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.recognition.graph.watch import density_containers
 from pymc_exactbox.reduction import Reduction
 
@@ -34,7 +35,7 @@ class Posterior:
     target: Target
 
     @classmethod
-    def of(cls, model: Any, precise: bool = False) -> Posterior:
+    def of(cls, model: ModelLike, precise: bool = False) -> Posterior:
         reading = read_model(model)
         values = np.concatenate([np.ravel(data) for data in reading.observed.values()])
         if len(values) > 1 and np.ptp(values) == 0 and (reading.mixed.noise_scale != KNOWN).all():
@@ -54,20 +55,20 @@ class Posterior:
             )
             warnings.warn(caution, stacklevel=3)
             notes = (*notes, caution)
-        containers = {data.name: data.get_value(borrow=True) for data in _data(self.reading.model)}
-        arrays = containers | self.reading.observed
+        arrays = _data(self.reading.model) | self.reading.observed
         digests = {name: data_digest(values) for name, values in arrays.items()}
         return Origin(notes, digests, self.reading.watch)
 
 
-def _data(model: Any) -> list[Any]:
+def _data(model: pm.Model) -> dict[str, np.ndarray]:
     """The dense `pm.Data` that the density depends on. Those used only to predict may change."""
     used = [data for data in density_containers(model) if data in model.data_vars]
-    return [data for data in used if isinstance(data.get_value(borrow=True), np.ndarray)]
+    values = {data.name: data.get_value(borrow=True) for data in used}
+    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
 def certify(
-    model: Any = None,
+    model: Certifiable = None,
     *,
     rtol: float | None = None,
     max_boxes: int = DEFAULT_MAX_BOXES,
@@ -88,12 +89,27 @@ def certify(
     progressbar : bool
         Show a bar once the work has taken a second.
 
+    Returns
+    -------
+    Certificate
+
     Raises
     ------
     UnsupportedModelError
         If the model is not one that can be certified. The message says why, and what would work.
     ImproperPosteriorError
         If the posterior has infinite mass. The message says which tail diverges.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_exactbox as xb
+    >>> with pm.Model() as model:
+    ...     sigma = pm.HalfNormal("sigma", 2)
+    ...     y = pm.Normal("y", pm.Normal("mu", 0, 5), sigma, observed=[1.2, 0.4, 2.9, 1.7, 2.2])
+    >>> cert = xb.certify(model)
+    >>> round(cert.quantile("sigma", 0.5).lower, 1)
+    1.1
     """
     check_settings(rtol, max_boxes)
     if isinstance(model, LineForm):
@@ -102,9 +118,6 @@ def certify(
         origin = Origin(("The evidence is that of the lines, which carry no constant.",))
     else:
         posterior = Posterior.of(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
-        scales, target, origin = (
-            posterior.reading.mixed.scales,
-            posterior.target,
-            posterior.origin(rtol),
-        )
+        scales, target = posterior.reading.mixed.scales, posterior.target
+        origin = posterior.origin(rtol)
     return Certificate(enclose(target, scales, origin, rtol, max_boxes, progressbar))

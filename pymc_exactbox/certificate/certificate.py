@@ -1,7 +1,5 @@
 """What a certificate holds: boxes that enclose a posterior, and where they came from."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import warnings
@@ -46,9 +44,9 @@ class Origin:
             "old data; call certify again for the new."
         )
 
-    def warn_if_stale(self) -> None:
+    def warn_if_stale(self, stacklevel: int = 3) -> None:
         if note := self.stale_note():
-            warnings.warn(note, stacklevel=3)
+            warnings.warn(note, stacklevel=stacklevel)
 
 
 @dataclass(frozen=True, eq=False)

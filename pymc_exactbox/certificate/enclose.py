@@ -1,7 +1,5 @@
 """Make a certificate's record from a target."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import warnings

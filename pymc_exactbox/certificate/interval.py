@@ -1,7 +1,5 @@
 """A proved enclosure of one number."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +8,21 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 @dataclass(frozen=True, repr=False)
 class Interval:
-    """The true value lies from `lower` to `upper`. It prints rounded outwards."""
+    """The true value lies from `lower` to `upper`. It prints rounded outwards.
+
+    Parameters
+    ----------
+    lower, upper : float
+
+    Examples
+    --------
+    >>> import pymc_exactbox as xb
+    >>> interval = xb.Interval(0.12341, 0.12387)
+    >>> 0.1235 in interval, tuple(interval)
+    (True, (0.12341, 0.12387))
+    >>> interval
+    [0.12341, 0.12387]
+    """
 
     lower: float
     upper: float

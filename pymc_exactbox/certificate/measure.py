@@ -4,8 +4,6 @@ A file's bounds may be true but very loose, with planes that are as steep and as
 allow. So a part of a box is weighed in logs, padded by the size of every term that went into it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_exactbox.bounds.partition import Partition

@@ -1,7 +1,5 @@
 """The modes of the density of the log variances, the valleys between them, and their masses."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

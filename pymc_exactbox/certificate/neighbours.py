@@ -1,7 +1,5 @@
 """Which boxes touch, and which box holds a point."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymc_exactbox.bounds.partition import Partition

@@ -1,7 +1,5 @@
 """The high-density region, and the mass outside it."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,9 +24,17 @@ _EXTRA_BOXES = 200_000
 class Region:
     """Boxes that cover every point within `drop` log units of the top of the density.
 
-    `boxes` has the columns ``<name>_lo`` and ``<name>_hi`` on the declared scales, and `lower` and
-    `upper`, which bound the unnormalised log density. `outside_mass` is the posterior probability
-    of everything else.
+    `Certificate.region` makes one.
+
+    Attributes
+    ----------
+    drop : float
+    density : {"log", "variance"}
+    boxes : DataFrame
+        The columns ``<name>_lo`` and ``<name>_hi`` on the declared scales, and `lower` and `upper`,
+        which bound the unnormalised log density.
+    outside_mass : Interval
+        The posterior probability of everything else.
     """
 
     drop: float
@@ -85,8 +91,7 @@ def find_region(
         if len(unsure) or len(rim):
             rows = unsure if len(unsure) else rim
             return rows, tilted.steepest_axis[rows]
-        rows = widest_in_mass(boxes, _OUTSIDE_RTOL[d], among=~inside)
-        return rows, None
+        return widest_in_mass(boxes, _OUTSIDE_RTOL[d], among=~inside), None
 
     boxes, _ = refine(target, boxes, choose, len(boxes) + _EXTRA_BOXES)
     tilted = boxes.tilted(tilt)

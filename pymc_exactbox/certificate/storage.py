@@ -3,8 +3,6 @@
 docs/file-format.md describes it. Every later release must open format 1.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import io

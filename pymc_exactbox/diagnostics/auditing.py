@@ -7,16 +7,15 @@ import numbers
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox._certificate import Certificate, record_of
+from pymc_exactbox._certificate import Certifiable, Certificate, record_of
 from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.diagnostics.checks import Check, on_axes, run_checks
 from pymc_exactbox.diagnostics.same_data import require_same_data
-from pymc_exactbox.diagnostics.traces import find_posterior, read_draws
+from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior, read_draws
 from pymc_exactbox.diagnostics.verdict import checked_set, leniency, percent, verdict
 
 _LARGEST_ESS = 10**9
@@ -55,10 +54,9 @@ class Audit:
         rows = {}
         for check in self._checks:
             of = "" if check.kind == "mode" else f"{self.certificate.names[check.subject]} "
-            label = of + check.title
             columns = "share", "mass_lower", "mass_upper", "error", "allowed", "passed"
-            rows[label] = {"set": checked_set(record_of(self.certificate), check)}
-            rows[label] |= {column: getattr(check, column) for column in columns}
+            row = {"set": checked_set(record_of(self.certificate), check)}
+            rows[of + check.title] = row | {column: getattr(check, column) for column in columns}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("check")
 
     def __bool__(self) -> bool:
@@ -66,11 +64,11 @@ class Audit:
 
     def _readable_table(self) -> pd.DataFrame:
         table = self.table
-        masses = map(_mass_in_words, table["mass_lower"], table["mass_upper"])
+        masses = zip(table["mass_lower"], table["mass_upper"], strict=True)
         columns = {
             "set": table["set"],
             "draws": table["share"].map(percent),
-            "posterior": list(masses),
+            "posterior": ["under 0.1%" if m[1] < 0.001 else percent_range(*m) for m in masses],
             "error": table["error"].map("{:.3f}".format),
             "allowed": table["allowed"].map("{:.3f}".format),
             "": np.where(table["passed"], "ok", "FAILED"),
@@ -91,21 +89,17 @@ class Audit:
             return f"<div>{text}{self._readable_table().to_html()}</div>"
 
 
-def draws_of(result: Audit) -> np.ndarray:
-    """The declared values, with shape (chain, draw, scale)."""
-    return result._draws
-
-
-def checks_of(result: Audit) -> list[Check]:
-    return result._checks
-
-
-def _mass_in_words(lower: float, upper: float) -> str:
-    return "under 0.1%" if upper < 0.001 else percent_range(lower, upper)
+def findings_of(result: Audit) -> tuple[np.ndarray, list[Check]]:
+    """The declared values, with shape (chain, draw, scale), and the checks of them."""
+    return result._draws, result._checks
 
 
 def audit(
-    trace: Any, model: Any = None, *, ess: int = 400, var_names: Mapping[str, str] | None = None
+    trace: TraceLike,
+    model: Certificate | Certifiable = None,
+    *,
+    ess: int = 400,
+    var_names: Mapping[str, str] | None = None,
 ) -> Audit:
     """Test a trace against proved bounds on the posterior of the model's variances.
 
@@ -122,19 +116,34 @@ def audit(
     var_names : dict, optional
         The trace's name for each variable that the model names differently.
 
+    Returns
+    -------
+    Audit
+
     Raises
     ------
     ValueError
         If the trace lacks a scale, holds impossible values, or was sampled from other data.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_exactbox as xb
+    >>> with pm.Model() as model:
+    ...     sigma = pm.HalfNormal("sigma", 2)
+    ...     y = pm.Normal("y", pm.Normal("mu", 0, 5), sigma, observed=[1.2, 0.4, 2.9, 1.7, 2.2])
+    >>> trace = xb.sample(model=model, random_seed=1)
+    >>> xb.audit(trace, model).passed
+    True
+    >>> xb.audit({"sigma": 2 * trace.posterior["sigma"]}, model).passed
+    False
     """
     check_options(ess, var_names)
     find_posterior(trace)
-    certificate = as_certificate(model)
-    record_of(certificate).origin.warn_if_stale()
-    return audit_against(certificate, trace, ess, var_names or {})
+    return audit_against(as_certificate(model), trace, ess, var_names or {})
 
 
-def check_options(ess: Any, var_names: Any) -> None:
+def check_options(ess: float, var_names: Mapping[str, str] | None) -> None:
     is_number = isinstance(ess, numbers.Real) and not isinstance(ess, bool)
     if not (is_number and 1 <= ess <= _LARGEST_ESS):
         raise ValueError(f"ess must be a number of draws from 1 to 1e9, such as 400, not {ess!r}")
@@ -145,17 +154,18 @@ def check_options(ess: Any, var_names: Any) -> None:
         )
 
 
-def as_certificate(model: Any) -> Certificate:
-    if isinstance(model, Certificate):
-        return model
-    # Imported here, so that a loaded certificate never waits for PyMC.
-    from pymc_exactbox._certify import certify
+def as_certificate(model: Certificate | Certifiable) -> Certificate:
+    if not isinstance(model, Certificate):
+        # Imported here, so that a loaded certificate never waits for PyMC.
+        from pymc_exactbox._certify import certify
 
-    return certify(model)
+        model = certify(model)
+    record_of(model).origin.warn_if_stale(stacklevel=4)
+    return model
 
 
 def audit_against(
-    certificate: Certificate, trace: Any, ess: int, var_names: Mapping[str, str]
+    certificate: Certificate, trace: TraceLike, ess: int, var_names: Mapping[str, str]
 ) -> Audit:
     record = record_of(certificate)
     draws = read_draws(trace, record.scales, var_names)
@@ -163,7 +173,7 @@ def audit_against(
     stale = record.origin.stale_note()
     result = Audit(certificate, draws, int(ess), [*doubts, stale] if stale else doubts)
     if result.passed and not certificate.converged:
-        doubts += leniency(record, checks_of(result))
+        doubts += leniency(record, findings_of(result)[1])
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     return result

@@ -1,7 +1,5 @@
 """The audit's test. Each check sets the share of draws in some set beside that set's mass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 
@@ -50,8 +48,7 @@ class Check:
 def on_axes(record: Record, draws: np.ndarray) -> np.ndarray:
     """Declared values, with the scales on the last axis, as finite points."""
     columns = [s.coordinate.on_axis(draws[..., k]) for k, s in enumerate(record.scales)]
-    points = np.stack(columns, axis=-1)
-    return np.nan_to_num(points, posinf=_CLIPPED, neginf=-_CLIPPED)
+    return np.nan_to_num(np.stack(columns, axis=-1), posinf=_CLIPPED, neginf=-_CLIPPED)
 
 
 def declared_cdf(record: Record, axis: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,5 @@
 """How far `n` independent draws stray from the truth, except with probability `alpha`."""
 
-from __future__ import annotations
-
 import bisect
 import functools
 import math

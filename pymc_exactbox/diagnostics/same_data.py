@@ -1,18 +1,16 @@
 """Check that a trace and a certificate come from the same data."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pymc_exactbox.certificate.certificate import data_digest
-from pymc_exactbox.diagnostics.traces import find_group
+from pymc_exactbox.diagnostics.traces import TraceLike, find_group
 
 
 def require_same_data(
-    trace: Any, digests: Mapping[str, str], var_names: Mapping[str, str]
+    trace: TraceLike, digests: Mapping[str, str], var_names: Mapping[str, str]
 ) -> list[str]:
     """Raise if data of one name differ. Return a sentence for each doubt that remains."""
     observed = _numeric(find_group(trace, "observed_data"))

@@ -3,14 +3,15 @@
 InferenceData, DataTree, Dataset and dict are all mappings, so nothing here needs ArviZ.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_exactbox.model import Scale
+
+TraceLike = Mapping[Any, Any]
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_NAMES_LISTED = 30
@@ -18,13 +19,13 @@ _MOST_NAMES_LISTED = 30
 _ROUNDING = 1e-4
 
 
-def find_group(trace: Any, name: str) -> Mapping[str, Any]:
+def find_group(trace: TraceLike, name: str) -> Mapping[str, Any]:
     """One group of a trace, which is empty if the trace has none of that name."""
     found = trace.get(name)
     return found if isinstance(found, Mapping) else {}
 
 
-def find_posterior(trace: Any) -> Mapping[str, Any]:
+def find_posterior(trace: TraceLike) -> Mapping[str, Any]:
     if not isinstance(trace, Mapping):
         raise TypeError(
             "the trace must be an InferenceData, a DataTree, a Dataset or a dict of (chain, draw) "
@@ -39,7 +40,9 @@ def find_posterior(trace: Any) -> Mapping[str, Any]:
     return trace
 
 
-def read_draws(trace: Any, scales: Sequence[Scale], var_names: Mapping[str, str]) -> np.ndarray:
+def read_draws(
+    trace: TraceLike, scales: Sequence[Scale], var_names: Mapping[str, str]
+) -> np.ndarray:
     """The declared values of the scales, with shape (chain, draw, scale)."""
     posterior = find_posterior(trace)
     columns = []
@@ -57,12 +60,9 @@ def _read_scale(
     posterior: Mapping[str, Any], scale: Scale, shape: tuple[int, ...], var_names: Mapping[str, str]
 ) -> np.ndarray:
     # An element of an array may also stand alone, as in a table with a column "sigma[a]".
-    stands_alone = scale.name in var_names or (
-        scale.name in posterior and scale.variable not in var_names
-    )
-    wanted, index, shape = (
-        (scale.name, (), ()) if stands_alone else (scale.variable, scale.index, shape)
-    )
+    if scale.name in var_names or (scale.name in posterior and scale.variable not in var_names):
+        scale, shape = replace(scale, variable=scale.name, index=()), ()
+    wanted, index = scale.variable, scale.index
     name = var_names.get(wanted, wanted)
     if name not in posterior:
         raise ValueError(

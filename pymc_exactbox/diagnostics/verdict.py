@@ -1,7 +1,5 @@
 """An audit's checks in words: what was missed, how much mass it holds, and what to do."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

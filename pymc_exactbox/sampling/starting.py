@@ -8,25 +8,45 @@ from typing import Any
 import numpy as np
 
 from pymc_exactbox._certify import Posterior
+from pymc_exactbox._compat import Seed
 from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances, require_usable
 from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.sampling.arguments import generator, require_count
 
 
-def starts(chains: int = 4, *, model: Any = None, random_seed: Any = None) -> dict[str, Any]:
+def starts(chains: int = 4, *, model: ModelLike = None, random_seed: Seed = None) -> dict[str, Any]:
     """Keyword arguments with which ``pm.sample(**xb.starts())`` starts a chain in every mode.
 
     Each start is an exact draw from the posterior within its mode. The first chains take one mode
     each, heaviest first; the rest go where they best match the modes' masses.
 
+    Parameters
+    ----------
+    chains : int
+    model : PyMC model or Bambi model, optional
+        By default, the model of the ``with`` block.
+    random_seed : int or Generator, optional
+
     Returns
     -------
     dict
         `initvals` (a dict for each chain), `chains`, and an `init` that adds no jitter.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_exactbox as xb
+    >>> with pm.Model() as model:
+    ...     sigma = pm.HalfNormal("sigma", 2)
+    ...     y = pm.Normal("y", pm.Normal("mu", 0, 5), sigma, observed=[1.2, 0.4, 2.9, 1.7, 2.2])
+    >>> options = xb.starts(2, model=model, random_seed=1)
+    >>> [sorted(start) for start in options["initvals"]]
+    [['mu', 'sigma'], ['mu', 'sigma']]
     """
     require_count("chains", chains)
     rng = generator(random_seed)

@@ -1,7 +1,5 @@
 """Arrays of balls, and the precision at which they are made."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 from collections.abc import Iterator

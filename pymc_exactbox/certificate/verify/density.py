@@ -1,7 +1,5 @@
 """The log density of a row form and its priors, in balls, by the normal equations."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Where to hold a certificate against its model. Nothing here sees the certificate."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One side of a box, with the stored slope along it. Bounds are measured against that slope."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

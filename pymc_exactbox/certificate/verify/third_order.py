@@ -1,7 +1,5 @@
 """The third-order bound of docs/proofs.md, for whatever slope the box stores."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The proof that boxes cover a support exactly once."""
 
-from __future__ import annotations
-
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence

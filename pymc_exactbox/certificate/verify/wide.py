@@ -1,7 +1,5 @@
 """The corner and cone bounds of docs/proofs.md, for whatever slope the box stores."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 

@@ -33,7 +33,7 @@ def plot_boxes(
     drop: float | None = None,
     log: bool = True,
     names: Sequence[str] | None = None,
-    ax: Any = None,
+    ax: canvas.Panels = None,
 ) -> Any:
     """Draw the boxes of a subdivision, a certificate or a region, and mark the top.
 
@@ -80,7 +80,7 @@ def plot_boxes(
     return canvas.returned(grid)
 
 
-def _table(source: Any) -> tuple[pd.DataFrame, list[str], list[str]]:
+def _table(source: Subdivision | Certificate | Region) -> tuple[pd.DataFrame, list[str], list[str]]:
     """Edges then bounds, the scales' names, and the plot scale that suits each."""
     if isinstance(source, Subdivision):
         return source.boxes, ["var_e", "var_s"], ["log", "log"]
@@ -127,20 +127,15 @@ class _BoxPicture:
         bounds = values[:, -2:][np.isfinite(values[:, -2:])]
         level = self._lower[self._best]
         self._level = level if math.isfinite(level) else bounds.max() if len(bounds) else 0.0
-        self._drop = (
-            drop if math.isfinite(drop) else max(self._level - bounds.min(initial=np.inf), 1)
-        )
+        everything = max(self._level - bounds.min(initial=np.inf), 1)
+        self._drop = drop if math.isfinite(drop) else everything
         high = self._upper >= self._level - drop
         edges = [values[:, 2 * k : 2 * k + 2] for k in range(len(names))]
-        self._views = [
-            _view(n, e, high, s) for n, e, s in zip(names, edges, plot_scales, strict=True)
-        ]
-        self._positions = [
-            np.clip(view.position(e), -_REACH, 1 + _REACH)
-            for view, e in zip(self._views, edges, strict=True)
-        ]
+        self._views = list(map(_view, names, edges, [high] * len(names), plot_scales))
+        positions = map(View.position, self._views, edges)
+        self._positions = [np.clip(position, -_REACH, 1 + _REACH) for position in positions]
 
-    def draw_pair(self, ax: Any, across: int, up: int) -> Any:
+    def draw_pair(self, ax: canvas.Axes, across: int, up: int) -> canvas.PathCollection:
         from matplotlib.colors import LinearSegmentedColormap
 
         rows, x, y = self._distinct(np.arange(len(self._lower)), across, up)
@@ -171,7 +166,7 @@ class _BoxPicture:
         ax.grid(False)
         return boxes
 
-    def draw_bounds(self, ax: Any, axis: int) -> None:
+    def draw_bounds(self, ax: canvas.Axes, axis: int) -> None:
         """Each box from its lower to its upper bound."""
         x = self._views[axis].value(self._positions[axis])
         reach = self._level + _REACH * self._drop * np.array([-1, 1])
@@ -200,16 +195,13 @@ class _BoxPicture:
             outlines = outward * np.ceil(outward * outlines * _LATTICE) / _LATTICE
         order = np.argsort(self._upper[rows], kind="stable")
         kept = order[~pd.DataFrame(outlines[order]).duplicated(keep="last").to_numpy()]
-        x, y = (
-            self._views[across].value(outlines[kept, :2]),
-            self._views[up].value(outlines[kept, 2:]),
-        )
-        return rows[kept], x, y
+        x = self._views[across].value(outlines[kept, :2])
+        return rows[kept], x, self._views[up].value(outlines[kept, 2:])
 
     def _middle_of_best(self, axis: int) -> np.ndarray:
         return self._views[axis].value(np.clip(self._positions[axis][self._best], 0, 1).mean())
 
     @staticmethod
-    def _mark_best(ax: Any, x: Any, y: Any) -> None:
-        style = {"markerfacecolor": canvas.ink(), "markeredgecolor": canvas.tint(ax, "C0", 0.0)}
-        ax.plot(x, y, linestyle="none", marker="o", zorder=5, label="highest lower bound", **style)
+    def _mark_best(ax: canvas.Axes, x: np.ndarray, y: np.ndarray | float) -> None:
+        face, edge = canvas.ink(), canvas.tint(ax, "C0", 0.0)
+        ax.plot(x, y, "o", mfc=face, mec=edge, zorder=5, label="highest lower bound")

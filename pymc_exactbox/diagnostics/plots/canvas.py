@@ -5,9 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
+
+    Panels: TypeAlias = Axes | np.ndarray | Sequence[Axes] | Sequence[Sequence[Axes]] | None
 
 # A name such as "cost_$" is neither mathtext nor TeX.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -40,7 +46,7 @@ class View:
             return np.exp(np.clip(logs, -700, 700))
         return self.low + positions * (self.high - self.low)
 
-    def apply(self, ax: Any, which: str) -> None:
+    def apply(self, ax: Axes, which: str) -> None:
         from matplotlib import ticker
 
         ax.set(**{f"{which}scale": self.plot_scale, f"{which}lim": (self.low, self.high)})
@@ -67,13 +73,13 @@ def chosen_axes(available: Sequence[str], names: Sequence[str] | str | None) -> 
     return [available.index(name) for name in names]
 
 
-def is_single(ax: Any) -> bool:
+def is_single(ax: object) -> bool:
     from matplotlib.axes import Axes
 
     return isinstance(ax, Axes)
 
 
-def panels(ax: Any, rows: int, columns: int) -> np.ndarray:
+def panels(ax: Panels, rows: int, columns: int) -> np.ndarray:
     """The user's axes or new ones, as an array of this shape."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -93,7 +99,7 @@ def panels(ax: Any, rows: int, columns: int) -> np.ndarray:
     return given.reshape(rows, columns)
 
 
-def lower_triangle(grid: np.ndarray) -> Iterator[tuple[int, int, Any]]:
+def lower_triangle(grid: np.ndarray) -> Iterator[tuple[int, int, Axes]]:
     """Each (row, column, axes) on or below the diagonal. The rest are left blank."""
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
@@ -102,7 +108,7 @@ def lower_triangle(grid: np.ndarray) -> Iterator[tuple[int, int, Any]]:
             yield row, column, ax
 
 
-def pair_panels(ax: Any, axes: Sequence[int]) -> tuple[np.ndarray, list[tuple[int, int, Any]]]:
+def pair_panels(ax: Panels, axes: Sequence[int]) -> tuple[np.ndarray, list[tuple[int, int, Axes]]]:
     """A grid, and the (x scale, y scale, axes) of each pair. One Axes takes the first pair."""
     size = 1 if is_single(ax) else len(axes) - 1
     grid = panels(ax, size, size)
@@ -110,10 +116,11 @@ def pair_panels(ax: Any, axes: Sequence[int]) -> tuple[np.ndarray, list[tuple[in
 
 
 def returned(grid: np.ndarray) -> Any:
+    """An Axes or an array of them. A union would make every caller's type checker ask which."""
     return grid.item() if grid.size == 1 else grid.squeeze()
 
 
-def tint(ax: Any, colour: str, strength: float) -> np.ndarray:
+def tint(ax: Axes, colour: str, strength: float) -> np.ndarray:
     """An opaque colour, part of the way from the background to `colour`."""
     from matplotlib.colors import to_rgb
 
@@ -121,15 +128,15 @@ def tint(ax: Any, colour: str, strength: float) -> np.ndarray:
     return background + strength * (np.array(to_rgb(colour)) - background)
 
 
-def ink() -> Any:
+def ink() -> str:
     from matplotlib import rcParams
 
     return rcParams["text.color"]
 
 
 def add_rectangles(
-    ax: Any, x: np.ndarray, y: np.ndarray, shades: np.ndarray | None = None, **style: Any
-) -> Any:
+    ax: Axes, x: np.ndarray, y: np.ndarray, shades: np.ndarray | None = None, **style: Any
+) -> PathCollection:
     """Draw rows of (low, high) on each axis, in order, coloured by their `shades` if given."""
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path
@@ -144,10 +151,11 @@ def add_rectangles(
     paths = [Path(c.reshape(-1, 2), np.tile(codes, len(c))) for c in np.split(corners, starts)[1:]]
     # Snapping to pixels would hide lines that are thinner than one.
     boxes = PathCollection(paths, rasterized=len(x) > _MOST_AS_VECTORS, snap=False, **style)
-    return ax.add_collection(boxes, autolim=False)
+    ax.add_collection(boxes, autolim=False)
+    return boxes
 
 
-def add_legend(grid: np.ndarray, *sources: Any, below: bool = False) -> None:
+def add_legend(grid: np.ndarray, *sources: Axes, below: bool = False) -> None:
     """The key to some panels: in a grid's blank corner, else under the figure or in each panel."""
     keys = [dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True)) for ax in sources]
     merged = {label: handle for key in keys for label, handle in key.items()}

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_exactbox._certificate import record_of
-from pymc_exactbox.diagnostics.auditing import Audit, audit, checks_of, draws_of
+from pymc_exactbox._certificate import Certifiable, Certificate, record_of
+from pymc_exactbox.diagnostics.auditing import Audit, audit, findings_of
 from pymc_exactbox.diagnostics.checks import declared_cdf, on_axes
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.density import DensityPicture
+from pymc_exactbox.diagnostics.traces import TraceLike
 
 _MOST_DOTS = 4000
 _MOST_CHAINS = 16
@@ -20,13 +22,13 @@ _BINS = 50
 
 
 def plot_audit(
-    trace: Any,
-    model: Any = None,
+    trace: Audit | TraceLike,
+    model: Certificate | Certifiable = None,
     *,
     ess: int = 400,
     var_names: Mapping[str, str] | None = None,
     names: Sequence[str] | None = None,
-    ax: Any = None,
+    ax: canvas.Panels = None,
 ) -> Any:
     """Draw a trace over the posterior, beside each scale's CDF in its certified band.
 
@@ -47,13 +49,13 @@ def plot_audit(
     """
     if isinstance(trace, Audit):
         record_of(trace.certificate).origin.warn_if_stale()
-    result = (
-        trace if isinstance(trace, Audit) else audit(trace, model, ess=ess, var_names=var_names)
-    )
+        result = trace
+    else:
+        result = audit(trace, model, ess=ess, var_names=var_names)
     axes = canvas.chosen_axes(result.certificate.names, names)
     is_single = canvas.is_single(ax)
     if is_single and names is None:
-        errors = [check.error for check in checks_of(result) if check.kind == "CDF"]
+        errors = [check.error for check in findings_of(result)[1] if check.kind == "CDF"]
         axes = sorted(np.argsort(errors)[-2:].tolist())
     picture, n = _AuditPicture(result, min(len(axes), 2)), len(axes)
 
@@ -88,22 +90,22 @@ def plot_audit(
 class _AuditPicture:
     def __init__(self, result: Audit, n_shown: int) -> None:
         self._record = record_of(result.certificate)
-        self._draws, self._checks = draws_of(result), checks_of(result)
+        self._draws, self._checks = findings_of(result)
         self._pooled = self._draws.reshape(-1, self._draws.shape[-1])
         self._points = on_axes(self._record, self._pooled)
         self._density = DensityPicture(self._record, n_shown, self._points)
 
-    def draw_pair(self, ax: Any, across: int, up: int) -> None:
+    def draw_pair(self, ax: canvas.Axes, across: int, up: int) -> None:
         if len(self._record.names) == 2:
             self._density.draw_region(ax, across, up)
         self._density.draw_contours(ax, across, up, strength=0.6)
         dots = self._pooled[:: -(-len(self._pooled) // _MOST_DOTS)]
-        style = {"linestyle": "none", "marker": ".", "markeredgewidth": 0, "color": "C1"}
+        plot = functools.partial(ax.plot, linestyle="none", marker=".", mew=0, color="C1")
         alpha = min(1.0, 40 / len(dots) ** 0.5)
-        ax.plot(dots[:, across], dots[:, up], markersize=3.5, alpha=alpha, rasterized=True, **style)
-        ax.plot([], [], label="draws", **style)
+        plot(dots[:, across], dots[:, up], markersize=3.5, alpha=alpha, rasterized=True)
+        plot([], [], label="draws")
 
-    def draw_histogram(self, ax: Any, axis: int) -> None:
+    def draw_histogram(self, ax: canvas.Axes, axis: int) -> None:
         self._density.draw_curve(ax, axis)
         view, scale = self._density.view(axis), self._record.scales[axis]
         edges = view.value(np.linspace(0, 1, _BINS + 1))
@@ -112,7 +114,7 @@ class _AuditPicture:
         ax.stairs(height, edges, color="C1", linewidth=1.5, label="draws", zorder=3)
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * height.max()))
 
-    def draw_cdf(self, ax: Any, axis: int) -> None:
+    def draw_cdf(self, ax: canvas.Axes, axis: int) -> None:
         view = self._density.view(axis)
         own = [check for check in self._checks if check.kind != "mode" and check.subject == axis]
         check = next(check for check in own if check.kind == "CDF")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,7 @@ from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
 from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.certificate.region import find_region
-from pymc_exactbox.diagnostics.plots.canvas import (
-    LARGEST_SHOWN,
-    PLAIN_TEXT,
-    View,
-    add_rectangles,
-    ink,
-    tint,
-)
+from pymc_exactbox.diagnostics.plots import canvas
 
 _SHARES = (0.99, 0.9, 0.5)
 _MASS_OUT_OF_VIEW = 0.001
@@ -49,17 +41,17 @@ class DensityPicture:
         ends = [_MASS_OUT_OF_VIEW, 1 - _MASS_OUT_OF_VIEW]
         clouds = [self._points] if others is None else [self._points, others]
         held = np.vstack([self._modes.peaks, *(np.quantile(c, ends, axis=0) for c in clouds)])
-        farthest = math.log(LARGEST_SHOWN)
+        farthest = math.log(canvas.LARGEST_SHOWN)
         held = np.clip(held, -farthest, farthest)
         margin = _MARGIN * np.ptp(held, axis=0) + 1e-9
         self._low, self._high = held.min(axis=0) - margin, held.max(axis=0) + margin
 
-    def view(self, axis: int) -> View:
+    def view(self, axis: int) -> canvas.View:
         scale = self._scales[axis]
         low, high = np.sort(scale.declared([self._low[axis], self._high[axis]]))
-        return View(scale.name, low, high, scale.coordinate.plot_scale)
+        return canvas.View(scale.name, low, high, scale.coordinate.plot_scale)
 
-    def draw_curve(self, ax: Any, axis: int) -> None:
+    def draw_curve(self, ax: canvas.Axes, axis: int) -> None:
         """The density per unit of the axis."""
         (nodes,), height = self._on_grid([axis])
         height = height / (height * np.gradient(nodes)).sum()
@@ -72,7 +64,7 @@ class DensityPicture:
         peaks = self._modes.peaks[:, axis]
         self._mark_modes(ax, self._scales[axis].declared(peaks), np.interp(peaks, nodes, height))
 
-    def draw_contours(self, ax: Any, across: int, up: int, strength: float = 0.8) -> None:
+    def draw_contours(self, ax: canvas.Axes, across: int, up: int, strength: float = 0.8) -> None:
         """The densest regions that hold each of `_SHARES` of the posterior."""
         nodes, height = self._on_grid([across, up])
         order = np.argsort(-height, axis=None)
@@ -80,26 +72,21 @@ class DensityPicture:
         levels = height.flat[order[np.searchsorted(mass, mass[-1] * np.array(_SHARES))]]
         x, y = self._scales[across].declared(nodes[0]), self._scales[up].declared(nodes[1])
         for share, level, part in zip(_SHARES, levels, (0.35, 0.65, 1.0), strict=True):
-            colour = tint(ax, "C0", part * strength)
+            colour = canvas.tint(ax, "C0", part * strength)
             ax.contourf(x, y, height.T, [level, 2 * height.max()], colors=[colour])
             ax.fill([], [], color=colour, label=f"{share:.0%} of the posterior")
         self.view(across).apply(ax, "x")
         self.view(up).apply(ax, "y")
-        self._mark_modes(
-            ax, *(self._scales[k].declared(self._modes.peaks[:, k]) for k in (across, up))
-        )
+        places = (self._scales[k].declared(self._modes.peaks[:, k]) for k in (across, up))
+        self._mark_modes(ax, *places)
 
-    def draw_region(self, ax: Any, across: int, up: int) -> None:
+    def draw_region(self, ax: canvas.Axes, across: int, up: int) -> None:
         """Boxes that are proved to cover every point within `_REGION_DROP` of the top."""
         region = find_region(self._record.target, self._boxes, self._scales, _REGION_DROP, "log")
-        x, y = (
-            region.boxes[[f"{view.name}_lo", f"{view.name}_hi"]]
-            .to_numpy()
-            .clip(view.low, view.high)
-            for view in (self.view(across), self.view(up))
-        )
-        colour = tint(ax, "C0", 0.09)
-        add_rectangles(ax, x, y, color=colour, linewidth=0.4, zorder=0.9)
+        edges = region.boxes.to_numpy().reshape(len(region.boxes), -1, 2)
+        x, y = (edges[:, k].clip(self.view(k).low, self.view(k).high) for k in (across, up))
+        colour = canvas.tint(ax, "C0", 0.09)
+        canvas.add_rectangles(ax, x, y, color=colour, linewidth=0.4, zorder=0.9)
         ax.fill([], [], color=colour, label="certified region")
 
     def _on_grid(self, axes: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
@@ -120,17 +107,21 @@ class DensityPicture:
         logs = self._record.target.evaluate(mesh.reshape(-1, len(axes)))[0]
         return nodes, np.exp(logs - logs.max()).reshape(mesh.shape[:-1])
 
-    def _mark_modes(self, ax: Any, x: np.ndarray, y: np.ndarray) -> None:
-        ax.plot(x, y, linestyle="none", marker="x", color=ink(), zorder=5, label="mode")
+    def _mark_modes(self, ax: canvas.Axes, x: np.ndarray, y: np.ndarray) -> None:
+        ax.plot(x, y, linestyle="none", marker="x", color=canvas.ink(), zorder=5, label="mode")
         if len(x) == 1:
             return
-        backing = {"facecolor": tint(ax, "C0", 0.0), "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
-        for *place, lower, upper in zip(
-            x, y, self._modes.mass_lower, self._modes.mass_upper, strict=True
-        ):
+        backing = {
+            "facecolor": canvas.tint(ax, "C0", 0.0),
+            "edgecolor": "none",
+            "alpha": 0.8,
+            "pad": 1.5,
+        }
+        masses = map(percent_range, self._modes.mass_lower, self._modes.mass_upper)
+        for place, mass in zip(zip(x, y, strict=True), masses, strict=True):
             across = ax.transAxes.inverted().transform(ax.transData.transform(place))[0]
             ax.annotate(
-                percent_range(lower, upper),
+                mass,
                 place,
                 xytext=(0, 8),
                 textcoords="offset points",
@@ -138,5 +129,5 @@ class DensityPicture:
                 fontsize="small",
                 bbox=backing,
                 zorder=6,
-                **PLAIN_TEXT,
+                **canvas.PLAIN_TEXT,
             )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from pymc_exactbox.diagnostics.plots import canvas
@@ -14,7 +12,9 @@ from pymc_exactbox.lines.subdivision import Subdivision
 _ALONG = 1 / (1 + np.exp(-np.r_[-60, -30, -15, np.linspace(-8, 8, 49), 15, 30, 60]))
 
 
-def plot_lines(lines: LineForm | Subdivision, *, log: bool = False, ax: Any = None) -> Any:
+def plot_lines(
+    lines: LineForm | Subdivision, *, log: bool = False, ax: canvas.Axes | None = None
+) -> canvas.Axes:
     """Draw the line ``a var_s + b var_e = d / c`` along which each term of log f is highest.
 
     A line of one variance is dashed. A term that has no highest point is left out.

@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_exactbox._certificate import record_of
+from pymc_exactbox._certificate import Certifiable, Certificate, record_of
 from pymc_exactbox.diagnostics.auditing import as_certificate
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.density import DensityPicture
 
 
-def plot_posterior(model: Any = None, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+def plot_posterior(
+    model: Certificate | Certifiable = None,
+    *,
+    names: Sequence[str] | None = None,
+    ax: canvas.Panels = None,
+) -> Any:
     """Draw the posterior of the scales, with each mode and its certified mass.
 
     Parameters
@@ -26,9 +31,16 @@ def plot_posterior(model: Any = None, *, names: Sequence[str] | None = None, ax:
     Returns
     -------
     Axes, or an array of them for a grid
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import pymc_exactbox as xb
+    >>> cert = xb.certify(xb.LineForm(a=[5, 0], b=[1, 1], c=[9, 40], d=[90, 40]))
+    >>> xb.plot_posterior(cert, ax=Figure().subplots()).get_xlabel()
+    'var_e'
     """
     record = record_of(as_certificate(model))
-    record.origin.warn_if_stale()
     axes = canvas.chosen_axes(record.names, names)
     density = DensityPicture(record, min(len(axes), 2))
     if len(axes) == 1:
