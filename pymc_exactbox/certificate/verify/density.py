@@ -120,7 +120,7 @@ class Density:
         """Each of these columns, its entries, and the stacks that it may share a row with."""
         for column in columns.tolist():
             stack = next(stack for stack in self.stacks if column in stack.columns)
-            (block,), (place,) = np.nonzero(stack.columns == column)
+            ((block, place),) = np.argwhere(stack.columns == column).tolist()
             target = np.full(self.n_coupled, ZERO)
             target[stack.rows[block]] = stack.entries[block, :, place]
             yield column, target, self.stacks if stack is self.stacks[-1] else [stack.single(block)]
