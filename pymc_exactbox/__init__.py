@@ -1,8 +1,11 @@
 """Proved bounds on the posterior of a Gaussian mixed model, to audit and replace MCMC."""
 
 import importlib
-from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
+
+from pymc_exactbox.runtime.version import VERSION
+
+__version__ = VERSION
 
 if TYPE_CHECKING:
     from pymc_exactbox._certificate import Certificate, load
@@ -64,11 +67,6 @@ _HOMES = {
     "lines.line_form": ["LineForm"],
     "sampling": ["BoxGibbs", "sample", "starts"],
 }
-
-try:
-    __version__ = version("pymc-exactbox")
-except PackageNotFoundError:
-    __version__ = "unknown"
 
 
 if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.

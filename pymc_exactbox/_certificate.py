@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.certificate.certificate import Record, data_digest
 from pymc_exactbox.certificate.interval import Interval, percent_range
 from pymc_exactbox.certificate.measure import Measure
+from pymc_exactbox.certificate.record import Record, data_digest
 from pymc_exactbox.certificate.region import Region, find_region
 from pymc_exactbox.certificate.storage import read_record, write_record
 from pymc_exactbox.certificate.verify import verify

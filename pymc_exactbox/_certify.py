@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 
 from pymc_exactbox._certificate import Certifiable, Certificate
-from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior, reduction_rounding
-from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.certificate import LINE_SCALES, Origin, data_digest
+from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.enclose import (
     DEFAULT_MAX_BOXES,
     DEFAULT_RTOL,
     check_settings,
     enclose,
 )
-from pymc_exactbox.lines.line_form import LineForm
+from pymc_exactbox.certificate.record import LINE_SCALES, Origin, data_digest
+from pymc_exactbox.lines.line_form import LineForm, row_form
 from pymc_exactbox.model import KNOWN
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.frontends import ModelLike
@@ -32,7 +31,7 @@ class Posterior:
 
     reading: Reading
     reduction: Reduction
-    target: Target
+    target: RowTarget
 
     @classmethod
     def of(cls, model: ModelLike, precise: bool = False) -> Posterior:
@@ -45,19 +44,10 @@ class Posterior:
             )
         return cls(reading, *reduce_posterior(reading.mixed, precise))
 
-    def origin(self, rtol: float | None) -> Origin:
-        notes = self.reading.notes
-        rounding = reduction_rounding(self.reading.mixed, self.target.centre)
-        if rounding > 0.1 * (rtol or DEFAULT_RTOL[len(self.target.priors)]):
-            caution = (
-                "The response is so large beside its noise that rounding, which the bounds do not "
-                f"cover, may move the log density by {rounding:.1g}. Centre the response."
-            )
-            warnings.warn(caution, stacklevel=3)
-            notes = (*notes, caution)
+    def origin(self) -> Origin:
         arrays = _data(self.reading.model) | self.reading.observed
         digests = {name: data_digest(values) for name, values in arrays.items()}
-        return Origin(notes, digests, self.reading.watch)
+        return Origin(self.reading.notes, digests, self.reading.watch)
 
 
 def _data(model: pm.Model) -> dict[str, np.ndarray]:
@@ -114,10 +104,10 @@ def certify(
     check_settings(rtol, max_boxes)
     if isinstance(model, LineForm):
         scales = LINE_SCALES
-        target = posterior_target(model._row_form(), scales)
+        target = posterior_target(row_form(model), scales)
         origin = Origin(("The evidence is that of the lines, which carry no constant.",))
     else:
         posterior = Posterior.of(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
         scales, target = posterior.reading.mixed.scales, posterior.target
-        origin = posterior.origin(rtol)
+        origin = posterior.origin()
     return Certificate(enclose(target, scales, origin, rtol, max_boxes, progressbar))

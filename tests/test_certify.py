@@ -68,7 +68,7 @@ def test_data_that_serve_only_to_predict_may_change():
 def test_a_huge_offset_is_flagged_when_it_matters_at_the_tolerance():
     with pm.Model():
         y = 1e9 + pymc_models.grouped_data()[2]
-        pm.Normal("y", pm.Flat("mu"), pm.HalfNormal("sigma", 5.0), observed=y)
+        pm.Normal("y", pm.Normal("mu", 0, 1e10), pm.HalfNormal("sigma", 5.0), observed=y)
         assert "Centre the response" not in repr(xb.certify(rtol=0.01))
         with pytest.warns(UserWarning, match="Centre the response"):
             assert "Centre the response" in repr(xb.certify(rtol=1e-5))

@@ -13,9 +13,9 @@ from scipy import stats
 import pymc_exactbox as xb
 from pymc_exactbox._compat import group
 from pymc_exactbox.bounds.posterior import reduce_posterior
-from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances
 from pymc_exactbox.certificate.enclose import enclose
+from pymc_exactbox.certificate.record import Origin
 from pymc_exactbox.model import Effects, MixedModel
 from pymc_exactbox.recognition import read_model
 from pymc_exactbox.reduction import draw_effects
@@ -102,8 +102,9 @@ def test_unbalanced_designs_hold_a_dense_importance_sample(name):
     effects = tuple(Effects(oracle.dense(e.design)[rows], e.scale) for e in full.effects)
     noise = full.noise_weight[rows], full.noise_scale[rows]
     model = MixedModel(full.response[rows], effects, *noise, full.scales, full.log_constant)
-    cert = enclose(reduce_posterior(model)[1], model.scales, Origin())
-    draws = draw_log_variances(cert._target, cert._boxes, 4000, rng)[0]
+    record = enclose(reduce_posterior(model)[1], model.scales, Origin())
+    cert = xb.Certificate(record)
+    draws = draw_log_variances(record.target, record.boxes, 4000, rng)[0]
     weights, points = oracle.importance_sample(model, draws, cert.log_evidence.lower, 12_000, rng)
     error = 4 * stats.sem(weights)
     assert cert.converged

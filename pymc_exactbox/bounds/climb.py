@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.reduction import RowForm
 
 _SHALLOWEST_VALLEY = 1e-3
+_WIDE_SPREAD = 25.0
 
 
 def climb(
@@ -58,32 +60,51 @@ def natural_scales(form: RowForm) -> np.ndarray:
         design = form.border * is_data[:n, None]
         design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
         response[:n] -= design @ np.linalg.lstsq(design, response[:n], rcond=1e-10)[0]
-    lengths = [np.sum(block**2, axis=0) - 1 for block in (*form.blocks, form.border)]
     prior_variance = form.variance[form.prior_rows(), :-1]
-    exposure = (
-        form.count @ weights + np.concatenate(lengths)[: len(prior_variance)] @ prior_variance
-    )
+    exposure = form.count @ weights + _squared_lengths(form)[: len(prior_variance)] @ prior_variance
     total = np.sum(response**2) or np.sum(form.response**2)
     if total > 0:
         scales[:] = np.log(total / form.n_scales / np.where(exposure > 0, exposure, len(response)))
     return scales
 
 
-def find_centre(target: Target) -> Target:
+def find_centre(target: RowTarget) -> RowTarget:
     """The target, centred at the highest point that a few climbs reach."""
     d, guess = len(target.priors), target.centre
     prior_peaks = np.array(
-        [_prior_peak(prior, x) for prior, x in zip(target.priors, guess, strict=True)]
+        [prior_peak(prior, x) for prior, x in zip(target.priors, guess, strict=True)]
     )
     starts = np.vstack([guess, prior_peaks, np.where(np.eye(d, dtype=bool), prior_peaks, guess)])
+    # Columns of very different lengths can each give a peak, and `guess` suits only the longest.
+    spread = _spread_of_lengths(target.form)
+    if spread.max() > _WIDE_SPREAD:
+        steps = np.vstack([np.diag(spread)[spread > _WIDE_SPREAD], spread])
+        starts = np.vstack([starts, *(guess + share * steps for share in (0.25, 0.5, 0.75, 1))])
     points, values = climb(target, starts, longest_step=4.0, iterations=80, tolerance=1e-3)
     return target.centred(points[values.argmax()])
 
 
-def _prior_peak(prior: LogPrior, guess: float) -> float:
+def _spread_of_lengths(form: RowForm) -> np.ndarray:
+    """For each axis, the log of the ratio of its longest direction's square to its shortest's."""
+    reach, prior_rows = form.variance[:, :-1].copy(), form.prior_rows()
+    reach[prior_rows] *= _squared_lengths(form)[: len(prior_rows), None]
+    least = reach.min(axis=0, where=reach > 0, initial=np.inf)
+    return np.log(np.maximum(reach.max(axis=0, initial=0) / least, 1.0))
+
+
+def _squared_lengths(form: RowForm) -> np.ndarray:
+    """Of each column, without its prior row."""
+    is_data = np.ones(form.n_coupled)
+    is_data[form.prior_rows()] = 0.0
+    blocks = [is_data[rows] @ block**2 for block, rows, _ in form.spans()]
+    return np.concatenate([*blocks, is_data @ form.border**2])
+
+
+def prior_peak(prior: LogPrior, guess: float) -> float:
+    """Roughly where the prior is highest, or `guess` if it has no peak near there."""
     if not prior.terms:
         return guess
-    grid = np.clip(guess + np.linspace(-60, 60, 61), prior.lower, prior.upper)
+    grid = np.clip(guess + np.linspace(-200, 200, 201), prior.lower, prior.upper)
     best = int(prior(grid).argmax())
     return guess if best in (0, len(grid) - 1) else grid[best]
 

@@ -11,17 +11,17 @@ from typing import TypeAlias
 import numpy as np
 
 from pymc_exactbox.bounds.climb import climb, distinct_peaks, natural_scales
-from pymc_exactbox.bounds.kernels.layout import MAX_SCALES, REACH
+from pymc_exactbox.bounds.cross_check import cross_check
+from pymc_exactbox.bounds.kernels.layout import REACH
 from pymc_exactbox.bounds.partition import Choice, Partition, refine
-from pymc_exactbox.bounds.points import enclose_points
 from pymc_exactbox.bounds.posterior import (
     build_target,
     describe_tail,
     require_identified,
     tail_rates,
 )
+from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.bounds.summit import bound_summit
-from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.model import LogPrior, MixedModel, UnsupportedModelError
 from pymc_exactbox.reduction import RowForm, reduce_model
 
@@ -72,7 +72,7 @@ def maximise_likelihood(
     if not 1 <= d <= MAX_SCALES:
         return replace(untried, reason=f"a proof needs one to {MAX_SCALES} unknown variances")
     try:
-        reduction = reduce_model(model, precise=True)
+        reduction = reduce_model(model, precise=True, restricted=restricted)
     except UnsupportedModelError:
         return replace(untried, reason="the design is too large for a proof")
     require_identified(reduction)
@@ -87,13 +87,16 @@ def maximise_likelihood(
     max_boxes = min(_MOST_BOXES, int(_WORK_BUDGET / (4 * target.work)))
     if max_boxes < _FEWEST_BOXES[d]:
         return replace(untried, reason="the design is too large for a proof")
+    cross_check(reduction)
     for axes, direction, rate in tail_rates(target):
         if rate > 0:
             limit = describe_tail(model.scales, axes, direction)
             return replace(untried, reason=f"the likelihood grows without limit as {limit}")
     search = _Search(target, tolerance)
     if search.rounding > tolerance:
-        return replace(untried, reason="the design is too large for a proof in doubles")
+        return replace(
+            untried, reason="rounding error is too large; centre and scale the variables"
+        )
     boxes, _ = refine(search.target, search.boxes, search.choose, max_boxes)
     upper = max(float(search.tops(boxes).max()), search.height)
 
@@ -115,10 +118,10 @@ def _settle(search: _Search, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     """The variances, each exactly zero if it is as well off there, and bounds on their heights."""
     target, deepest = search.target, search.target.centre - REACH
     points = np.maximum(peaks, deepest)
-    lowest, highest = enclose_points(target, points)
+    lowest, highest = target.enclose(points)
     for k in np.flatnonzero(np.isinf(target.lower)):
         zeroed = np.where(np.arange(len(deepest)) == k, deepest, points)
-        low, high = enclose_points(target, zeroed)
+        low, high = target.enclose(zeroed)
         as_high = (high >= lowest - 1e-3 * search.tolerance) & (high - low < search.tolerance)
         points[as_high], lowest[as_high], highest[as_high] = (
             a[as_high] for a in (zeroed, low, high)
@@ -131,7 +134,8 @@ def _standardised(form: RowForm, restricted: bool) -> tuple[RowForm, float, floa
     unit = 1.0
     if not form.variance[:, -1].any() and form.response.any():
         unit = 4.0 ** round(natural_scales(form).max() / math.log(4))
-    scaled = replace(form, response=form.response / math.sqrt(unit), log_constant=0.0)
+    response, rounding = form.response / unit**0.5, form.rounding.with_response_over(unit**0.5)
+    scaled = replace(form, response=response, log_constant=0.0, rounding=rounding)
     return scaled, unit, form.log_constant - 0.5 * _dimension(form, restricted) * math.log(unit)
 
 
@@ -155,7 +159,7 @@ def _possible_range(form: RowForm, restricted: bool) -> list[LogPrior]:
 class _Search:
     """The best point so far, and the rule that names the boxes which might hold a better one."""
 
-    def __init__(self, target: Target, tolerance: float) -> None:
+    def __init__(self, target: RowTarget, tolerance: float) -> None:
         self.tolerance = tolerance
         self.zero = target.centre - _ZERO_DEPTH
         self.is_homogeneous = not target.form.variance[:, -1].any()
@@ -165,7 +169,7 @@ class _Search:
         self.summit = bound_summit(self.target, self.best)
         self.rounding = 2 * float(target.evaluate(self.target.centre[None])[1][0])
 
-    def _climb(self, target: Target, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _climb(self, target: RowTarget, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Climb, then drop each variance that is better off near zero."""
         points, heights = climb(target, starts, longest_step=2.0, iterations=40, tolerance=1e-2)
         for k in np.flatnonzero(np.isinf(target.lower)):

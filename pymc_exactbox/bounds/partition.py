@@ -9,13 +9,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.layout import AXIS, GAP, MASS_LOWER, MASS_UPPER, RULE, SLOPE, TOP
+from pymc_exactbox.bounds.kernels.layout import (
+    GAP,
+    MASS_LOWER,
+    MASS_UPPER,
+    RULE,
+    SLOPE,
+    SPLIT_AXIS,
+    TOP,
+)
 from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.model import UnsupportedModelError
 
 # No prior in doubles has mass further out, in log variance, than this.
 _FARTHEST_CUT = 1e9
 # Splitting a box removes about this much of its gap in mass.
 _GAIN_PER_SPLIT = 0.3
+# From this many boxes on, and at each doubling, ask whether rounding is most of the gap.
+_FIRST_REVIEW, _REVIEWED_BOXES = 4096, 32
+# A box's gap in log mass is never much less than this many allowances.
+_ALLOWANCES_IN_GAP = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +113,7 @@ class Partition:
     @property
     def curved_axis(self) -> np.ndarray:
         """The axis to cut so that the planes come closer together."""
-        return self.results[:, AXIS].astype(int)
+        return self.results[:, SPLIT_AXIS].astype(int)
 
     @property
     def steepest_axis(self) -> np.ndarray:
@@ -134,7 +147,7 @@ class Partition:
 
     def split(self, target: Target, rows: np.ndarray, axes: np.ndarray | None = None) -> Partition:
         """Cut each of these boxes in two, unless doubles cannot. By default, on its best axis."""
-        axes = self.results[rows, AXIS].astype(int) if axes is None else axes
+        axes = self.results[rows, SPLIT_AXIS].astype(int) if axes is None else axes
         order = np.argsort(rows)
         rows, axes = rows[order], axes[order]
         low, high, centre = self.lo[rows, axes], self.hi[rows, axes], target.centre[axes]
@@ -217,8 +230,7 @@ def widest_in_mass(
     log_lower, log_upper = _log_sum(lower, -1.0), _log_sum(upper, 1.0)
     if len(rows) == 0 or log_upper - log_lower <= math.log1p(rtol):
         return rows[:0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        log_gap = upper + np.log(-np.expm1(lower - upper))
+    log_gap = _log_difference(upper, lower)
     level = max(log_lower, min(log_guess, log_upper - 1.0)) + math.log(rtol / len(rows))
     candidates = np.flatnonzero(log_gap >= min(level - 0.1, log_gap.max()))
     most = min(len(candidates), max(32, len(rows) // 3))
@@ -231,19 +243,60 @@ def widest_in_mass(
     return rows[candidates]
 
 
+def _log_difference(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return upper + np.log(-np.expm1(lower - upper))
+
+
 def enclose_mass(
     target: Target,
     rtol: float,
     max_boxes: int,
     report: Callable[[Partition], None] | None = None,
+    start: Partition | None = None,
+    upper: Callable[[Partition], np.ndarray] | None = None,
 ) -> tuple[Partition, bool]:
-    """Refine until the bounds on the total mass are within `rtol` of each other."""
-    start = Partition.orthants(target, target.lower, target.upper)
-    log_guess = target.low_mass_guess()
+    """Refine until the bounds on the total mass are within `rtol` of each other.
+
+    `upper` replaces the boxes' own upper masses. Stops early where rounding allows no better, and
+    refuses if the mass is then not known to a factor of e.
+    """
+    log_guess, review, is_stuck = target.low_mass_guess(), _FIRST_REVIEW, False
 
     def choose(boxes: Partition) -> Choice:
+        nonlocal review, is_stuck
         if report is not None:
             report(boxes)
-        return widest_in_mass(boxes, rtol, log_guess), None
+        rows = widest_in_mass(boxes, rtol, log_guess, upper=upper(boxes) if upper else None)
+        if len(rows) and len(boxes) >= review:
+            review, is_stuck = 2 * len(boxes), _is_down_to_rounding(target, boxes)
+        return rows[: 0 if is_stuck else None], None
 
-    return refine(target, start, choose, max_boxes)
+    boxes = Partition.orthants(target, target.lower, target.upper) if start is None else start
+    boxes, converged = refine(target, boxes, choose, max_boxes)
+    lowest, highest = boxes.log_mass()
+    if is_stuck and not highest - lowest < 1:
+        raise imprecision(highest - lowest)
+    return boxes, converged and not is_stuck
+
+
+def _is_down_to_rounding(target: Target, boxes: Partition) -> bool:
+    """Whether most of the gap in mass is in boxes that splitting cannot improve."""
+    log_gap = np.clip(_log_difference(boxes.mass_upper, boxes.mass_lower), -1e300, 1e300)
+    total = np.cumsum(np.exp(log_gap - log_gap.max()))
+    some = boxes[
+        np.searchsorted(total, total[-1] * (np.arange(_REVIEWED_BOXES) + 0.5) / _REVIEWED_BOXES)
+    ]
+    nearest = np.clip(target.centre, some.lo, some.hi)
+    allowance = np.minimum(target.evaluate(some.middle)[1], target.evaluate(nearest)[1])
+    return bool(np.mean(_ALLOWANCES_IN_GAP * allowance >= some.mass_upper - some.mass_lower) > 0.75)
+
+
+def imprecision(error: float) -> UnsupportedModelError:
+    amount = f"by {error:.1g}" if error < 1e3 else "by any amount"
+    return UnsupportedModelError(
+        "Doubles are not precise enough for this model: where its posterior may lie, rounding "
+        f"could move the log density {amount}. That happens when predictors are nearly collinear, "
+        "or when the response or an effect is some 1e10 times the noise. Centre and scale the "
+        "response and the predictors, or use less vague priors."
+    )

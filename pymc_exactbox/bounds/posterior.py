@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_exactbox.bounds.climb import find_centre, natural_scales
-from pymc_exactbox.bounds.kernels.layout import MAX_SCALES
-from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.bounds.cross_check import cross_check
+from pymc_exactbox.bounds.partition import imprecision
+from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.model import (
-    FLAT,
     Curve,
     ImproperPosteriorError,
     LogPrior,
@@ -20,13 +20,14 @@ from pymc_exactbox.model import (
     Scale,
     UnsupportedModelError,
 )
-from pymc_exactbox.reduction import Reduction, RowForm, log_density_by_effects, reduce_model
+from pymc_exactbox.reduction import Reduction, RowForm, reduce_model
 
 # A tail that falls more slowly than this, per unit of log variance, counts as level.
 _LEVEL = 1e-9
+_WORST_ALLOWANCE = 0.01
 
 
-def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reduction, Target]:
+def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reduction, RowTarget]:
     """Reduce a model of one to four variances, and check the result against the model."""
     if len(model.scales) > MAX_SCALES:
         raise UnsupportedModelError(
@@ -37,7 +38,7 @@ def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reductio
     reduction = reduce_model(model, precise=precise)
     require_identified(reduction)
     target = posterior_target(reduction.form, model.scales)
-    _check_reduction(reduction, target)
+    cross_check(reduction, target)
     return reduction, target
 
 
@@ -50,36 +51,39 @@ def require_identified(reduction: Reduction) -> None:
         )
 
 
-def posterior_target(form: RowForm, scales: Sequence[Scale]) -> Target:
+def posterior_target(form: RowForm, scales: Sequence[Scale]) -> RowTarget:
     """The log density of the log variances, centred near its top."""
     target = find_centre(build_target(form, [scale.prior for scale in scales]))
     require_proper(target, scales)
+    (allowance,) = target.evaluate(target.centre[None])[1]
+    if not allowance <= _WORST_ALLOWANCE:
+        raise imprecision(allowance)
     return target
 
 
-def build_target(form: RowForm, priors: Sequence[LogPrior], restricted: bool = True) -> Target:
+def build_target(form: RowForm, priors: Sequence[LogPrior], restricted: bool = True) -> RowTarget:
     """A target from which any variance that the likelihood ignores has been taken out.
 
     Such a variance (its effects lie in the span of the flat coefficients) has its prior for a
     posterior, and would otherwise leave rounding noise in a tail that may fall very slowly.
     """
     guess = natural_scales(form)
-    target = Target.build(form, priors, guess, restricted)
+    target = RowTarget.build(form, priors, guess, restricted)
     if not (restricted and form.n_flat):
         return target
     idle = np.array([target.rank(axis) == 0 for axis in np.eye(len(priors), dtype=bool)])
-    if not (idle & target.packed.active).any():
+    if not (idle & target.active).any():
         return target
-    return Target.build(form.without(idle, guess), priors, guess)
+    return RowTarget.build(form.without(idle, guess), priors, guess)
 
 
-def require_proper(target: Target, scales: Sequence[Scale]) -> None:
+def require_proper(target: RowTarget, scales: Sequence[Scale]) -> None:
     for axes, direction, rate in tail_rates(target):
         if rate > -_LEVEL:
             raise ImproperPosteriorError(_diverges(target, scales, axes, direction, rate))
 
 
-def tail_rates(target: Target, tilt: float = 0.0) -> Iterator[tuple[np.ndarray, int, float]]:
+def tail_rates(target: RowTarget, tilt: float = 0.0) -> Iterator[tuple[np.ndarray, int, float]]:
     """The limiting slope of ``log f + tilt * sum(x)`` along each ray that decides its tails.
 
     That slope is linear on each cone of orderings of the log variances and zero, so it is enough
@@ -113,19 +117,12 @@ def _prior_rate(prior: LogPrior, direction: int) -> float:
 
 def describe_tail(scales: Sequence[Scale], axes: np.ndarray, direction: int) -> str:
     """Words such as "sigma goes to 0 and tau goes to infinity", on the declared scales."""
-
-    def limit(scale: Scale) -> str:
-        if scale.power * direction > 0:
-            return "infinity"
-        return "-infinity" if scale.is_log else "0"
-
-    return " and ".join(
-        f"{scale.name} goes to {limit(scale)}" for scale in itertools.compress(scales, axes)
-    )
+    chosen = itertools.compress(scales, axes)
+    return " and ".join(f"{s.name} goes to {s.coordinate.end(direction)}" for s in chosen)
 
 
 def _diverges(
-    target: Target, scales: Sequence[Scale], axes: np.ndarray, direction: int, rate: float
+    target: RowTarget, scales: Sequence[Scale], axes: np.ndarray, direction: int, rate: float
 ) -> str:
     if direction > 0:
         cause = (
@@ -147,26 +144,3 @@ def _diverges(
         f"The posterior is improper: its tail diverges as {describe_tail(scales, axes, direction)}"
         f", because {cause}."
     )
-
-
-def reduction_rounding(model: MixedModel, log_variances: np.ndarray) -> float:
-    """A generous estimate of what rounding the response in the reduction does to log f."""
-    noise = model.noise_weight * np.exp(np.append(log_variances, 0.0))[model.noise_scale]
-    return 1e-15 * math.sqrt(len(noise) * np.sum(model.response**2 / noise))
-
-
-def _check_reduction(reduction: Reduction, target: Target) -> None:
-    """Compare the kernels with a route through the original arrays, as a guard against bugs."""
-    model = reduction.model
-    bend = np.nan_to_num(np.abs(target.derivatives(target.centre[None])[2][0].diagonal()))
-    point = np.clip(target.centre + 1 / np.sqrt(100 + bend), target.lower, target.upper)
-    (value,), (allowance,) = target.evaluate(point[None])
-    expected = log_density_by_effects(reduction, point)
-    tolerance = 1e-6 + 1e-10 * abs(expected) + 10 * (allowance + reduction_rounding(model, point))
-    if not abs(value - expected) <= tolerance or tolerance > 0.1:
-        suspects = [block.name for block in model.effects if block.scale == FLAT or block.name]
-        raise UnsupportedModelError(
-            f"Doubles are not precise enough for this model: two routes to its log density give "
-            f"{value:.6f} and {expected:.6f}, with a rounding allowance of {tolerance:.1g}. Centre "
-            f"and scale the response and the predictors of {', '.join(suspects) or 'the mean'}."
-        )

@@ -7,8 +7,7 @@ import warnings
 
 import numpy as np
 
-from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
-from pymc_exactbox.bounds.points import enclose_points
+from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.measure import log_plane_mass
 
@@ -29,13 +28,7 @@ def envelope(
     """
     if start is not None and is_within(start, slack):
         return start
-    boxes = Partition.orthants(target, target.lower, target.upper) if start is None else start
-    log_guess = target.low_mass_guess()
-
-    def choose(boxes: Partition) -> Choice:
-        return widest_in_mass(boxes, slack, log_guess, upper=log_plane_mass(boxes)), None
-
-    boxes, _ = refine(target, boxes, choose, max_boxes)
+    boxes, _ = enclose_mass(target, slack, max_boxes, start=start, upper=log_plane_mass)
     if start is None:
         require_usable(boxes)
     return boxes
@@ -85,7 +78,7 @@ def draw_log_variances(
 def _accept(
     target: Target, points: np.ndarray, plane: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    lower, upper = enclose_points(target, points)
+    lower, upper = target.enclose(points)
     if (lower > plane + 1e-12 * np.abs(plane)).any():
         raise RuntimeError(
             "The density exceeds its certified bound. This is a bug in pymc-exactbox; "

@@ -4,10 +4,11 @@ import math
 import numbers
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
-from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.certificate import Origin, Record
+from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import Scale
 from pymc_exactbox.runtime.limits import require_box_count
 from pymc_exactbox.runtime.progress import progress
@@ -24,7 +25,7 @@ def check_settings(rtol: float | None, max_boxes: int) -> None:
 
 
 def enclose(
-    target: Target,
+    target: RowTarget,
     scales: Sequence[Scale],
     origin: Origin,
     rtol: float | None = None,
@@ -43,7 +44,10 @@ def enclose(
         boxes, converged = enclose_mass(target, rtol, int(max_boxes), report=report)
     if not converged:
         lower, upper = boxes.log_mass()
-        remedy = "Raise max_boxes" if len(boxes) >= max_boxes else "Rounding prevents more; rescale"
+        remedy = "Raise max_boxes"
+        if len(boxes) < max_boxes:
+            remedy = "Rounding prevents more. Centre the response and the predictors"
+            origin = replace(origin, notes=(*origin.notes, f"{remedy}."))
         warnings.warn(
             f"certify stopped at {len(boxes):,} boxes with the log evidence known to "
             f"{upper - lower:.3g}, short of rtol {rtol:g}. The bounds are wider, and still true. "

@@ -47,7 +47,7 @@ class ModeMap:
 def find_modes(target: Target, boxes: Partition, rtol: float) -> ModeMap:
     """Find the peaks, keep those that a valley is proved to cut off, and weigh their basins."""
     budget = len(boxes) + _EXTRA_BOXES
-    floor = boxes.log_mass()[0] + math.log(SEARCHED_MASS[len(target.priors)])
+    floor = boxes.log_mass()[0] + math.log(SEARCHED_MASS[len(target.centre)])
 
     def too_coarse(boxes: Partition) -> Choice:
         return np.flatnonzero((boxes.mass_upper > floor) & (boxes.gap > _SEARCH_GAP)), None

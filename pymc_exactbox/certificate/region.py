@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
 from pymc_exactbox.bounds.posterior import describe_tail, tail_rates
-from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.model import Scale
@@ -65,7 +65,7 @@ class Region:
 
 
 def find_region(
-    target: Target, boxes: Partition, scales: Sequence[Scale], drop: float, density: str
+    target: RowTarget, boxes: Partition, scales: Sequence[Scale], drop: float, density: str
 ) -> Region:
     if density not in ("log", "variance"):
         raise ValueError(f'density must be "log" or "variance", not {density!r}')

@@ -19,13 +19,14 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.kernels import layout
 from pymc_exactbox.bounds.partition import Partition
-from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.certificate import Origin, Record
+from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
+from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
-from pymc_exactbox.reduction import RowForm
+from pymc_exactbox.reduction import Rounding, RowForm
 
 FORMAT = 1
 MAX_FILE_BYTES = 3 * 1024**3
@@ -52,7 +53,7 @@ _BOX_COLUMNS = {
     "mass_lower": (layout.MASS_LOWER, "<f8"),
     "mass_upper": (layout.MASS_UPPER, "<f8"),
     "rule": (layout.RULE, "<i2"),
-    "split_axis": (layout.AXIS, "<i2"),
+    "split_axis": (layout.SPLIT_AXIS, "<i2"),
 }
 
 
@@ -85,16 +86,6 @@ def read_record(path: str | os.PathLike[str]) -> Record:
         raise ValueError(f"Cannot load {path}: {error}.") from None
 
 
-def rank_decisions(target: Target) -> np.ndarray:
-    """Row s marks the columns that stay independent without the rows that set s reaches.
-
-    Bit k of s is scale k, and the bit after the scales is the known variance.
-    """
-    d = len(target.priors)
-    sets = np.arange(2 ** (d + 1))
-    return target.packed.alive[sets % 2**d | sets >> d << layout.KNOWN_AXIS]
-
-
 def _header(record: Record) -> dict[str, Any]:
     form, names = record.target.form, {curve: name for name, curve in _CURVES.items()}
     scales = [
@@ -124,6 +115,7 @@ def _header(record: Record) -> dict[str, Any]:
         "scales": scales,
         "n_flat": int(form.n_flat),
         "log_constant": float(form.log_constant),
+        "rounding": {"relative": form.rounding.relative, "constant": form.rounding.constant},
         "notes": list(record.origin.notes),
         "digests": dict(record.origin.digests),
     }
@@ -131,14 +123,20 @@ def _header(record: Record) -> dict[str, Any]:
 
 def _arrays(record: Record) -> dict[str, np.ndarray]:
     form, boxes = record.target.form, record.boxes
-    typed = {
+    rounding = form.rounding
+    erring = np.flatnonzero(rounding.stretch + rounding.tilt)
+    typed: dict[str, tuple[ArrayLike, str]] = {
         "rows/variance": (form.variance, "<f8"),
         "rows/count": (form.count, "<f8"),
         "rows/response": (form.response, "<f8"),
         "design/block_shapes": (np.reshape([b.shape for b in form.blocks], (-1, 2)), "<i8"),
         "design/block_entries": (np.concatenate([[], *(b.ravel() for b in form.blocks)]), "<f8"),
         "design/border": (form.border, "<f8"),
-        "design/independent": (rank_decisions(record.target), "|u1"),
+        "design/independent": (record.target.rank_decisions, "|u1"),
+        "rounding/noises": (rounding.noises.reshape(-1, form.n_scales + 1), "<f8"),
+        "rounding/columns": (rounding.columns, "<f8"),
+        "rounding/rows": ([erring, rounding.row_noise[erring]], "<i8"),
+        "rounding/row_errors": ([rounding.stretch[erring], rounding.tilt[erring]], "<f8"),
         "boxes/lo": (boxes.lo, "<f8"),
         "boxes/hi": (boxes.hi, "<f8"),
         "boxes/slope": (boxes.slope, "<f8"),
@@ -221,7 +219,7 @@ def _record(archive: zipfile.ZipFile) -> Record:
 
     entries = _items(header, "scales", dict)
     scales, d = [_scale(entry) for entry in entries], len(entries)
-    _require(1 <= d <= layout.MAX_SCALES, f"it must have 1 to {layout.MAX_SCALES} scales")
+    _require(1 <= d <= MAX_SCALES, f"it must have 1 to {MAX_SCALES} scales")
     _require(len({scale.name for scale in scales}) == d, "two scales have the same name")
     centre = np.array([_number(entry, "centre") for entry in entries])
     rtol, digests = _number(header, "rtol"), _field(header, "digests", dict)
@@ -236,10 +234,10 @@ def _record(archive: zipfile.ZipFile) -> Record:
         (independent <= 1).all() and independent[0].all(),
         "design/independent must hold 0 or 1, and only 1 in its first row",
     )
-    sets = np.arange(2 ** (layout.KNOWN_AXIS + 1))
-    alive = independent[sets % 2**d | sets >> layout.KNOWN_AXIS << d].astype(bool)
     with np.errstate(over="ignore"):
-        target = Target.build(form, [scale.prior for scale in scales], centre, alive=alive)
+        target = RowTarget.build(
+            form, [scale.prior for scale in scales], centre, rank_decisions=independent == 1
+        )
     return Record(tuple(scales), target, _boxes(archive, target), rtol, origin)
 
 
@@ -295,10 +293,46 @@ def _form(archive: zipfile.ZipFile, header: dict[str, Any], d: int) -> RowForm:
     pieces = np.split(entries, np.cumsum(sizes, dtype=int))[:-1]
     blocks = tuple(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True))
     log_constant = _number(header, "log_constant")
-    return RowForm(variance, count, response, blocks, border, n_flat, log_constant)
+    n_columns = sum(width for _, width in shapes) + border.shape[1]
+    rounding = _rounding(archive, header, len(count), n_columns, d)
+    return RowForm(variance, count, response, blocks, border, n_flat, log_constant, rounding)
 
 
-def _boxes(archive: zipfile.ZipFile, target: Target) -> Partition:
+def _rounding(
+    archive: zipfile.ZipFile, header: dict[str, Any], n_rows: int, n_columns: int, d: int
+) -> Rounding:
+    """A file without it has bounds on its rows as they stand."""
+    if not any(name.startswith("rounding/") for name in archive.namelist()):
+        _require("rounding" not in header, "it must have the members in rounding/")
+        return Rounding.none(n_rows, n_columns, d)
+    totals = _field(header, "rounding", dict)
+    columns = _array(archive, "rounding/columns", "<f8", None, n_columns + 1)
+    noises = _array(archive, "rounding/noises", "<f8", 3 * len(columns), d + 1).reshape(
+        3, len(columns), d + 1
+    )
+    rows, noise = _array(archive, "rounding/rows", "<i8", 2, None)
+    _require(((rows >= 0) & (rows < n_rows)).all(), "its rounding errors name a row that it lacks")
+    row_noise, errors = np.zeros(n_rows, dtype=int), np.zeros((2, n_rows))
+    row_noise[rows] = noise
+    errors[:, rows] = _array(archive, "rounding/row_errors", "<f8", 2, len(rows))
+    rounding = Rounding(
+        _number(totals, "relative"),
+        _number(totals, "constant"),
+        noises,
+        columns,
+        row_noise,
+        *errors,
+    )
+    _require(
+        all((np.isfinite(x) & (x >= 0)).all() for x in vars(rounding).values())
+        and (noise < len(columns)).all()
+        and noises[1].any(axis=1).all(),
+        "its rounding errors are negative, not finite, or of a noise that it lacks",
+    )
+    return rounding
+
+
+def _boxes(archive: zipfile.ZipFile, target: RowTarget) -> Partition:
     d = len(target.priors)
     lo = _array(archive, "boxes/lo", "<f8", None, d)
     hi = _array(archive, "boxes/hi", "<f8", len(lo), d)
@@ -307,7 +341,7 @@ def _boxes(archive: zipfile.ZipFile, target: Target) -> Partition:
     results[:, layout.SLOPE :] = _array(archive, "boxes/slope", "<f8", len(lo), d)
     for name, (column, dtype) in _BOX_COLUMNS.items():
         results[:, column] = _array(archive, f"boxes/{name}", dtype, len(lo))
-    boxes, axis = Partition(lo, hi, results), results[:, layout.AXIS]
+    boxes, axis = Partition(lo, hi, results), results[:, layout.SPLIT_AXIS]
     lower, upper = boxes.mass_lower, boxes.mass_upper
     conditions = {
         "extent": ((target.lower <= lo) & (lo < hi) & (hi <= target.upper)).all(axis=1),

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.draws import REPRESENTABLE
+from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.diagnostics.limits import cdf_limit, count_limits, tail_limit
 
 # Half of the promised 1 in 100, so that a simulation of modest size also finds the rate below it.

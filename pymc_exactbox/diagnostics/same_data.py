@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox.certificate.certificate import data_digest
+from pymc_exactbox.certificate.record import data_digest
 from pymc_exactbox.diagnostics.traces import TraceLike, find_group
 
 

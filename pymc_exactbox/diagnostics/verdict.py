@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.diagnostics.checks import Check
 
 _CURE = "Use xb.sample() for independent exact draws, or pm.sample(step=xb.BoxGibbs())."

@@ -1,6 +1,6 @@
 """Designs that cannot be fitted, and fits that should not be trusted as they stand."""
 
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 import pandas as pd
@@ -110,12 +110,14 @@ def _absorbed_effects(spec: Specification) -> list[str]:
     suspects = [term for term in spec.rows.terms if term.size <= fixed.shape[1] * term.width]
     if not suspects:
         return []
-    basis, names = np.linalg.qr(fixed)[0], []
+    (basis, triangle), names = np.linalg.qr(fixed), []
     for term in suspects:
-        design = term.design()
-        total = design.power(2).sum(axis=0).reshape(-1, term.width).sum(axis=0)
-        inside = np.sum((design.T @ basis) ** 2, axis=1).reshape(-1, term.width).sum(axis=0)
-        names += [term.names[j] for j in np.flatnonzero(inside > (1.0 - 1e-10) * total)]
+        design = term.design().toarray()
+        inside = basis.T @ design
+        # Column by column, so that a long one inside the fixed effects hides no short one.
+        cancelled = np.linalg.norm(triangle, axis=0) @ np.abs(np.linalg.solve(triangle, inside))
+        is_inside = np.linalg.norm(design - basis @ inside, axis=0) <= 1e-12 * cancelled
+        names += list(compress(term.names, is_inside.reshape(-1, term.width).all(axis=0)))
     return names
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.bounds.kernels.layout import MAX_SCALES
 from pymc_exactbox.bounds.optimum import Optimum, maximise_likelihood
+from pymc_exactbox.bounds.row_target import MAX_SCALES
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
 from pymc_exactbox.likelihood.parameters import RESIDUAL, variances
@@ -71,7 +71,7 @@ def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
     cancellation = solution.factor.cross_product[-1] / solution.factor.pivots[-1]
     allowance = TOLERANCE + 1e-13 * deviance.total_weight * cancellation
     agrees = abs(optimum.loglik + 0.5 * solution.deviance) <= min(allowance, 0.01)
-    # Both routes share the rounding of the response, which counts in residual standard deviations.
+    # The estimates rest on the rounded response, which counts in residual standard deviations.
     residual = optimum.variances[-1] or optimum.variances.max()
     noise_sd = math.sqrt(residual) if deviance.spec.has_residual_variance else 1.0
     if not agrees or deviance.response_rounding > TOLERANCE * noise_sd:
@@ -102,36 +102,45 @@ def _obstacle(deviance: GaussianDeviance) -> str:
 
 
 def _mixed_model(deviance: GaussianDeviance) -> MixedModel:
-    """The weighted and whitened model, with a variance for each parameter of Lambda."""
-    spec, layout, design, dense = deviance.spec, deviance.effects, deviance.design, deviance.dense
-    constant, whitened = deviance.constant - deviance.freedom * LOG_2PI, deviance.held[1]
+    """The user's own arrays, or their whitened form, with a variance for each of Lambda's."""
+    spec, layout, whitened = deviance.spec, deviance.effects, deviance.held[1]
+    design, fixed, response = layout.design, spec.rows.fixed, spec.response - spec.rows.offset
+    noise_weight, constant = 1.0 / spec.weights, 0.0
     if deviance.whitening and whitened:
         values, dense = deviance.whitening.split(whitened.entries)
-        design, constant = deviance.system.as_sparse(values), constant + whitened.log_determinant
+        design, fixed, response = deviance.system.as_sparse(values), dense[:, :-1], dense[:, -1]
+        constant = deviance.constant - deviance.freedom * LOG_2PI + whitened.log_determinant
+        level = deviance.scale(np.zeros(0)) if spec.has_known_variance else 1.0
+        noise_weight = np.full(spec.n_rows, level**2)
 
-    designs, names = [], []
+    effects = [Effects(fixed, FLAT)] * bool(deviance.n_fixed)
+    names: list[str] = []
     for term, covariance, columns in zip(
         layout.terms, layout.covariances, layout.columns, strict=True
     ):
         part = design if len(layout.terms) == 1 else design[:, columns]
         for basis in covariance.basis:
-            names.append(f"the variance of {term.names[basis.any(axis=1).argmax()]}")
+            root = basis[:, basis.any(axis=0)] / np.abs(basis).max() * _power_of_two(basis)
             if term.width == 1:
-                designs.append(part * basis[0, 0])
+                scaled = part * root.item()
             else:
-                root = basis[:, basis.any(axis=0)]
-                designs.append(part @ sparse.kron(sparse.eye_array(len(term.levels)), root, "csr"))
-    effects = [Effects(dense[:, :-1], FLAT)] * bool(deviance.n_fixed)
-    effects += [Effects(matrix, k) for k, matrix in enumerate(designs)]
+                scaled = part @ sparse.kron(sparse.eye_array(len(term.levels)), root, "csr")
+            effects.append(Effects(scaled, len(names)))
+            names.append(f"the variance of {term.names[basis.any(axis=1).argmax()]}")
     is_known = spec.has_known_variance
     return MixedModel(
-        response=dense[:, -1],
+        response=response,
         effects=tuple(effects),
-        noise_weight=np.full(spec.n_rows, deviance.scale(np.zeros(0)) ** 2 if is_known else 1.0),
-        noise_scale=np.full(spec.n_rows, KNOWN if is_known else len(designs)),
+        noise_weight=noise_weight,
+        noise_scale=np.full(spec.n_rows, KNOWN if is_known else len(names)),
         scales=tuple(map(Scale, names if is_known else [*names, "the residual variance"])),
         log_constant=-0.5 * constant,
     )
+
+
+def _power_of_two(basis: np.ndarray) -> float:
+    """A unit near the basis's own, by which a design can be multiplied without rounding."""
+    return 2.0 ** round(math.log2(np.abs(basis).max()))
 
 
 def _has_zero_residual(deviance: GaussianDeviance, peak: np.ndarray) -> bool:
@@ -141,6 +150,9 @@ def _has_zero_residual(deviance: GaussianDeviance, peak: np.ndarray) -> bool:
 def _point(
     deviance: GaussianDeviance, peak: np.ndarray, share: float = _CHECKED_RESIDUAL
 ) -> np.ndarray:
+    bases = [basis for covariance in deviance.effects.covariances for basis in covariance.basis]
+    peak = peak.copy()
+    peak[: len(bases)] *= [(_power_of_two(basis) / np.abs(basis).max()) ** 2 for basis in bases]
     if not deviance.spec.has_residual_variance:
         return np.arcsinh(np.sqrt(peak) / deviance.scale(np.zeros(0)))
     residual = peak[-1] or share * peak.max()

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_exactbox.lines.line_form import LineForm
-from pymc_exactbox.runtime.jit import inner, kernel
+from pymc_exactbox.runtime.jit import inner, kernel, log
 from pymc_exactbox.runtime.running import compile_once, in_threads
 
 _MOST_DOUBLINGS = 900
@@ -21,7 +21,7 @@ def _term(c: float, d: float, t: float) -> tuple[float, float]:
     """One line's term at t, or its limit at 0 or infinity, and the size of its parts."""
     if t == 0.0 and d > 0.0:
         return -math.inf, 0.0
-    logarithm = c * math.log(t) if c != 0.0 else 0.0
+    logarithm = c * log(t) if c != 0.0 else 0.0
     ratio = d / t if d > 0.0 else 0.0
     size = abs(logarithm) + ratio + abs(c)
     return -0.5 * (logarithm + ratio), size if size < math.inf else 0.0

@@ -7,16 +7,16 @@ import math
 import numbers
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.climb import find_centre, natural_scales
 from pymc_exactbox.bounds.partition import Partition
-from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.lines import paper
-from pymc_exactbox.lines.line_form import LineForm
+from pymc_exactbox.lines.line_form import LineForm, row_form
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.runtime.limits import require_box_count
 
@@ -79,7 +79,7 @@ class _Rule:
 
 def subdivide(
     lines: LineForm,
-    box: Any = None,
+    box: ArrayLike | str | None = None,
     *,
     eps: float = 1,
     drop: float = 10,
@@ -99,16 +99,30 @@ def subdivide(
     box : ``((e_lo, e_hi), (s_lo, s_hi))`` or "B1", optional
         "B1" reaches the largest intercepts, and holds every local maximum. The default holds
         B1, and outside it log f is proved to be `drop` below its maximum (the paper's D1).
+    eps, drop : float
+        In log units.
     maxit : int, optional
         The most iterations. One iteration cuts a box into at most four.
     delta : (float, float)
-        Values of `var_e` and of `var_s` that are closer than this are not told apart. If `ratio`,
-        it applies to their logs.
+        Values of `var_e` and of `var_s` that are closer than this are not told apart.
+    ratio : bool
+        Whether `delta` applies to their logs.
     method : "tight" or "paper"
         "paper" bounds each line alone and cuts both sides at their midpoints, as published.
         "tight" adds the third-order bound, and cuts one side at a time in logs.
     max_boxes : int
         Stop, with a warning, rather than pass this many boxes.
+
+    Returns
+    -------
+    Subdivision
+
+    Examples
+    --------
+    >>> import pymc_exactbox as xb
+    >>> lines = xb.LineForm(a=[4, 0], b=[1, 1], c=[3, 12], d=[20, 11])
+    >>> xb.subdivide(lines, eps=0.5, drop=5).converged
+    True
     """
     if not isinstance(lines, LineForm):
         raise TypeError(f"lines must be a LineForm, not {type(lines).__name__}")
@@ -140,7 +154,7 @@ def subdivide(
     return Subdivision(lines, pd.DataFrame(table, columns=_COLUMNS), converged, iterations)
 
 
-def _starting_box(lines: LineForm, box: Any, drop: float) -> np.ndarray:
+def _starting_box(lines: LineForm, box: ArrayLike | str | None, drop: float) -> np.ndarray:
     if box is None:
         return paper.covering_box(lines, drop)
     is_named = isinstance(box, str) and box == "B1"
@@ -178,10 +192,10 @@ def _as_published(lines: LineForm, start: np.ndarray, rule: _Rule) -> tuple[np.n
 def _tightly(lines: LineForm, start: np.ndarray, rule: _Rule) -> tuple[np.ndarray, History]:
     with np.errstate(divide="ignore"):
         logs = np.log(start)
-    form = lines._row_form()
+    form = row_form(lines)
     priors = [LogPrior(lower=low, upper=high) for low, high in logs.reshape(2, 2)]
     guess = np.clip(natural_scales(form), logs[::2], logs[1::2])
-    target = find_centre(Target.build(form, priors, guess))
+    target = find_centre(RowTarget.build(form, priors, guess))
     boxes = Partition.orthants(target, target.lower, target.upper)
 
     def assess(boxes: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,11 +2,12 @@
 
 from pymc_exactbox.reduction.effects import draw_effects, log_density_by_effects
 from pymc_exactbox.reduction.reduce import Reduction, reduce_model
-from pymc_exactbox.reduction.rows import RANK_TOLERANCE, RowForm
+from pymc_exactbox.reduction.rounding import Rounding
+from pymc_exactbox.reduction.rows import RowForm
 
 __all__ = [
-    "RANK_TOLERANCE",
     "Reduction",
+    "Rounding",
     "RowForm",
     "draw_effects",
     "log_density_by_effects",

@@ -9,31 +9,36 @@ from scipy import linalg, sparse
 
 from pymc_exactbox.model import FLAT, LOG_2PI, UnsupportedModelError
 from pymc_exactbox.reduction.eigenbasis import connected_parts, members
-from pymc_exactbox.reduction.rows import RANK_TOLERANCE, RowForm
+from pymc_exactbox.reduction.rounding import Rounding
+from pymc_exactbox.reduction.rows import RowForm
 from pymc_exactbox.runtime.arrays import SMALL_ENTRIES
 
 MAX_COUPLED_COLUMNS = 600
 _CHUNK_ENTRIES = 2**17
 # Variances that agree to this many bits are one class. Equal eigenvalues differ by less.
 _CLASS_BITS = 43
-_RESPONSE_NOISE = 1e-15
+# A column's last digit is at least this share of what is negligible in it. A remainder that large
+# is kept after all if it raises the log likelihood by `_TELLING_GAIN`.
+_LAST_DIGIT, _TELLING_GAIN, _FEWEST_TO_TELL = 1e-3, 30.0, 5
+# The columns that follow a variance in a label: see `Rounding`.
+NOISE, STRETCH, TILT = range(-3, 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Independent rows ``[thin, thick]``, where `thick` ends with the response.
 
-    Row i has variance ``variances[kind[i]]``. The rows of kind c span `dimension[c]` dimensions,
-    fewer than their number if they are residuals of a projection. `norms[c]` holds the length
-    that each column had before any projection, against which rounding noise is judged.
+    Row i has the label ``labels[kind[i]]``: its variance, then its noise, stretch and tilt. The
+    rows of kind c span `dimension[c]` dimensions, fewer than their number if they are residuals of
+    a projection. In them, a remainder of column j no longer than ``negligible[c, j]`` is dropped.
     """
 
     thin: sparse.csr_array
     thick: np.ndarray
     kind: np.ndarray
-    variances: np.ndarray
+    labels: np.ndarray
     dimension: np.ndarray
-    norms: np.ndarray
+    negligible: np.ndarray
 
 
 def classify(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,32 +54,54 @@ def classify(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[starts], kind
 
 
+def merge_labels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A label for each class of equal variances, with the largest errors, and each row's class."""
+    first, kind = classify(labels[:, :NOISE])
+    merged = labels[first]
+    if len(first) < len(labels):
+        chosen = merged[kind, :NOISE]
+        moved = np.abs(labels[:, :NOISE] - chosen) / np.where(chosen > 0, chosen, 1.0)
+        np.maximum.at(merged[:, STRETCH], kind, labels[:, STRETCH] + moved.max(axis=1))
+        np.maximum.at(merged[:, TILT], kind, labels[:, TILT])
+    return merged, kind
+
+
+def plain_labels(n_scales: int) -> np.ndarray:
+    """The label of a row that has just one variance, for each scale and then the known one."""
+    size = n_scales + 1
+    return np.column_stack([np.eye(size), np.arange(size), np.zeros((size, 2))])
+
+
 @dataclass
 class _Kept:
-    """Rows that still have a design, with their variances."""
+    """Rows that still have a design, with their labels."""
 
     entries: list[np.ndarray] = field(default_factory=list)
-    variances: list[np.ndarray] = field(default_factory=list)
+    labels: list[np.ndarray] = field(default_factory=list)
 
-    def add(self, entries: np.ndarray, variance: np.ndarray) -> None:
+    def add(self, entries: np.ndarray, label: np.ndarray) -> None:
         self.entries.append(entries)
-        self.variances.append(np.full((len(entries), variance.shape[-1]), variance))
+        self.labels.append(np.full((len(entries), label.shape[-1]), label))
 
 
 def compress(
-    parts: list[Rows], column_scale: np.ndarray, column_group: np.ndarray, log_constant: float
+    parts: list[Rows],
+    column_scale: np.ndarray,
+    column_group: np.ndarray,
+    log_constant: float,
+    rounding: Rounding,
 ) -> tuple[RowForm, np.ndarray]:
     """The row form, and the original index of each of its columns.
 
     Columns are numbered thin first. Those in one `column_group` join the blocks or the border
-    together. `log_constant` leaves out the powers of 2 pi.
+    together. `log_constant` leaves out the powers of 2 pi. `rounding` is that of the parts.
     """
     local, row_blocks, border = _choose_blocks(parts, column_scale, column_group)
-    priors = np.eye(parts[0].variances.shape[1])
+    priors = plain_labels(rounding.noises.shape[2] - 1)
     blocks = [_Kept() for _ in local]
-    coupled, lines = _Kept(), []
+    coupled, lines, dropped = _Kept(), [], np.zeros_like(rounding.columns)
     for part, row_block in zip(parts, row_blocks, strict=True):
-        lines.append(_compress_part(part, row_block, local, border, blocks, coupled))
+        lines.append(_compress_part(part, row_block, local, border, blocks, coupled, dropped))
     for kept, columns in zip(blocks, local, strict=True):
         width = len(columns) + len(border) + 1
         kept.add(np.eye(len(columns), width), priors[column_scale[columns]])
@@ -83,26 +110,28 @@ def compress(
 
     stacked = [np.vstack(kept.entries) for kept in (*blocks, coupled)]
     shared = np.vstack([entries[:, -len(border) - 1 :] for entries in stacked])
-    variance, count, squares = merge_lines(*map(np.concatenate, zip(*lines, strict=True)))
-    count = np.concatenate([np.ones(len(shared)), count])
+    line_labels, counts, squares = map(np.concatenate, zip(*lines, strict=True))
+    line_labels, kind = merge_labels(line_labels)
+    labels = np.vstack([*(x for kept in (*blocks, coupled) for x in kept.labels), line_labels])
+    count = np.concatenate([np.ones(len(shared)), np.bincount(kind, counts)])
+    order = np.concatenate([*local, border])
     form = RowForm(
-        variance=np.vstack([*(v for kept in (*blocks, coupled) for v in kept.variances), variance]),
+        variance=labels[:, :NOISE].copy(),
         count=count,
-        response=np.concatenate([shared[:, -1], np.sqrt(squares)]),
+        response=np.concatenate([shared[:, -1], np.sqrt(np.bincount(kind, squares))]),
         blocks=tuple(entries[:, : -len(border) - 1].copy() for entries in stacked[:-1]),
         border=shared[:, :-1].copy(),
         n_flat=len(border) - len(proper),
         log_constant=log_constant - 0.5 * LOG_2PI * (count.sum() - len(column_scale)),
+        rounding=replace(
+            rounding,
+            columns=(rounding.columns + np.sqrt(dropped))[:, np.append(order, -1)],
+            row_noise=labels[:, NOISE].astype(int),
+            stretch=labels[:, STRETCH].copy(),
+            tilt=labels[:, TILT].copy(),
+        ),
     )
-    return form, np.concatenate([*local, border])
-
-
-def merge_lines(
-    variance: np.ndarray, count: np.ndarray, squares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add up the counts and sums of squares of lines with one variance."""
-    first, kind = classify(variance)
-    return variance[first], np.bincount(kind, count), np.bincount(kind, squares)
+    return form, order
 
 
 def _choose_blocks(
@@ -146,24 +175,41 @@ def _compress_part(
     border: np.ndarray,
     blocks: list[_Kept],
     coupled: _Kept,
+    dropped: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Move a part's rows to `blocks` and `coupled`. Return what is left, as lines."""
+    """Move a part's rows to `blocks` and `coupled`. Return what is left, as lines.
+
+    The squares of what is taken for zero are added to `dropped`, by noise and column.
+    """
     if 0 < part.thin.shape[0] * part.thin.shape[1] <= SMALL_ENTRIES:
         thick = np.hstack([part.thin.toarray(), part.thick])
         part = replace(part, thin=sparse.csr_array((len(thick), 0)), thick=thick)
-    shared = np.append(border, part.norms.shape[1] - 1)
-    count = part.dimension.astype(float)
+    shared = np.append(border, part.negligible.shape[1] - 1)
+    count, noise = part.dimension.astype(float), part.labels[:, NOISE].astype(int)
     squares = np.zeros(len(count))
 
     # A spline has thousands of kinds with one row each, which need no rotation.
     alone = (np.bincount(part.kind, minlength=len(count))[part.kind] == 1) & (row_block < 0)
     kinds = part.kind[alone]
     entries = _gather(part, np.flatnonzero(alone), shared)
-    entries[np.abs(entries) <= _noise(part.norms[np.ix_(kinds, shared)])] = 0.0
+    is_noise = np.abs(entries) <= part.negligible[np.ix_(kinds, shared)]
+    row, column = np.nonzero(is_noise & (count[kinds, None] > 0))
+    np.add.at(dropped, (noise[kinds[row]], shared[column]), entries[row, column] ** 2)
+    entries[is_noise] = 0.0
     has_design = entries[:, :-1].any(axis=1) & (count[kinds] > 0)
-    coupled.add(entries[has_design], part.variances[kinds[has_design]])
+    coupled.add(entries[has_design], part.labels[kinds[has_design]])
     count[kinds[has_design]] = 0
     squares[kinds] = entries[:, -1] ** 2
+
+    def keep(kept: _Kept, matrix: np.ndarray, kind: int, columns: np.ndarray) -> np.ndarray:
+        negligible = part.negligible[kind, columns]
+        top, rest, lost = _reveal_rank(matrix, negligible, count[kind])
+        if kept is coupled and _follows_last_digits(lost, rest, negligible, count[kind] - len(top)):
+            top, rest, lost = _reveal_rank(matrix, _LAST_DIGIT * negligible, count[kind])
+        kept.add(top, part.labels[kind])
+        count[kind] -= len(top)
+        dropped[noise[kind], columns] += np.sum(lost**2, axis=0)
+        return rest
 
     for kind, rows in members(np.where(alone, -1, part.kind)).items():
         if kind < 0 or count[kind] == 0:
@@ -173,24 +219,13 @@ def _compress_part(
             if block < 0:
                 pool.append(_triangle(part, rows[positions], shared))
                 continue
-            columns, width = np.concatenate([local[block], shared]), len(local[block])
-            triangle = _triangle(part, rows[positions], columns)
-            top, rest = _reveal_rank(triangle, part.norms[kind, columns[:width]], count[kind])
-            blocks[block].add(top, part.variances[kind])
-            count[kind] -= len(top)
-            pool.append(rest)
-        top, rest = _reveal_rank(_upper(np.vstack(pool)), part.norms[kind, border], count[kind])
-        coupled.add(top, part.variances[kind])
-        count[kind] -= len(top)
-        squares[kind] = np.sum(rest**2)
-    squares[squares <= (_RESPONSE_NOISE * part.norms[:, -1]) ** 2] = 0.0
-    return part.variances[count > 0], count[count > 0], squares[count > 0]
-
-
-def _noise(norms: np.ndarray) -> np.ndarray:
-    noise = RANK_TOLERANCE * norms
-    noise[..., -1] = _RESPONSE_NOISE * norms[..., -1]
-    return noise
+            triangle = _triangle(part, rows[positions], np.concatenate([local[block], shared]))
+            pool.append(keep(blocks[block], triangle, kind, local[block]))
+        squares[kind] = np.sum(keep(coupled, _upper(np.vstack(pool)), kind, border) ** 2)
+    is_noise = (squares <= part.negligible[:, -1] ** 2) & (count > 0)
+    np.add.at(dropped[:, -1], noise[is_noise], squares[is_noise])
+    squares[is_noise] = 0.0
+    return part.labels[count > 0], count[count > 0], squares[count > 0]
 
 
 def _gather(part: Rows, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -233,21 +268,39 @@ def _triangle(part: Rows, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _reveal_rank(
-    matrix: np.ndarray, norms: np.ndarray, most: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rotate so that the first ``len(norms)`` columns vanish below the top rows.
+    matrix: np.ndarray, negligible: np.ndarray, most: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rotate so that the first ``len(negligible)`` columns vanish below the top rows.
 
-    Returns the top rows, and the other columns of the remaining rows.
+    Returns the top rows, the other columns of the remaining rows, and what was taken for zero.
     """
-    width = len(norms)
-    lead = matrix[:, :width] / np.where(norms > 0, norms, 1.0)
-    is_noise = np.linalg.norm(lead, axis=0) <= RANK_TOLERANCE
+    width = len(negligible)
+    squares = np.sum(matrix[:, :width] ** 2, axis=0)
+    is_noise = squares <= negligible**2
     if is_noise.all():
-        return matrix[:0], matrix[:, width:]
+        return matrix[:0], matrix[:, width:], matrix[:, :width]
+    lead = matrix[:, :width] * ~is_noise / np.where(negligible > 0, negligible, 1.0)
     factor, _, reflectors, _, _ = linalg.lapack.dgeqp3(lead)
-    rank = min(np.count_nonzero(np.abs(factor.diagonal()) > RANK_TOLERANCE), int(most))
+    rank = min(np.count_nonzero(np.abs(factor.diagonal()) > 1), int(most))
     rotated = linalg.lapack.dormqr(
         "L", "T", factor[:, : len(reflectors)], reflectors, matrix, 64 * matrix.shape[1]
     )[0]
+    lost = rotated[:, :width] * (is_noise | (np.arange(len(matrix)) >= rank)[:, None])
     rotated[:, np.flatnonzero(is_noise)] = 0.0
-    return rotated[:rank], rotated[rank:, width:]
+    return rotated[:rank], rotated[rank:, width:], lost
+
+
+def _follows_last_digits(
+    lost: np.ndarray, rest: np.ndarray, negligible: np.ndarray, freedom: float
+) -> bool:
+    """Whether what was taken for rounding explains the response far better than chance would."""
+    lost, response = lost[len(lost) - len(rest) :], rest[:, -1]
+    lengths = np.linalg.norm(lost, axis=0)
+    is_visible = lengths > _LAST_DIGIT * negligible
+    size = np.count_nonzero(is_visible)
+    if size == 0 or freedom < size + _FEWEST_TO_TELL:
+        return False
+    design = lost[:, is_visible] / lengths[is_visible]
+    left = response - design @ np.linalg.lstsq(design, response, rcond=None)[0]
+    gain = (_TELLING_GAIN + 2 * size) / (freedom - size)
+    return bool(left @ left < np.exp(-2 * gain) * (response @ response))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_exactbox.model import LOG_2PI
+from pymc_exactbox.reduction.eigenbasis import unseen_part
 from pymc_exactbox.reduction.reduce import Reduction
 from pymc_exactbox.reduction.rows import RowForm
 
@@ -28,21 +29,24 @@ def draw_effects(
     return _by_block(reduction, effects)
 
 
-def log_density_by_effects(reduction: Reduction, log_variances: np.ndarray) -> float:
+def log_density_by_effects(
+    reduction: Reduction, log_variances: np.ndarray
+) -> tuple[float, list[np.ndarray]]:
     """The marginal log density, as the model's joint density over the conditional of a draw.
 
     It takes a route through the original arrays, and so checks the reduction.
+    The draw is returned too.
     """
     noise = np.random.default_rng(0).standard_normal((1, len(reduction.effect_scale)))
     standard = -0.5 * (noise.size * LOG_2PI + np.sum(noise**2))
     log_stretch = _colour(reduction, log_variances[None], noise)[0]
     effects = [block[0] for block in _by_block(reduction, noise)]
-    return reduction.model.log_joint(log_variances, effects) - (standard - log_stretch)
+    return reduction.model.log_joint(log_variances, effects) - (standard - log_stretch), effects
 
 
 def _by_block(reduction: Reduction, effects: np.ndarray) -> list[np.ndarray]:
     ends = np.cumsum([block.size for block in reduction.model.effects], dtype=int)
-    return np.split(effects, ends, axis=1)[:-1]
+    return reduction.conditioned.restore(np.split(effects, ends, axis=1)[:-1])
 
 
 def _colour(reduction: Reduction, log_variances: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -81,10 +85,9 @@ def _colour_factor(
     # With nothing unseen, the noise is as good as its own rotation.
     rotated = (right.T @ standard.T).T if n_unseen else standard
     seen = share * np.sqrt(eigenvalues) * misfit + spread * rotated
+    effects = (right @ seen.T).T
     if n_unseen:
-        effects = (right @ (seen - np.sqrt(own) * rotated).T).T + np.sqrt(own) * standard
-    else:
-        effects = (right @ seen.T).T
+        effects += np.sqrt(own) * unseen_part(right, standard)
     noise[:, factor.columns] = effects
     return np.log(spread).sum(axis=1) + 0.5 * n_unseen * np.log(own[:, 0])
 

@@ -9,7 +9,8 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_exactbox.model import Matrix
-from pymc_exactbox.reduction.rows import RANK_TOLERANCE
+from pymc_exactbox.reduction.accurate import accurate_product, is_affordable
+from pymc_exactbox.reduction.rounding import rank_tolerance, rounding_unit
 from pymc_exactbox.runtime.limits import require_memory
 
 # An eigenproblem of Z'Z is several times quicker than an SVD of Z but squares its condition
@@ -18,16 +19,27 @@ _GRAM_MIN_COLUMNS = 300
 _QUICK_RCOND, _PRECISE_RCOND = 1e-9, 1e-5
 # Above this, a dense product beats a sparse one.
 _SPARSE_FRACTION = 0.03
+# The usual SVD rounds every column in proportion to the longest, so past this spread in their
+# lengths it gives way to Jacobi's.
+_GRADED = 100.0
+_RESOLVED_TILT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenbasis:
-    """``Z = U diag(sqrt(eigenvalues)) V'`` with positive eigenvalues, and ``U = left @ mixer``."""
+    """``Z = U diag(sqrt(eigenvalues)) V'`` with positive eigenvalues, and ``U = left @ mixer``.
+
+    Each eigenvalue may be wrong by the share `stretch`, and each column of U by the angle `tilt`.
+    The directions that were dropped have eigenvalues that sum to at most `unseen`.
+    """
 
     left: Matrix
     mixer: np.ndarray | None
     eigenvalues: np.ndarray
     right: Matrix
+    stretch: np.ndarray
+    tilt: np.ndarray
+    unseen: float = 0.0
     # Whether the columns were orthogonal to begin with, so that no factorisation rounded them.
     is_exact: bool = False
 
@@ -57,13 +69,13 @@ def eigenbasis(design: Matrix, precise: bool) -> Eigenbasis:
     """Decompose a design that has no column of zeros."""
     rcond = _PRECISE_RCOND if precise else _QUICK_RCOND
     if isinstance(design, np.ndarray):
-        return _dense_basis(design, rcond)
+        return _resolved_basis(design, rcond)
     design = sparse.csr_array(design)
     if np.diff(design.indptr).max() <= 1:
         return _grouping_basis(design)
     n_parts, row_part, column_part = connected_parts(design)
     if n_parts == 1:
-        return _dense_basis(design, rcond)
+        return _resolved_basis(design, rcond)
     return _blockwise_basis(design, row_part, column_part, rcond)
 
 
@@ -99,7 +111,11 @@ def _grouping_basis(design: sparse.csr_array) -> Eigenbasis:
     eigenvalues = np.bincount(design.indices, design.data**2, size)
     unit = design.data / np.sqrt(eigenvalues)[design.indices]
     left = sparse.csr_array((unit, design.indices, design.indptr), shape=design.shape)
-    return Eigenbasis(left, None, eigenvalues, sparse.eye_array(size, format="csr"), is_exact=True)
+    # A long sum in sequence can lose a rounding for every term, unless the terms are whole.
+    is_whole = design.data.min() == design.data.max() == 1
+    stretch = np.zeros(size) if is_whole else 2.0**-53 * np.bincount(design.indices, minlength=size)
+    right = sparse.eye_array(size, format="csr")
+    return Eigenbasis(left, None, eigenvalues, right, stretch, np.zeros(size), is_exact=True)
 
 
 def _dense_basis(design: Matrix, rcond: float) -> Eigenbasis:
@@ -117,9 +133,58 @@ def _dense_basis(design: Matrix, rcond: float) -> Eigenbasis:
     dense = _as_dense(design)
     if is_large and (basis := _from_shifted_inverse(dense, rcond)):
         return basis
+    lengths = np.linalg.norm(dense, axis=0)
     left, singular, right_t = np.linalg.svd(dense, full_matrices=False)
-    rank = np.count_nonzero(singular > RANK_TOLERANCE * singular[0])
-    return Eigenbasis(left[:, :rank], None, singular[:rank] ** 2, right_t[:rank].T)
+    if lengths.max() > _GRADED * lengths.min() and singular[0] > _GRADED * singular[-1]:
+        return _graded_basis(dense, lengths)
+    rank = np.count_nonzero(singular > rank_tolerance(n_rows) * singular[0])
+    error, kept = rounding_unit(n_rows) * singular[0], singular[:rank]
+    unseen = float(np.sum((singular[rank:] + error) ** 2))
+    tilt = error / kept
+    return Eigenbasis(left[:, :rank], None, kept**2, right_t[:rank].T, 0 * tilt, tilt, unseen)
+
+
+def _graded_basis(design: np.ndarray, lengths: np.ndarray) -> Eigenbasis:
+    """Decide the rank on columns of unit length, and then put their lengths back."""
+    span, triangle, order = linalg.qr(design / lengths, mode="economic", pivoting=True)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > rank_tolerance(len(design)))
+    small = triangle[:rank, np.argsort(order)] * lengths
+    if rank == len(lengths):
+        left, singular, right = graded_svd(small)
+    else:
+        right, singular, left = graded_svd(small.T)
+    left = span[:, :rank] @ left
+    # Measured, so that nothing rests on how well the factorisation kept the short columns.
+    errors = np.linalg.norm(design - (left * singular) @ right.T, axis=0)
+    errors += rounding_unit(len(design)) * lengths
+    tilt, unseen = _spread(errors, right) / singular, 0.0
+    if rank < min(design.shape):
+        outside = np.maximum(1 - np.sum(right**2, axis=1), 0.0)
+        nearly_seen = np.flatnonzero(outside < 1e-3)
+        units = np.arange(len(lengths)) == nearly_seen[:, None]
+        outside[nearly_seen] = np.sum(unseen_part(right, units * 1.0) ** 2, axis=1)
+        unseen = float(errors**2 @ outside)
+    return Eigenbasis(left, None, singular**2, right, 0 * tilt, tilt, unseen)
+
+
+def unseen_part(right: Matrix, effects: np.ndarray) -> np.ndarray:
+    """Each row less its part in the span of `right`. Twice, as a long column magnifies the rest."""
+    for _ in range(2):
+        effects = effects - (right @ (right.T @ effects.T)).T
+    return effects
+
+
+def graded_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, s and V of a tall matrix, accurate whatever the lengths of its rows and columns.
+
+    This is the Jacobi method of Drmac and Veselic, with full pivoting and nothing truncated.
+    """
+    values, left, right, scaling, _, failed = linalg.lapack.dgejsv(
+        matrix, joba=2, jobu=0, jobv=0, jobr=0, jobt=0, jobp=0
+    )
+    if failed:
+        raise np.linalg.LinAlgError("the singular value decomposition did not converge")
+    return left, values * (scaling[0] / scaling[1]), right
 
 
 def _as_dense(design: Matrix) -> np.ndarray:
@@ -135,7 +200,23 @@ def _from_gram(design: Matrix, rcond: float) -> Eigenbasis | None:
     eigenvalues, right = np.linalg.eigh(gram)
     if eigenvalues[0] < rcond * eigenvalues[-1]:
         return None
-    return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
+    return _from_eigenvectors(design, eigenvalues, right, eigenvalues[-1] / eigenvalues)
+
+
+def _from_eigenvectors(
+    design: Matrix, eigenvalues: np.ndarray, right: np.ndarray, loss: np.ndarray
+) -> Eigenbasis:
+    """U is a combination of Z's own columns, so their span is tilted only by applying it."""
+    unit, mixer = rounding_unit(design.shape[0]), right / np.sqrt(eigenvalues)
+    lengths = np.sqrt(np.einsum("ij,ij,j->i", right, right, eigenvalues))
+    return Eigenbasis(
+        design, mixer, eigenvalues, right, unit * loss, unit * _spread(lengths, mixer)
+    )
+
+
+def _spread(errors: np.ndarray, combinations: np.ndarray) -> np.ndarray:
+    """The error in each combination of columns whose own errors are unrelated."""
+    return np.sqrt(np.einsum("i,ij,ij->j", errors**2, combinations, combinations))
 
 
 def _from_shifted_inverse(design: np.ndarray, rcond: float) -> Eigenbasis | None:
@@ -154,21 +235,41 @@ def _from_shifted_inverse(design: np.ndarray, rcond: float) -> Eigenbasis | None
     eigenvalues = 1 / inverses - shift
     if not (eigenvalues > rcond * shift).all():
         return None
-    return Eigenbasis(design, right / np.sqrt(eigenvalues), eigenvalues, right)
+    loss = (eigenvalues + shift) / eigenvalues * (eigenvalues + shift) / shift
+    return _from_eigenvectors(design, eigenvalues, right, loss)
 
 
 def _blockwise_basis(
     design: sparse.csr_array, row_part: np.ndarray, column_part: np.ndarray, rcond: float
 ) -> Eigenbasis:
     rows, columns = members(row_part), members(column_part)
-    parts = [_dense_basis(design[rows[part]][:, columns[part]], rcond) for part in columns]
+    parts = [_resolved_basis(design[rows[part]][:, columns[part]], rcond) for part in columns]
     lefts = [part.combine(np.eye(len(part.eigenvalues))) for part in parts]
     return Eigenbasis(
         _scatter(lefts, [rows[part] for part in columns], design.shape[0]),
         None,
         np.concatenate([part.eigenvalues for part in parts]),
         _scatter([part.right for part in parts], list(columns.values()), design.shape[1]),
+        np.concatenate([part.stretch for part in parts]),
+        np.concatenate([part.tilt for part in parts]),
+        sum(part.unseen for part in parts),
     )
+
+
+def _resolved_basis(design: Matrix, rcond: float) -> Eigenbasis:
+    """If rounding hides a direction, rotate the columns apart in twice the precision."""
+    basis, (n_rows, n_columns) = _dense_basis(design, rcond), design.shape
+    is_resolved = len(basis.eigenvalues) == min(design.shape) and basis.tilt.max() < _RESOLVED_TILT
+    if is_resolved or not is_affordable(n_rows, n_columns):
+        return basis
+    dense = _as_dense(design)
+    if (dense == dense.round().clip(-1024, 1024)).all():
+        return basis  # indicators and counts are dependent exactly, if at all
+    rotation = graded_svd(np.vstack([dense, np.zeros((n_columns, n_columns))]))[2]
+    rotated = accurate_product(dense, rotation)
+    used = np.linalg.norm(rotated, axis=0) > 0
+    basis = _dense_basis(rotated[:, used], rcond)
+    return replace(basis, right=rotation[:, used] @ basis.right)
 
 
 def _scatter(blocks: list[Matrix], rows: list[np.ndarray], height: int) -> sparse.csr_array:

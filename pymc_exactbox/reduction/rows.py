@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-# A direction shorter than this, relative to the column or matrix it came from, is rounding noise.
-RANK_TOLERANCE = 1e-12
+from pymc_exactbox.reduction.rounding import Rounding, rank_tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +23,7 @@ class RowForm:
     W is ``[block_diag(*blocks), border]``, padded below with zeros. The rows that it reaches have
     count 1 and include one row for the prior of each column, except for the last `n_flat`
     columns. The rows below are the lines of Lavine, Bray and Hodges, with c = count and
-    d = response^2.
+    d = response^2. `rounding` bounds the difference from the model's own likelihood.
     """
 
     variance: np.ndarray
@@ -34,6 +33,7 @@ class RowForm:
     border: np.ndarray
     n_flat: int
     log_constant: float
+    rounding: Rounding
 
     @property
     def n_scales(self) -> int:
@@ -75,24 +75,39 @@ class RowForm:
 
         A row that has no other variance is given that of `log_variances`.
         """
-        variance = self.variance * np.append(~idle, True)
-        bare = ~variance.any(axis=1)
-        variance[bare, -1] = self.variance[bare, :-1] @ np.exp(log_variances)
-        return replace(self, variance=variance)
+
+        def change(variance: np.ndarray) -> np.ndarray:
+            kept = variance * np.append(~idle, True)
+            bare = ~kept.any(axis=1)
+            kept[bare, -1] = variance[bare, :-1] @ np.exp(log_variances)
+            return kept
+
+        return self._with_variances(change)
 
     def given(self, fixed: np.ndarray, log_variances: np.ndarray) -> RowForm:
         """The form in the remaining scales, with those in the mask `fixed` held at their values."""
-        scaled = self.variance[:, :-1]
-        known = self.variance[:, -1] + scaled[:, fixed] @ np.exp(log_variances[fixed])
-        return replace(self, variance=np.column_stack([scaled[:, ~fixed], known]))
+
+        def change(variance: np.ndarray) -> np.ndarray:
+            scaled = variance[:, :-1]
+            known = variance[:, -1] + scaled[:, fixed] @ np.exp(log_variances[fixed])
+            return np.column_stack([scaled[:, ~fixed], known])
+
+        return self._with_variances(change)
+
+    def _with_variances(self, change: Callable[[np.ndarray], np.ndarray]) -> RowForm:
+        rounding = self.rounding.with_variances(change)
+        return replace(self, variance=change(self.variance), rounding=rounding)
 
 
-def independent_columns(matrix: np.ndarray) -> np.ndarray:
-    """Sorted indices of a largest set of columns that are independent beyond rounding noise."""
-    norms = np.linalg.norm(matrix, axis=0)
+def independent_columns(matrix: np.ndarray, n_rows: int) -> np.ndarray:
+    """Sorted indices of a largest set of columns that are independent beyond rounding noise.
+
+    The matrix stands for `n_rows` rows of data.
+    """
+    norms, tolerance = np.linalg.norm(matrix, axis=0), rank_tolerance(n_rows)
     if not norms.any():
         return np.zeros(0, dtype=int)
     triangle, order = linalg.qr(
         matrix / np.where(norms > 0, norms, 1.0), mode="r", pivoting=True, check_finite=False
     )
-    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > RANK_TOLERANCE)])
+    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > tolerance)])

@@ -4,20 +4,28 @@ import ast
 import functools
 import hashlib
 import inspect
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 # No fastmath: the rounding allowances assume IEEE arithmetic in the order written. No parallel:
 # numba's OpenMP layer does not survive a fork, so threads are started from Python instead.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[1]
 
+# Compiled, `math` returns infinities and NaN where Python's raises. NumPy's always returns them.
+_ieee: Any = np if numba.config.DISABLE_JIT else math
+exp, expm1, log, log1p, sqrt = _ieee.exp, _ieee.expm1, _ieee.log, _ieee.log1p, _ieee.sqrt
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and cache the result on disk if any folder is writable."""
+    if numba.config.DISABLE_JIT:
+        return np.errstate(all="ignore")(function)
     # Numba notices edits to a kernel's own file, but not to the functions and constants that it
     # imports. The cache is keyed by name, so a digest of those keeps stale bounds from loading.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))

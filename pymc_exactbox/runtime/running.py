@@ -34,7 +34,7 @@ class _Notice(event.Listener):
 
 def compile_once(kernel: Any) -> Callable[..., Any]:
     """The kernel, wrapped so as to tell the user if its first call has to compile."""
-    if kernel.overloads:
+    if numba.config.DISABLE_JIT or kernel.overloads:
         return kernel
 
     def first_call(*arguments: Any) -> Any:

@@ -7,7 +7,6 @@ import time
 import numpy as np
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants
 
-import pymc_exactbox
 from pymc_exactbox._certify import Posterior
 from pymc_exactbox._compat import Seed, Trace, dict_to_dataset, make_trace
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
@@ -16,6 +15,7 @@ from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.limits import require_output_memory
 from pymc_exactbox.runtime.progress import progress
 from pymc_exactbox.runtime.threads import one_blas_thread
+from pymc_exactbox.runtime.version import VERSION
 from pymc_exactbox.sampling.arguments import generator, require_count
 
 # A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.
@@ -122,6 +122,6 @@ def _as_trace(
         groups["constant_data"] = dict_to_dataset(constants, coords, dims, False)
     for dataset in groups.values():
         dataset.attrs["inference_library"] = "pymc_exactbox"
-        dataset.attrs["inference_library_version"] = pymc_exactbox.__version__
+        dataset.attrs["inference_library_version"] = VERSION
     groups["posterior"].attrs.update(sampling_time=seconds, tuning_steps=0)
     return make_trace(groups)

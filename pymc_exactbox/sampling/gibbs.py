@@ -12,6 +12,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 
 from pymc_exactbox._compat import ChainHooks, Seed
+from pymc_exactbox.bounds.cross_check import cross_check
 from pymc_exactbox.bounds.posterior import require_identified
 from pymc_exactbox.model import ImproperPosteriorError, MixedModel
 from pymc_exactbox.recognition import read_conditional
@@ -127,6 +128,7 @@ class BoxGibbs(ChainHooks, BlockedStep):
         mixed = self._reading.at(point).mixed
         reduction = reduce_model(mixed)
         require_identified(reduction)
+        cross_check(reduction)
         log_variances = self._log_variances(mixed, point)
         blocks = choose_blocks(reduction.form, mixed.scales, log_variances)
         envelopes = tuple(

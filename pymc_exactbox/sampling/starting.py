@@ -9,10 +9,10 @@ import numpy as np
 
 from pymc_exactbox._certify import Posterior
 from pymc_exactbox._compat import Seed
-from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances, require_usable
 from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.certificate.record import Origin
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.threads import one_blas_thread

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.layout import MAX_SCALES
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.posterior import posterior_target
-from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope, is_within
 from pymc_exactbox.model import Scale
 from pymc_exactbox.reduction import RowForm
@@ -26,7 +25,7 @@ _LASTING_SLACK = 1.0
 class Envelope:
     """A target and the boxes to draw it from. Earlier boxes affect the time, never the law."""
 
-    target: Target
+    target: RowTarget
     boxes: Partition
     fresh_size: int
 
@@ -38,7 +37,7 @@ class Envelope:
 
     def moved(self, form: RowForm, scales: Sequence[Scale]) -> Envelope:
         """The envelope of a nearby density, from the same boxes while they still suit it."""
-        target = Target.build(form, [scale.prior for scale in scales], self.target.centre)
+        target = RowTarget.build(form, [scale.prior for scale in scales], self.target.centre)
         old = self.target
         if (target.lower == old.lower).all() and (target.upper == old.upper).all():
             lo, hi = self.boxes.lo, self.boxes.hi
@@ -66,7 +65,7 @@ def choose_blocks(form: RowForm, scales: Sequence[Scale], point: np.ndarray) -> 
 
     def coupling(pair: tuple[int, ...]) -> float:
         mask = np.isin(range(d), pair)
-        target = Target.build(
+        target = RowTarget.build(
             form.given(~mask, point), [scales[k].prior for k in pair], point[mask]
         )
         hessian = target.derivatives(point[mask][None])[2][0]

@@ -11,11 +11,11 @@ from scipy.special import logsumexp
 from strategies import seeds, units
 
 from pymc_exactbox.bounds.climb import climb
-from pymc_exactbox.bounds.kernels.layout import CORNERS, TAYLOR
+from pymc_exactbox.bounds.kernels.layout import CORNERS, THIRD_ORDER
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.posterior import reduce_posterior
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.summit import bound_summit
-from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.model import LogPrior, Scale
 from pymc_exactbox.reduction import reduce_model
 
@@ -111,7 +111,7 @@ def test_the_unrestricted_likelihood_lies_between_the_planes(kind, seed, unit):
     model, rng = oracle.random_model(kind, seed, unit, flat=True), np.random.default_rng(seed)
     d = len(model.scales)
     centre = np.full(d, 2 * np.log(unit))
-    target = Target.build(reduce_model(model).form, [LogPrior()] * d, centre, restricted=False)
+    target = RowTarget.build(reduce_model(model).form, [LogPrior()] * d, centre, restricted=False)
     boxes = random_boxes(target, rng, 200, reach=2.0)
     points = points_in(boxes, rng, 3.0)
     mild = np.abs(points - centre).max(axis=1) < 7
@@ -125,7 +125,7 @@ def test_one_bound_covers_the_neighbourhood_of_a_peak(kind, seed, unit, restrict
     model, rng = oracle.random_model(kind, seed, unit, n=40, flat=True), np.random.default_rng(seed)
     d = len(model.scales)
     centre = np.full(d, 2 * np.log(unit))
-    target = Target.build(reduce_model(model).form, [LogPrior()] * d, centre, restricted)
+    target = RowTarget.build(reduce_model(model).form, [LogPrior()] * d, centre, restricted)
     # It must hold from a point that is only near the peak, too.
     near = np.maximum(climb(target, centre[None])[0][0], centre - 6) + rng.normal(0, 0.03, d)
     summit = bound_summit(target, near)
@@ -145,7 +145,7 @@ def test_the_gap_in_mass_is_of_third_order(kind):
     hi = lo + np.array([[0.1], [0.05]])
     boxes = Partition(lo, hi, target.bound(lo, hi))
     wide, narrow = boxes.mass_upper - boxes.mass_lower
-    assert (boxes.rule == TAYLOR).all()
+    assert (boxes.rule == THIRD_ORDER).all()
     assert 7 < wide / narrow < 10
 
 

@@ -13,8 +13,8 @@ import oracle
 
 from pymc_exactbox._certificate import Certificate
 from pymc_exactbox.bounds.posterior import reduce_posterior
-from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.enclose import enclose
+from pymc_exactbox.certificate.record import Origin
 
 # Simulated: three scales of `oracle.random_model("slopes", 0, n=56, flat=True)`. Never rewrite it.
 FIXTURE = Path(__file__).with_name("format_1.xb")

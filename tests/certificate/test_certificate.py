@@ -13,10 +13,10 @@ from strategies import seeds, units
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox.bounds.posterior import reduce_posterior
-from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
 from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.neighbours import BoxIndex
+from pymc_exactbox.certificate.record import Origin
 from pymc_exactbox.model import FLAT, Curve, Effects, LogPrior, MixedModel, Scale, Term
 from pymc_exactbox.runtime import progress
 

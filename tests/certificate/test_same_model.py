@@ -12,13 +12,12 @@ from scipy import sparse
 
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
-from pymc_exactbox.certificate.storage import rank_decisions
 from pymc_exactbox.certificate.verify import same_model, verify
 from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.likelihood import ModelLikelihood
 from pymc_exactbox.model import FLAT, Curve, Effects, LogPrior, MixedModel, Scale, Term
-from pymc_exactbox.reduction import RowForm
+from pymc_exactbox.reduction import Rounding, RowForm
 
 from .forgery import FIXTURE, certify, read, write
 
@@ -52,7 +51,7 @@ def one_way(y_change=0.0, x_change=0.0, width=2.0, prior=pm.HalfNormal):
 def check_density(model, certified=None):
     """Only the comparison with the model; other tests prove the boxes."""
     record = record_of(certify(certified or model, 150))
-    independent = rank_decisions(record.target)
+    independent = record.target.rank_decisions
     return same_model.check_density(record, independent, model.scales, ModelLikelihood(model))
 
 
@@ -94,7 +93,7 @@ def test_the_first_releases_files_are_told_apart():
     with pytest.raises(ValueError, match=OTHER_DENSITY):
         false.verify(raw_units())
     true, model = record_of(xb.load(FIXTURE)), oracle.random_model("slopes", 0, n=56, flat=True)
-    independent, likelihood = rank_decisions(true.target), ModelLikelihood(model)
+    independent, likelihood = true.target.rank_decisions, ModelLikelihood(model)
     assert same_model.check_density(true, independent, true.scales, likelihood) is None
 
 
@@ -232,7 +231,7 @@ def test_groups_keep_a_large_model_cheap_and_a_dense_one_is_refused():
 def test_either_rank_decision_stands_between_the_tolerances(remainder, accepted):
     border = np.array([[1.0, 1.0], [0.0, 2 * remainder], [1.0, 0.0]])
     variance = np.array([[0.0, 1.0], [0.0, 1.0], [1.0, 0.0]])
-    form = RowForm(variance, np.ones(3), np.ones(3), (), border, 1, 0.0)
+    form = RowForm(variance, np.ones(3), np.ones(3), (), border, 1, 0.0, Rounding.none(3, 2, 1))
     confirmed = set()
     for claim in (False, True):
         with precision(512):

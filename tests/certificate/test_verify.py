@@ -17,7 +17,6 @@ from scipy.special import logsumexp
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
 from pymc_exactbox.certificate import verify
-from pymc_exactbox.certificate.storage import rank_decisions
 from pymc_exactbox.certificate.verify import projection
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.side import Side
@@ -222,7 +221,7 @@ def test_what_the_checker_proves_is_true_for_any_slope(kind):
         priors = [dataclasses.replace(p, lower=-np.inf, upper=np.inf) for p in target.priors]
         model, density = (
             with_priors(model, *priors),
-            Density(target.form, priors, rank_decisions(target)),
+            Density(target.form, priors, target.rank_decisions),
         )
         for rule in (0, 0, 0, 1, 6):
             lo = target.centre + rng.normal(size=d) - (3 if rule > 1 else 0)
@@ -251,7 +250,7 @@ def test_what_the_checker_proves_is_true_for_any_slope(kind):
 def test_blocks_give_what_one_dense_design_gives(kind, monkeypatch):
     model = oracle.random_model(kind, 3, n=120, flat=True)
     target = record_of(certify(model, 1)).target
-    form, table, point = target.form, rank_decisions(target), (target.centre + 0.3).tolist()
+    form, table, point = target.form, target.rank_decisions, (target.centre + 0.3).tolist()
     monkeypatch.setattr(flint.ctx, "prec", 1024)
     stacked = Density(form, target.priors, table)
     monkeypatch.setattr(projection, "WIDEST_BLOCK", 0)

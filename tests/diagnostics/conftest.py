@@ -10,9 +10,9 @@ import pytest
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox.bounds.posterior import reduce_posterior
-from pymc_exactbox.certificate.certificate import Origin
 from pymc_exactbox.certificate.draws import draw_log_variances
 from pymc_exactbox.certificate.enclose import enclose
+from pymc_exactbox.certificate.record import Origin
 
 GROUP = np.arange(40) % 8
 RESPONSE = np.random.default_rng(0).normal(size=40) + np.linspace(-1.5, 1.5, 8)[GROUP]

@@ -36,7 +36,7 @@ def test_reduced_forms_keep_the_likelihood(kind, seed, unit, n):
     reduction = reduce_model(model)
     assert form_log_likelihood(reduction.full_form, point) == expected
     assert form_log_likelihood(reduction.form, point) == expected
-    assert log_density_by_effects(reduction, point) == expected
+    assert log_density_by_effects(reduction, point)[0] == expected
 
 
 @pytest.mark.parametrize("kind", oracle.DESIGNS)
@@ -66,7 +66,7 @@ def test_sorted_and_chunked_rows_keep_the_likelihood(kind, absent, monkeypatch):
     if reduction.factor is not None:
         assert (reduction.factor.row_order is not None) == reduction.factor.basis.is_exact
     assert form_log_likelihood(reduction.form, point) == expected
-    assert log_density_by_effects(reduction, point) == expected
+    assert log_density_by_effects(reduction, point)[0] == expected
 
 
 @pytest.mark.parametrize("kind", oracle.DESIGNS)

@@ -1,81 +1,117 @@
-"""The arrays that the kernels read and write."""
+"""The arrays that the kernels read and write. Symbols are those of docs/proofs.md."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-MAX_SCALES = 4
-# The column of `Packed.variance`, and the bit of `Packed.reach`, of the known variance.
-KNOWN_AXIS = MAX_SCALES
 # Kernels evaluate the likelihood no further than this from the centre, in log variance.
 REACH = 200.0
 
 # The columns of a box's results. Its slopes follow.
-TOP, GAP, MASS_LOWER, MASS_UPPER, RULE, AXIS, SLOPE = range(7)
-# The bound that gave them. A higher rule is the cone bound, with that depth.
-NO_BOUND, TAYLOR, CORNERS = -1, 0, 1
+TOP, GAP, MASS_LOWER, MASS_UPPER, RULE, SPLIT_AXIS, SLOPE = range(7)
+# The rule that gave them. A higher rule is the cone bound, with that depth.
+NO_BOUND, THIRD_ORDER, CORNERS = -1, 0, 1
+# The corner rule from its second anchor. It is recorded as CORNERS.
+MILD_CORNERS = 0.5
+
+# The columns of `Packed.terms`.
+TERM_AXIS, CURVE, WEIGHT, RATE, SHIFT, IS_LINE = range(6)
+# The columns of `Packed.columns`. Column j of the design, the response last, is nonzero in the rows
+# START:STOP, is stored from entries[OFFSET], and overlaps the columns FIRST:j. Its column of the
+# inverse triangle is stored from inverse[INVERSE].
+START, STOP, FIRST, OFFSET, INVERSE = range(5)
+# The layers of `Packed.noises`: a residual variance, the least variance of any row that has it,
+# and the variance that dropped directions could add to such a row.
+NOISE, LEAST, UNSEEN = range(3)
+# The layers of `Packed.row_errors`.
+STRETCH, TILT = range(2)
 
 
 class Packed(NamedTuple):
-    """A log density: a row form without its one-variance lines, plus a function of each axis.
+    """``log f = constant - (G + Q) / 2 + sum(u)``, for d axes.
 
-    Column j of the design, the response last, is nonzero in rows ``start[j]:stop[j]`` and stored
-    from ``entries[offset[j]]``. It overlaps the columns ``first[j]:j``. Only the first
-    `n_determinant` columns enter the determinant. `alive[bits]` marks the columns that stay
-    independent without the rows whose `reach` meets those bits.
+    A set of variances is an integer, with bit k for axis k and bit d for the known variance.
     """
 
-    variance: np.ndarray
+    # The rows, but for the lines of one variance. a[k, i] multiplies v_k in t_i, with v_d = 1.
+    a: np.ndarray
     counts: np.ndarray
-    response: np.ndarray
-    reach: np.ndarray
+    y: np.ndarray
+    depends_on: np.ndarray  # the set of variances in each row
+    # W and the part of y beside it. Only the first `n_determinant` columns enter G.
     entries: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    first: np.ndarray
-    offset: np.ndarray
-    inverse_offset: np.ndarray
-    alive: np.ndarray
+    columns: np.ndarray
     n_determinant: int
-    # One row per term: axis, curve, weight, rate, shift.
+    independent: np.ndarray  # [set, j]: whether column j is, without the rows that depend on set
+    # u_k(x) = (prior_slope + line_slope)[k] * x - sum(weight * curve(rate * x + shift))
     terms: np.ndarray
     prior_slope: np.ndarray
     line_slope: np.ndarray
+    line_squares: np.ndarray  # the lines of axis k alone add line_squares[k] / v_k to Q
     constant: float
-    constant_size: float
     active: np.ndarray
     centre: np.ndarray
-    rounding: float
+    # Rounding in the kernels.
+    eta: float
+    constant_error: float
+    # Rounding in the reduction.
+    zeta: float
+    noises: np.ndarray  # [layer, noise, k]
+    column_errors: np.ndarray  # [noise, j]
+    row_noise: np.ndarray
+    row_errors: np.ndarray  # [layer, i]
+    line_error: np.ndarray  # the most by which line_squares can be wrong, as a share of it
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory. The last four hold the derivatives from `differentiate`."""
+    """One thread's working memory."""
 
-    weight: np.ndarray
-    share: np.ndarray
-    leverage: np.ndarray
+    # Where to evaluate: the anchor c, or a corner.
+    x: np.ndarray
+    # From `weigh`.
+    v: np.ndarray
+    weight: np.ndarray  # 1 / sqrt(t_i), or 0 in a row that is left out
+    omega: np.ndarray  # [k, i], the diagonal of Omega_k
+    # From `weigh_errors`.
+    noise_variance: np.ndarray
+    noise_weight: np.ndarray
+    leak: np.ndarray
+    # From `orthogonalise`.
     basis: np.ndarray
     inverse: np.ndarray
-    point: np.ndarray
-    axes: np.ndarray
+    length: np.ndarray
+    column_error: np.ndarray
+    # From `differentiate`, with its temporaries.
     g: np.ndarray
     q: np.ndarray
     T: np.ndarray
     R: np.ndarray
+    leverage: np.ndarray
+    scaled: np.ndarray
+    overlap: np.ndarray
+    # The third-order bound's, for each axis.
+    s: np.ndarray
+    p: np.ndarray
+    mean_delta: np.ndarray
+    mean_delta_squared: np.ndarray
+    u_gap: np.ndarray
+    squared_ranges: np.ndarray
+    # The cone bound's, for each axis.
+    place: np.ndarray
+    D: np.ndarray
 
 
 def scratch_for(packed: Packed) -> Scratch:
-    n, d = len(packed.counts), MAX_SCALES
-    return Scratch(
-        weight=np.empty(n),
-        share=np.empty((n, d)),
-        leverage=np.empty(n),
-        basis=np.empty(len(packed.entries)),
-        inverse=np.empty(packed.inverse_offset[-1]),
-        point=np.zeros(d),
-        axes=np.zeros((8, d)),
-        g=np.zeros(d),
-        q=np.zeros(d),
-        T=np.zeros((d, d)),
-        R=np.zeros((d, d)),
-    )
+    n, d, m = len(packed.counts), len(packed.centre), len(packed.columns)
+    inverse_size = packed.columns[-1, INVERSE] + m - packed.columns[-1, FIRST]
+    shapes = dict.fromkeys(Scratch._fields, d) | {
+        "v": d + 1,
+        "omega": (d, n),
+        "scaled": d * n,
+        "basis": len(packed.entries),
+        "inverse": inverse_size,
+    }
+    shapes |= dict.fromkeys(["weight", "leak", "leverage"], n)
+    shapes |= dict.fromkeys(["noise_variance", "noise_weight"], len(packed.column_errors))
+    shapes |= dict.fromkeys(["length", "column_error"], m) | dict.fromkeys("TR", (d, d))
+    return Scratch._make(map(np.zeros, shapes.values()))  # type: ignore[arg-type]

@@ -1,199 +1,155 @@
-"""Kernels for the likelihood at one point: a weighted regression, and its derivatives.
+"""G and Q at one point, by a weighted regression. See "The reduced form" in docs/proofs.md."""
 
-``-2 log lik = G + Q``, where G is the log determinant and Q the quadratic form. docs/proofs.md
-defines g, q, T and R, and the rounding allowances.
-"""
+from math import inf
+from typing import NamedTuple
 
-import math
-
-import numpy as np
 from numba import uintp
 
-from pymc_exactbox.bounds.kernels.layout import KNOWN_AXIS, MAX_SCALES, Packed, Scratch
-from pymc_exactbox.runtime.jit import inner
-
-# The first-order error estimates mean nothing once the relative error is this large.
-_UNTRUSTED = 1e-3
-
-
-@inner
-def weigh(packed: Packed, work: Scratch, dropped: int) -> None:
-    """Weight the rows at `work.point`, and give no weight to those that reach the dropped axes."""
-    variance, reach, share, weight = packed.variance, packed.reach, work.share, work.weight
-    v0, v1 = math.exp(work.point[0]), math.exp(work.point[1])
-    v2, v3 = math.exp(work.point[2]), math.exp(work.point[3])
-    for i in range(len(reach)):
-        t0, t1 = variance[i, 0] * v0, variance[i, 1] * v1
-        t2, t3 = variance[i, 2] * v2, variance[i, 3] * v3
-        precision = 1.0 / (t0 + t1 + t2 + t3 + variance[i, KNOWN_AXIS])
-        share[i, 0], share[i, 1] = t0 * precision, t1 * precision
-        share[i, 2], share[i, 3] = t2 * precision, t3 * precision
-        weight[i] = 0.0 if reach[i] & dropped else math.sqrt(precision)
+from pymc_exactbox.bounds.kernels.layout import FIRST, INVERSE, OFFSET, START, STOP, Packed, Scratch
+from pymc_exactbox.bounds.kernels.rounding import (
+    UNTRUSTED,
+    kernel_allowances,
+    reduction_allowances,
+    weigh_errors,
+)
+from pymc_exactbox.bounds.kernels.vectors import compensated_add, dot, subtract
+from pymc_exactbox.runtime.jit import exp, inner, log, sqrt
 
 
-@inner
-def _dot(values: np.ndarray, left: int, right: int, length: int) -> float:
-    # Unsigned indices spare numba its test for negative ones; four sums keep the pipeline full.
-    s0 = s1 = s2 = s3 = 0.0
-    whole = length - length % 4
-    for i in range(0, whole, 4):
-        s0 += values[uintp(left + i)] * values[uintp(right + i)]
-        s1 += values[uintp(left + i + 1)] * values[uintp(right + i + 1)]
-        s2 += values[uintp(left + i + 2)] * values[uintp(right + i + 2)]
-        s3 += values[uintp(left + i + 3)] * values[uintp(right + i + 3)]
-    for i in range(whole, length):
-        s0 += values[uintp(left + i)] * values[uintp(right + i)]
-    return (s0 + s1) + (s2 + s3)
+class Evaluation(NamedTuple):
+    """G and Q, and how far each can be from its value for the model's own arrays."""
+
+    G: float
+    Q: float
+    G_error: float
+    Q_error: float  # also of q and R
+    g_error: float  # also of T
+    xi: float  # how far the reduction can have moved the weighted residual
+
+
+class Orthogonalised(NamedTuple):
+    log_determinant: float
+    log_determinant_size: float
+    residual: float
+    kappa: float
+    kappa_2: float
+    cancelled: float
+    theta: float
+    xi: float
 
 
 @inner
-def _subtract(values: np.ndarray, source: int, target: int, length: int, factor: float) -> None:
-    for i in range(length):
-        values[uintp(target + i)] -= factor * values[uintp(source + i)]
+def weigh(packed: Packed, work: Scratch, left_out: int) -> None:
+    """Weight the rows at `work.v`. Those that depend on the set `left_out` get no weight."""
+    a, v, weight, omega, d = packed.a, work.v, work.weight, work.omega, len(work.x)
+    for i in range(len(weight)):
+        weight[i] = a[d, i]
+    for k in range(d):
+        for i in range(len(weight)):
+            omega[k, i] = a[k, i] * v[k]
+            weight[i] += omega[k, i]
+    for i in range(len(weight)):
+        weight[i] = 1.0 / weight[i]
+    for k in range(d):
+        for i in range(len(weight)):
+            omega[k, i] *= weight[i]
+    for i in range(len(weight)):
+        weight[i] = 0.0 if packed.depends_on[i] & left_out else sqrt(weight[i])
 
 
 @inner
-def factorise(
-    packed: Packed, work: Scratch, dropped: int, rank_tolerance: float
-) -> tuple[float, float, float, float, float]:
-    """Modified Gram-Schmidt on the weighted design, leaving the basis and residual in `work`.
+def orthogonalise(
+    packed: Packed, work: Scratch, left_out: int, rank_tolerance: float
+) -> Orthogonalised:
+    """Modified Gram-Schmidt on the weighted columns, leaving the basis and residual in `work`.
 
-    Returns G, Q, and allowances for the rounding in G, in Q (with q and R), and in g and T.
-    With a positive `rank_tolerance`, dependent columns are struck from `packed.alive[dropped]`.
+    With a positive `rank_tolerance`, it strikes dependent columns from `packed.independent`.
     """
-    start, stop, first, offset = packed.start, packed.stop, packed.first, packed.offset
-    basis, inverse, weight, entries = work.basis, work.inverse, work.weight, packed.entries
-    inverse_offset, alive, count = packed.inverse_offset, packed.alive, packed.counts
-    last = len(start) - 1
-    G = G_size = condition = squared_condition = residual = cancelled = 0.0
+    columns, basis, inverse, last = packed.columns, work.basis, work.inverse, len(work.length) - 1
+    log_determinant = size = kappa = squared_kappa = theta = residual = cancelled = moved = 0.0
     for j in range(last + 1):
-        length, own, width = stop[j] - start[j], inverse_offset[j], j - first[j] + 1
-        for i in range(length):
-            at = uintp(offset[j] + i)
-            basis[at] = entries[at] * weight[uintp(start[j] + i)]
-        # A column of the inverse triangle, in units of the columns' lengths, measures cancellation.
-        for i in range(width - 1):
-            inverse[uintp(own + i)] = 0.0
-        inverse[own + width - 1] = math.sqrt(_dot(basis, offset[j], offset[j], length))
-        for i in range(first[j], j):
-            overlap, rows = offset[j] + start[i] - start[j], stop[i] - start[i]
-            factor = _dot(basis, offset[i], overlap, rows)
-            _subtract(basis, offset[i], overlap, rows, factor)
-            _subtract(
-                inverse, inverse_offset[i], own + first[i] - first[j], i - first[i] + 1, factor
-            )
-        residual = math.sqrt(_dot(basis, offset[j], offset[j], length))
-        cancelled = 0.0
+        start, first, offset = columns[j, START], columns[j, FIRST], columns[j, OFFSET]
+        height, own, width = columns[j, STOP] - start, columns[j, INVERSE], j - first + 1
+        for i in range(height):
+            at = uintp(offset + i)
+            basis[at] = packed.entries[at] * work.weight[uintp(start + i)]
+        work.length[j] = sqrt(dot(basis, offset, basis, offset, height))
+        work.column_error[j] += packed.zeta * work.length[j]
         for i in range(width):
-            cancelled += abs(inverse[uintp(own + i)])
+            inverse[uintp(own + i)] = 1.0 if i == width - 1 else 0.0
+        for i in range(first, j):
+            shared, rows = offset + columns[i, START] - start, columns[i, STOP] - columns[i, START]
+            factor = dot(basis, columns[i, OFFSET], basis, shared, rows)
+            subtract(basis, columns[i, OFFSET], shared, rows, factor)
+            earliest = columns[i, FIRST]
+            subtract(inverse, columns[i, INVERSE], own + earliest - first, i - earliest + 1, factor)
+        residual = sqrt(dot(basis, offset, basis, offset, height))
+
+        # The residual is a combination of the columns, so their lengths and errors add up in it.
+        cancelled = moved = 0.0
+        for i in range(width):
+            cancelled += abs(inverse[uintp(own + i)]) * work.length[uintp(first + i)]
+            moved += abs(inverse[uintp(own + i)]) * work.column_error[uintp(first + i)]
         if j == last:
             break
         if rank_tolerance > 0 and residual <= rank_tolerance * cancelled:
-            alive[dropped, j] = False
-        scale = 1.0 / residual if alive[dropped, j] else 0.0
-        for i in range(length):
-            basis[uintp(offset[j] + i)] *= scale
+            packed.independent[left_out, j] = False
+        scale = 1.0 / residual if packed.independent[left_out, j] else 0.0
+        for i in range(height):
+            basis[uintp(offset + i)] *= scale
         for i in range(width):
             inverse[uintp(own + i)] *= scale
-        condition += cancelled * scale
-        squared_condition += (cancelled * scale) ** 2
+        kappa += cancelled * scale
+        squared_kappa += (cancelled * scale) ** 2
+        theta += moved * scale
         if j < packed.n_determinant:
-            term = 2.0 * math.log(residual)
-            G += term
-            G_size += abs(term)
+            log_determinant += 2.0 * log(residual)
+            size += abs(2.0 * log(residual))
+    return Orthogonalised(
+        log_determinant, size, residual, kappa, sqrt(squared_kappa), cancelled, theta, moved
+    )
 
-    n_rows = lost = 0.0
-    for i in range(len(count)):
-        term = -2.0 * count[i] * math.log(weight[i]) - lost
-        lost = ((G + term) - G) - term
-        G += term
+
+@inner
+def regress(packed: Packed, work: Scratch, left_out: int, rank_tolerance: float) -> Evaluation:
+    """G and Q for the weights in `work`. If it is not trusted, Q is that of the lines alone."""
+    fit, counts, weight = (
+        orthogonalise(packed, work, left_out, rank_tolerance),
+        packed.counts,
+        work.weight,
+    )
+    # G = sum(c_i log t_i) + logdet(W' T^-1 W)
+    G, G_size, n, lost = fit.log_determinant, fit.log_determinant_size, 0.0, 0.0
+    for i in range(len(counts)):
+        term = -2.0 * counts[i] * log(weight[i])
+        G, lost = compensated_add(G, lost, term)
         G_size += abs(term)
-        n_rows += count[i]
+        n += counts[i]
+    # Q = the regression's squared residual, and y_i^2 / t_i for each line
     lines = lost = 0.0
-    for i in range(stop[last], len(count)):
-        term = (packed.response[i] * weight[i]) ** 2 - lost
-        lost = ((lines + term) - lines) - term
-        lines += term
+    for i in range(packed.columns[-1, STOP], len(counts)):
+        lines, lost = compensated_add(lines, lost, (packed.y[i] * weight[i]) ** 2)
+    Q = lines + fit.residual**2
 
-    unit = packed.rounding
-    Q = lines + residual**2
-    if not unit * condition < _UNTRUSTED:
-        return G, lines, math.inf, math.inf, math.inf
-    residual_error = unit * (cancelled + math.sqrt(squared_condition) * residual)
-    share_error = unit * (4.0 * condition + n_rows)
-    Q_error = unit * Q + residual_error * (2.0 * residual + residual_error)
-    return G, Q, unit * G_size + share_error, Q_error, share_error
-
-
-@inner
-def differentiate(packed: Packed, work: Scratch) -> None:
-    """Fill g, q, T and R from the factorisation that `work` holds."""
-    start, stop, first, offset = packed.start, packed.stop, packed.first, packed.offset
-    basis, share, leverage, count = work.basis, work.share, work.leverage, packed.counts
-    g, q, T, R, sums = work.g, work.q, work.T, work.R, work.axes[0]
-    last, d = len(start) - 1, len(packed.centre)
-    for i in range(len(count)):
-        leverage[i] = 0.0
-    for k in range(MAX_SCALES):
-        g[k] = q[k] = 0.0
-        for m in range(MAX_SCALES):
-            T[k, m] = R[k, m] = 0.0
-
-    for j in range(last + 1):
-        if packed.n_determinant <= j < last:
-            continue
-        for i in range(first[j], min(j + 1, last)):
-            s0 = s1 = s2 = s3 = 0.0
-            overlap = offset[j] + start[i] - start[j]
-            for step in range(stop[i] - start[i]):
-                row = uintp(start[i] + step)
-                product = basis[uintp(offset[i] + step)] * basis[uintp(overlap + step)]
-                s0 += product * share[row, 0]
-                s1 += product * share[row, 1]
-                s2 += product * share[row, 2]
-                s3 += product * share[row, 3]
-            sums[0], sums[1], sums[2], sums[3] = s0, s1, s2, s3
-            for k in range(d):
-                for m in range(k + 1):
-                    if j == last:
-                        R[k, m] -= sums[k] * sums[m]
-                    else:
-                        T[k, m] += (1.0 if i == j else 2.0) * sums[k] * sums[m]
-        if j < last:
-            for step in range(stop[j] - start[j]):
-                leverage[uintp(start[j] + step)] += basis[uintp(offset[j] + step)] ** 2
-
-    n_coupled, residuals, response, weight = stop[last], offset[last], packed.response, work.weight
-    for k in range(d):
-        for m in range(k + 1):
-            g_sum = q_sum = T_sum = R_sum = 0.0
-            for i in range(len(count)):
-                error = basis[uintp(residuals + i)] if i < n_coupled else response[i] * weight[i]
-                counted, squared = share[i, k] * count[i], share[i, k] * error * error
-                g_sum += counted * (1.0 - leverage[i])
-                q_sum += squared
-                T_sum += counted * share[i, m] * (1.0 - 2.0 * leverage[i])
-                R_sum += squared * share[i, m]
-            g[k], q[k] = g_sum, q_sum
-            T[k, m] = T[m, k] = T[k, m] + T_sum
-            R[k, m] = R[m, k] = R[k, m] + R_sum
+    G_error, Q_error, g_error = kernel_allowances(
+        packed.eta, n, G_size, Q, fit.residual, fit.kappa, fit.kappa_2, fit.cancelled
+    )
+    trace_error, square_error = reduction_allowances(
+        packed, work, left_out, n, Q, fit.residual, fit.theta, fit.xi
+    )
+    if not packed.eta * fit.kappa + fit.theta < UNTRUSTED:
+        return Evaluation(G, lines, inf, inf, inf, fit.xi)
+    return Evaluation(
+        G, Q, G_error + trace_error, Q_error + square_error, g_error + trace_error, fit.xi
+    )
 
 
 @inner
-def evaluate(packed: Packed, work: Scratch) -> tuple[float, float, float, float, float]:
-    """`factorise` and `differentiate` at `work.point`."""
-    nothing = np.int64(0)
-    weigh(packed, work, nothing)
-    values = factorise(packed, work, nothing, 0.0)
-    differentiate(packed, work)
-    return values
-
-
-@inner
-def least_quadratic(packed: Packed, work: Scratch, dropped: int) -> float:
-    """A lower bound on Q at `work.point`, with the rows that reach the dropped axes left out."""
-    weigh(packed, work, dropped)
-    _, Q, _, Q_error, _ = factorise(packed, work, dropped, 0.0)
-    # An untrusted factorisation returns the lines alone, which need none.
-    bound = Q - Q_error if Q_error < math.inf else Q * (1.0 - packed.rounding)
-    return bound if 0.0 < bound < math.inf else 0.0
+def evaluate(packed: Packed, work: Scratch, left_out: int) -> Evaluation:
+    """`regress` at `work.x`, without the rows that depend on the set `left_out`."""
+    for k in range(len(work.x)):
+        work.v[k] = exp(work.x[k])
+    work.v[-1] = 1.0
+    weigh(packed, work, left_out)
+    weigh_errors(packed, work, left_out)
+    return regress(packed, work, left_out, 0.0)

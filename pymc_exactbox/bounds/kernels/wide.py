@@ -1,16 +1,17 @@
-"""Upper bounds for boxes that are wide or unbounded. docs/proofs.md derives them."""
+"""Upper bounds alone, for any box. See "Wide and unbounded boxes" in docs/proofs.md."""
 
-import math
+from math import copysign, inf
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.curves import majorant
+from pymc_exactbox.bounds.kernels.axis import line_above
+from pymc_exactbox.bounds.kernels.derivatives import differentiate
 from pymc_exactbox.bounds.kernels.layout import (
     CORNERS,
     GAP,
-    KNOWN_AXIS,
     MASS_LOWER,
     MASS_UPPER,
+    MILD_CORNERS,
     REACH,
     RULE,
     SLOPE,
@@ -18,118 +19,13 @@ from pymc_exactbox.bounds.kernels.layout import (
     Packed,
     Scratch,
 )
-from pymc_exactbox.bounds.kernels.regression import evaluate, least_quadratic
-from pymc_exactbox.bounds.kernels.taylor import decay_integral
-from pymc_exactbox.runtime.jit import inner
+from pymc_exactbox.bounds.kernels.regression import evaluate
+from pymc_exactbox.bounds.kernels.rounding import UNTRUSTED
+from pymc_exactbox.bounds.kernels.tilted import side_integral
+from pymc_exactbox.runtime.jit import inner, log, log1p
 
 # How far below the box's other corners a variance stands in for zero.
 FLOOR_DEPTH = 20.0
-_ALL_BITS = 2 ** (KNOWN_AXIS + 1) - 1
-
-
-@inner
-def _near(packed: Packed, k: int, lo: np.ndarray, hi: np.ndarray) -> tuple[float, float]:
-    """The end of an axis that is nearer the centre, and the other end."""
-    return (lo[k], hi[k]) if lo[k] >= packed.centre[k] else (hi[k], lo[k])
-
-
-@inner
-def _reaches_zero(packed: Packed, k: int, lo: np.ndarray) -> bool:
-    return packed.active[k] and lo[k] < packed.centre[k] - REACH
-
-
-@inner
-def _place_at_top(packed: Packed, work: Scratch, hi: np.ndarray) -> int:
-    """Move to the box's upper corner. Returns the bits of the axes that count as infinite."""
-    infinite = 0
-    for k in range(len(hi)):
-        work.point[k] = min(max(hi[k], packed.centre[k] - REACH), packed.centre[k] + REACH)
-        if hi[k] > packed.centre[k] + REACH:
-            infinite |= 1 << k
-    return infinite
-
-
-@inner
-def _corner_plane(
-    packed: Packed, work: Scratch, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray
-) -> float:
-    """A plane above -G/2, from the lower corner. Returns its value at the near corner."""
-    d, centre, anchor = len(lo), packed.centre, work.point
-    depth = 0.0
-    for k in range(d):
-        if packed.active[k]:
-            depth = min(depth, (hi[k] if _reaches_zero(packed, k, lo) else lo[k]) - centre[k])
-    for k in range(d):
-        floor = centre[k] + max(depth, -REACH) - FLOOR_DEPTH
-        anchor[k] = floor if _reaches_zero(packed, k, lo) else min(lo[k], centre[k] + REACH)
-        if not packed.active[k]:
-            anchor[k] = centre[k]
-    G, _, G_error, _, share_error = evaluate(packed, work)
-    value, vanishing = -0.5 * (G - G_error), 0.0
-    for k in range(d):
-        slopes[k] = 0.0
-        if _reaches_zero(packed, k, lo):
-            vanishing += work.g[k] + share_error
-        elif packed.active[k]:
-            slopes[k] = -0.5 * max(work.g[k] - share_error, 0.0)
-            value += slopes[k] * (_near(packed, k, lo, hi)[0] - anchor[k]) * (1 - packed.rounding)
-    return value - 0.5 * math.log1p(-vanishing) if vanishing < 0.5 else math.inf
-
-
-@inner
-def _cone_plane(
-    packed: Packed, work: Scratch, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray, depth: float
-) -> float:
-    """A plane above -(G + Q - Q(hi))/2, where Q must blow up because G falls without limit.
-
-    Each ordering of the vanishing variances gives a plane that holds on its own cone.
-    """
-    d, anchor, rank, growth = len(lo), work.point, work.axes[6], work.axes[7]
-    n_zero, orderings, value = 0, 1, -math.inf
-    for k in range(d):
-        slopes[k] = 0.0
-        if packed.active[k]:
-            near, far = _near(packed, k, lo, hi)
-            slopes[k] = math.copysign(math.inf, near - far)
-            if abs(near - packed.centre[k]) > REACH:
-                return math.inf
-        if _reaches_zero(packed, k, lo):
-            n_zero += 1
-            orderings *= n_zero
-    for ordering in range(orderings):
-        _place_at_top(packed, work, hi)
-        remaining, code = 0, ordering
-        for k in range(d):
-            rank[k] = growth[k] = 0.0
-            remaining |= (1 << k) if _reaches_zero(packed, k, lo) else 0
-        for place in range(n_zero):
-            skip, code = code % (n_zero - place), code // (n_zero - place)
-            for k in range(d):
-                if remaining & (1 << k):
-                    skip -= 1
-                    if skip < 0:
-                        rank[k] = place
-                        growth[k] = least_quadratic(packed, work, _ALL_BITS & ~remaining) / n_zero
-                        remaining &= ~(1 << k)
-                        break
-        for k in range(d):
-            near = _near(packed, k, lo, hi)[0] if packed.active[k] else packed.centre[k]
-            anchor[k] = near - depth * rank[k]
-        G, _, G_error, _, share_error = evaluate(packed, work)
-        if not G_error < math.inf:
-            return math.inf
-        height = -0.5 * (G - G_error)
-        for k in range(d):
-            if packed.active[k]:
-                near, far = _near(packed, k, lo, hi)
-                height -= 0.5 * (work.g[k] - 2.0 * share_error) * (near - anchor[k])
-                slope = 0.5 * (growth[k] * (1.0 - packed.rounding) - work.g[k])
-                if far > near:
-                    slopes[k] = max(slopes[k], slope + share_error)
-                else:
-                    slopes[k] = min(slopes[k], slope - share_error)
-        value = max(value, height)
-    return value
 
 
 @inner
@@ -137,31 +33,159 @@ def wide_bound(
     packed: Packed, work: Scratch, lo: np.ndarray, hi: np.ndarray, rule: float, out: np.ndarray
 ) -> bool:
     """Write the bounds of one rule to `out`. Returns whether it bounded G at all."""
-    slopes, unit = out[SLOPE:], packed.rounding
-    if rule == CORNERS:
-        value = _corner_plane(packed, work, lo, hi, slopes)
-    else:
-        value = _cone_plane(packed, work, lo, hi, slopes, rule)
-    out[RULE], out[GAP], out[MASS_LOWER] = rule, math.inf, -math.inf
-    out[TOP] = out[MASS_UPPER] = math.inf
-    if not abs(value) < math.inf:
-        return False
-    Q = least_quadratic(packed, work, _place_at_top(packed, work, hi))
-    top, size = packed.constant + value - 0.5 * Q, packed.constant_size + abs(value) + Q
-    log_volume = 0.0
+    slopes, eta, vanishing = out[SLOPE:], packed.eta, np.int64(0)
     for k in range(len(lo)):
-        near, far = _near(packed, k, lo, hi)
-        height, slope, _ = majorant(packed, k, near, far)
+        vanishing |= 1 << k if packed.active[k] and lo[k] < packed.centre[k] - REACH else 0
+    if rule <= CORNERS:
+        height = _corner_plane(packed, work, lo, hi, vanishing, rule == MILD_CORNERS, slopes)
+    else:
+        height = _cone_plane(packed, work, lo, hi, vanishing, rule, slopes)
+    out[RULE], out[GAP], out[MASS_LOWER] = max(rule, CORNERS), inf, -inf
+    out[TOP] = out[MASS_UPPER] = inf
+    if not abs(height) < inf:
+        return False
+
+    Q = _least_Q(packed, work, hi, np.int64(0))
+    top, size, log_volume = packed.constant + height - 0.5 * Q, abs(height) + Q, 0.0
+    for k in range(len(lo)):
+        near, far = _ends(lo[k], hi[k], packed.centre[k])
+        value, slope, _ = line_above(packed, k, near, far, packed.line_error[k])
         if slopes[k] != 0.0:
-            slope += slopes[k] + math.copysign(unit * (abs(slope) + abs(slopes[k])), far - near)
+            slope += slopes[k] + copysign(eta * (abs(slope) + abs(slopes[k])), far - near)
         climb = slope * (far - near) if slope * (far - near) > 0 else 0.0
         slopes[k] = slope
-        top += height + climb
-        size += abs(height) + climb
-        log_volume += math.log(decay_integral(slope, hi[k] - lo[k]))
-    top += unit * (size + 1.0)
-    if abs(top) < math.inf:
-        out[TOP] = top
-        if log_volume > -math.inf:
-            out[MASS_UPPER] = top + log_volume + unit * (abs(log_volume) + size)
+        top += value + climb
+        size += abs(value) + climb
+        log_volume += log(side_integral(slope, hi[k] - lo[k]))
+    allowance = packed.constant_error + eta * (size + 1.0)
+    if abs(top + allowance) < inf:
+        out[TOP] = top + allowance
+        if log_volume > -inf:
+            out[MASS_UPPER] = out[TOP] + log_volume + allowance + eta * abs(log_volume)
     return True
+
+
+@inner
+def _ends(lo: float, hi: float, centre: float) -> tuple[float, float]:
+    """The end of an axis that is nearer the centre, and the other end."""
+    return (lo, hi) if lo >= centre else (hi, lo)
+
+
+@inner
+def _least_Q(packed: Packed, work: Scratch, hi: np.ndarray, left_out: int) -> float:
+    """Fact 1: Q(hi), without the rows that depend on `left_out` or on an infinite variance."""
+    for k in range(len(hi)):
+        work.x[k] = min(max(hi[k], packed.centre[k] - REACH), packed.centre[k] + REACH)
+        left_out |= 1 << k if hi[k] > packed.centre[k] + REACH else 0
+    at_top = evaluate(packed, work, left_out)
+    # An evaluation that is not trusted returns the lines alone, which need no regression.
+    least = at_top.Q - (at_top.Q_error if at_top.Q_error < inf else UNTRUSTED * at_top.Q)
+    return least if 0.0 < least < inf else 0.0
+
+
+# Corners
+
+
+@inner
+def _corner_plane(
+    packed: Packed,
+    work: Scratch,
+    lo: np.ndarray,
+    hi: np.ndarray,
+    vanishing: int,
+    is_mild: bool,
+    slopes: np.ndarray,
+) -> float:
+    """A plane above -G/2, by facts 2 and 3. Returns its value at the near corner."""
+    centre, c, deepest = packed.centre, work.x, 0.0
+    for k in range(len(lo)):
+        if packed.active[k]:
+            deepest = min(deepest, (hi[k] if vanishing & (1 << k) else lo[k]) - centre[k])
+    for k in range(len(lo)):
+        if not packed.active[k]:
+            c[k] = centre[k]
+        elif vanishing & (1 << k):
+            c[k] = centre[k] + max(deepest, -REACH) - FLOOR_DEPTH
+        else:
+            c[k] = min(lo[k], centre[k] + (deepest if is_mild else REACH))
+    at_c = evaluate(packed, work, np.int64(0))
+    differentiate(packed, work)
+
+    # G(x) >= G(c) + log(1 - gamma) + sum(g_k (x_k - c_k)), where x_k >= c_k and g_k >= 0
+    height, gamma = -0.5 * (at_c.G - at_c.G_error), 0.0
+    for k in range(len(lo)):
+        slopes[k] = 0.0
+        if vanishing & (1 << k):
+            gamma += work.g[k] + at_c.g_error
+        elif packed.active[k]:
+            slopes[k] = -0.5 * max(work.g[k] - at_c.g_error, 0.0)
+            height += slopes[k] * (_ends(lo[k], hi[k], centre[k])[0] - c[k]) * (1.0 - packed.eta)
+    return height - 0.5 * log1p(-gamma) if gamma < 0.5 else inf
+
+
+# Cones
+
+
+@inner
+def _cone_plane(
+    packed: Packed,
+    work: Scratch,
+    lo: np.ndarray,
+    hi: np.ndarray,
+    vanishing: int,
+    depth: float,
+    slopes: np.ndarray,
+) -> float:
+    """A plane above -(G + Q - Q(hi))/2 on every cone. Returns its value at the near corner."""
+    c, M, orderings, highest = work.x, 0, 1, -inf
+    for k in range(len(lo)):
+        near, far = _ends(lo[k], hi[k], packed.centre[k])
+        slopes[k] = copysign(inf, near - far) if packed.active[k] else 0.0
+        if packed.active[k] and abs(near - packed.centre[k]) > REACH:
+            return inf
+        if vanishing & (1 << k):
+            M += 1
+            orderings *= M
+    for ordering in range(orderings):
+        _order_cone(packed, work, hi, vanishing, M, ordering)
+        for k in range(len(lo)):
+            near = _ends(lo[k], hi[k], packed.centre[k])[0]
+            c[k] = near - depth * work.place[k] if packed.active[k] else packed.centre[k]
+        at_c = evaluate(packed, work, np.int64(0))
+        if not at_c.G_error < inf:
+            return inf
+        differentiate(packed, work)
+
+        # G(x) >= G(c) + g . (x - c), and Q(x) - Q(hi) >= -sum(D_k h_k) / M
+        height = -0.5 * (at_c.G - at_c.G_error)
+        for k in range(len(lo)):
+            if packed.active[k]:
+                near, far = _ends(lo[k], hi[k], packed.centre[k])
+                height -= 0.5 * (work.g[k] - 2.0 * at_c.g_error) * (near - c[k])
+                slope = 0.5 * (work.D[k] / max(M, 1) * (1.0 - packed.eta) - work.g[k])
+                # Keep the slope that falls least, going outwards.
+                if far > near:
+                    slopes[k] = max(slopes[k], slope + at_c.g_error)
+                else:
+                    slopes[k] = min(slopes[k], slope - at_c.g_error)
+        highest = max(highest, height)
+    return highest
+
+
+@inner
+def _order_cone(
+    packed: Packed, work: Scratch, hi: np.ndarray, vanishing: int, M: int, ordering: int
+) -> None:
+    """Give each vanishing axis its place and its D, in the ordering with this number."""
+    everything, later = (2 << len(hi)) - 1, vanishing
+    for k in range(len(hi)):
+        work.place[k] = work.D[k] = 0.0
+    for place in range(M):
+        # Each digit of the number, in the factorial base, picks one of the axes that are left.
+        pick, ordering = ordering % (M - place), ordering // (M - place)
+        k = 0
+        while pick > 0 or not later & (1 << k):
+            pick -= 1 if later & (1 << k) else 0
+            k += 1
+        work.place[k], work.D[k] = place, _least_Q(packed, work, hi, everything & ~later)
+        later &= ~(1 << k)

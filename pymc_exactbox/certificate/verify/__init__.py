@@ -6,8 +6,7 @@ every number that enters a bound is a ball, and a comparison of balls holds only
 
 from __future__ import annotations
 
-from pymc_exactbox.certificate.certificate import LINE_SCALES, Record
-from pymc_exactbox.certificate.storage import rank_decisions
+from pymc_exactbox.certificate.record import LINE_SCALES, Record
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import MixedModel
 
@@ -33,7 +32,7 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
     )
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
-    target, boxes, independent = record.target, record.boxes, rank_decisions(record.target)
+    target, boxes, independent = record.target, record.boxes, record.target.rank_decisions
     priors = [scale.prior for scale in record.scales]
     if model is not None:
         scales = LINE_SCALES if isinstance(model, LineForm) else model.scales

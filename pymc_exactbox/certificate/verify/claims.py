@@ -75,15 +75,15 @@ def _unproved(
     # The rules measure from a finite end, and put the plane's top at a finite corner.
     if not (rule >= 0 and all(math.isfinite(s.near) and s.peak.is_finite() for s in sides)):
         return left
-    for widening in _WIDENINGS if rule == 0 else _WIDENINGS[:1]:
+    for attempt in range({0: len(_WIDENINGS), 1: 2}.get(int(rule), 1)):
         for bits in _PRECISIONS:
             if not left:
                 return left
             with precision(bits):
                 if rule == 0:
-                    proved = third_order(density(bits), sides, widening)
+                    proved = third_order(density(bits), sides, _WIDENINGS[attempt])
                 else:
-                    proved = wide(density(bits), sides, rule)
+                    proved = wide(density(bits), sides, rule, is_mild=attempt > 0)
                 holds = {
                     "top": proved.above <= stored["top"],
                     "gap": arb(stored["top"]) - stored["gap"] <= proved.below,

@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 from flint import arb
 
-from pymc_exactbox.certificate.certificate import Record
+from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
 from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.density import Density

@@ -15,8 +15,8 @@ FLOOR_DEPTH = 20.0
 Plane = tuple[arb, list[arb]]
 
 
-def wide(density: Density, sides: Sequence[Side], rule: float) -> Proved:
-    """Rule 1 is the corner bound. A higher rule is the cone bound, and gives its depth."""
+def wide(density: Density, sides: Sequence[Side], rule: float, is_mild: bool = False) -> Proved:
+    """Rule 1 is the corner bound, from either anchor. A higher one is a cone depth."""
     top = [min(max(side.hi, side.centre - REACH), side.centre + REACH) for side in sides]
     infinite = sum(1 << k for k, side in enumerate(sides) if side.hi > top[k])
     vanishing = [
@@ -25,7 +25,7 @@ def wide(density: Density, sides: Sequence[Side], rule: float) -> Proved:
         if density.active[k] and side.lo < side.centre - REACH and side.hi <= top[k]
     ]
     if rule == 1:
-        planes = [_corner_plane(density, sides, vanishing)]
+        planes = [_corner_plane(density, sides, vanishing, is_mild)]
     else:
         planes = list(_cone_planes(density, sides, vanishing, top, rule))
     lines = [
@@ -41,14 +41,17 @@ def wide(density: Density, sides: Sequence[Side], rule: float) -> Proved:
     return Proved(above, mass_upper=above + log_volume(sides))
 
 
-def _corner_plane(density: Density, sides: Sequence[Side], vanishing: list[int]) -> Plane:
+def _corner_plane(
+    density: Density, sides: Sequence[Side], vanishing: list[int], is_mild: bool
+) -> Plane:
     """A plane above -G/2."""
     active = [k for k in range(len(sides)) if density.active[k]]
     ends = [(sides[k].hi if k in vanishing else sides[k].lo) - sides[k].centre for k in active]
     anchor = [side.centre for side in sides]
     for k in active:
         floor = sides[k].centre + max(min(0.0, *ends), -REACH) - FLOOR_DEPTH
-        anchor[k] = floor if k in vanishing else min(sides[k].lo, sides[k].centre + REACH)
+        ceiling = sides[k].centre + (min(0.0, *ends) if is_mild else REACH)
+        anchor[k] = floor if k in vanishing else min(sides[k].lo, ceiling)
     G, _, g, *_ = density.derivatives(anchor)
     slopes = [ZERO if k in vanishing else -g[k] / 2 for k in range(len(sides))]
     height = -(G + (1 - sum((g[k] for k in vanishing), ZERO)).log()) / 2

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_exactbox.certificate.certificate import Record
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope
 from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.region import find_region
 from pymc_exactbox.diagnostics.plots import canvas
 

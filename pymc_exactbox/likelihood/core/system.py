@@ -127,6 +127,25 @@ class PenalisedSystem:
             raise np.linalg.LinAlgError("the penalised system is not positive definite")
         return Factorisation(self, cross_product, factors, values)
 
+    def factorise_columns(
+        self, cross_product: np.ndarray, factors: np.ndarray, columns: np.ndarray
+    ) -> Factorisation:
+        """The same by a QR factorisation of W itself, for terms of width one.
+
+        It is slower, but loses half as many digits to columns that nearly cancel.
+        """
+        factors = np.concatenate([factors, [1.0]])
+        priors = np.eye(self.size) * np.sqrt(np.append(self.penalty, np.zeros(self.n_dense)))
+        triangle = np.asarray(
+            np.linalg.qr(np.vstack([columns * factors[self.offsets], priors]), "r")
+        )
+        roots, column = triangle.diagonal(), np.repeat(np.arange(self.size), np.diff(self.starts))
+        if not roots.all():
+            raise np.linalg.LinAlgError("the penalised system is singular")
+        values = triangle[column, self.rows] / roots[column]
+        values[self.diagonal] = roots**2
+        return Factorisation(self, cross_product, factors, values, is_stiff=True)
+
     def unpack(self, values: np.ndarray, first: int) -> np.ndarray:
         """The lower triangle from column `first` on, where the pattern is full."""
         if first == self.size:
@@ -142,10 +161,17 @@ class Factorisation:
     cross_product: np.ndarray
     factors: np.ndarray
     values: np.ndarray
+    is_stiff: bool = False
 
     @cached_property
     def pivots(self) -> np.ndarray:
         return self.values[self.system.diagonal]
+
+    def cancellation(self) -> float:
+        """The most by which a pivot, the response's aside, is below its diagonal entry."""
+        s = self.system
+        diagonal = self.cross_product[s.diagonal] * self.factors[s.offsets] ** 2
+        return float(np.max(diagonal[:-1] / self.pivots[:-1], initial=1.0))
 
     def effect_log_determinants(self) -> np.ndarray:
         """Each effect's share of the deviance's log determinant."""
@@ -183,9 +209,14 @@ class Factorisation:
         kernels.select_inverse(system.starts, system.rows, self.values, seeds, out, first)
         return out
 
-    def factor_gradient(self, adjoint: np.ndarray) -> np.ndarray:
-        """Carry an adjoint back to the entries of Lambda."""
+    def factor_gradient(self, adjoint: np.ndarray, seeds: np.ndarray | None = None) -> np.ndarray:
+        """Carry an adjoint back to the entries of Lambda. A stiff system needs its `seeds`."""
         s = self.system
+        if self.is_stiff and seeds is not None and self.factors.all():
+            # The adjoint times the matrix has the seeds on its diagonal, so W'W is not needed.
+            q = s.n_effects
+            shares = seeds[:q] - s.penalty * adjoint[s.diagonal[:q]]
+            return 2.0 * np.bincount(s.offsets[:q], shares) / self.factors[:-1]
         out = np.zeros(len(self.factors))
         layout = s.starts, s.rows, s.widths, s.offsets
         kernels.add_factor_gradient(

@@ -123,6 +123,6 @@ def _is_missing(series: pd.Series) -> np.ndarray:
     """Blank text counts: it is how a spreadsheet leaves a label out."""
     if series.dtype.kind != "O":
         return np.asarray(pd.isna(series.array))
-    codes, levels = pd.factorize(series.array)
+    codes, levels = pd.factorize(series)
     blank = [isinstance(level, str) and not level.strip() for level in levels.tolist()]
     return np.array([*blank, True])[codes]

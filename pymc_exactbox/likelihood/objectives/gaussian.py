@@ -1,5 +1,6 @@
 """The linear mixed model's deviance: ML, REML and the survey pseudo-likelihood."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.likelihood.structures.errors import Whitened, Whitening
 from pymc_exactbox.model import LOG_2PI
+
+_MOST_CANCELLATION, _MOST_QR_WORK = 1e7, 2e8
 
 
 @dataclass
@@ -104,7 +107,7 @@ class GaussianDeviance(Deviance):
         """The coefficients, and the residual scale if `point` omits it, are profiled out."""
         part = self.structure_slice
         product, whitened = self.held if self.is_constant else self._whiten(point[part])
-        factor = self.system.factorise(product, self.effects.factors(point))
+        factor = self._factorise(product, self.effects.factors(point))
         pull = np.zeros(0) if coefficients is None else self._move_to(factor, coefficients)
         squares = factor.pivots[-1]
         if not self.spec.has_residual_variance:
@@ -124,6 +127,19 @@ class GaussianDeviance(Deviance):
             deviance += whitened.log_determinant
         return _State(factor, whitened, log_sd, deviance, seeds, 2.0 * precision * pull)
 
+    def _factorise(self, product: np.ndarray, factors: np.ndarray) -> Factorisation:
+        """From the cross product, unless it loses too much and the columns are few enough."""
+        system = self.system
+        work = self.spec.n_rows * system.size * max(system.size, 20)
+        if self.whitening or system.widest > 1 or work > _MOST_QR_WORK:
+            return system.factorise(product, factors)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factor = system.factorise(product, factors)
+            if factor.cancellation() < _MOST_CANCELLATION:
+                return factor
+        columns = np.hstack([self.design.toarray(), self.dense])
+        return system.factorise_columns(product, factors, columns)
+
     def _move_to(self, factor: Factorisation, coefficients: np.ndarray) -> np.ndarray:
         """Rewrite the factor's last row as if these coefficients were the solution."""
         q, corner = self.effects.size, factor.dense_corner()
@@ -138,7 +154,9 @@ class GaussianDeviance(Deviance):
         factor, part = state.factor, self.structure_slice
         adjoint = factor.adjoint(state.seeds)
         gradient = np.empty(len(point))
-        gradient[: part.start] = self.effects.gradient(point, factor.factor_gradient(adjoint))
+        gradient[: part.start] = self.effects.gradient(
+            point, factor.factor_gradient(adjoint, state.seeds)
+        )
         gradient[part.stop :] = scale_gradient = 2.0 * (self.freedom - state.seeds[-1])
         if self.whitening and state.whitened and not self.is_constant:
             columns = self.whitening.split(state.whitened.entries)

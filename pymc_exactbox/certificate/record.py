@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.partition import Partition
-from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.modes import ModeMap, find_modes
 from pymc_exactbox.model import LogPrior, Scale
@@ -54,7 +54,7 @@ class Record:
     """All that a certificate knows. `boxes` enclose `target`, whose axes are the `scales`."""
 
     scales: tuple[Scale, ...]
-    target: Target
+    target: RowTarget
     boxes: Partition
     rtol: float
     origin: Origin

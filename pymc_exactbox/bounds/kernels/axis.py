@@ -1,0 +1,135 @@
+"""The function u of one axis: its prior and its own lines. See "One axis" in docs/proofs.md."""
+
+import math
+from math import inf
+from typing import NamedTuple
+
+from pymc_exactbox.bounds.kernels.layout import (
+    CURVE,
+    IS_LINE,
+    RATE,
+    SHIFT,
+    TERM_AXIS,
+    WEIGHT,
+    Packed,
+)
+from pymc_exactbox.model import Curve
+from pymc_exactbox.runtime.jit import exp, expm1, inner, log1p
+
+EXP, SOFTPLUS, SQUARE = float(Curve.EXP), float(Curve.SOFTPLUS), float(Curve.SQUARE)
+EXPM1_SQUARED = float(Curve.EXPM1_SQUARED)
+_LOG_4 = math.log(4.0)
+
+
+class Expansion(NamedTuple):
+    """u and u' at the middle of a bounded axis, and the range of u'' along it."""
+
+    value: float
+    slope: float
+    least_bend: float
+    most_bend: float
+    allowance: float
+
+
+class LineAbove(NamedTuple):
+    """A line from an axis's near end, at most `gap` above u. It already allows for rounding."""
+
+    value: float
+    slope: float
+    gap: float
+
+
+@inner
+def _curve(curve: float, z: float) -> tuple[float, float, float]:
+    """A curve's value and first two derivatives."""
+    if curve == SQUARE:
+        return z * z, 2.0 * z, 2.0
+    if curve == SOFTPLUS:
+        small = exp(-abs(z))
+        rise = (1.0 if z > 0 else small) / (1.0 + small)
+        return max(z, 0.0) + log1p(small), rise, small / (1.0 + small) ** 2
+    power = exp(z)
+    if curve == EXP:
+        return power, power, power
+    excess = expm1(z)
+    return excess * excess, 2.0 * excess * power, 2.0 * power * (2.0 * power - 1.0)
+
+
+@inner
+def _bend_range(curve: float, low: float, high: float) -> tuple[float, float]:
+    """The range of the second derivative, which can turn only at z = 0 or z = -log 4."""
+    turn = min(max(0.0 if curve == SOFTPLUS else -_LOG_4, low), high)
+    a, b, c = _curve(curve, low)[2], _curve(curve, high)[2], _curve(curve, turn)[2]
+    return min(a, min(b, c)), max(a, max(b, c))
+
+
+@inner
+def expand(packed: Packed, k: int, middle: float, half: float, line_error: float) -> Expansion:
+    """Taylor's theorem for u, within `half` of `middle`."""
+    terms = packed.terms
+    slope = packed.prior_slope[k] + packed.line_slope[k]
+    value, least, most, from_lines = slope * middle, 0.0, 0.0, 0.0
+    size = (abs(packed.prior_slope[k]) + abs(packed.line_slope[k])) * (abs(middle) + half)
+    for i in range(len(terms)):
+        if terms[i, TERM_AXIS] == k:
+            curve, weight = terms[i, CURVE], terms[i, WEIGHT]
+            rate, shift = terms[i, RATE], terms[i, SHIFT]
+            z, step = rate * middle + shift, abs(rate) * half
+            height, rise, bend = _curve(curve, z)
+            low, high = _bend_range(curve, z - step, z + step)
+            value -= weight * height
+            slope -= weight * rate * rise
+            least -= weight * rate * rate * high
+            most -= weight * rate * rate * low
+            # z itself is rounded, in proportion to its two parts.
+            change = abs(rise) * (1.0 + step) + abs(bend) * step + max(high, -low) * step * step
+            size += weight * (height + change * (1.0 + abs(rate * middle) + abs(shift) + step))
+            # A line's curve is exp z, which is its own second derivative.
+            from_lines += weight * high if terms[i, IS_LINE] else 0.0
+    return Expansion(value, slope, least, most, packed.eta * size + line_error * from_lines)
+
+
+@inner
+def _line_below(curve: float, near: float, far: float) -> tuple[float, float, float]:
+    """The table's rows, in order: the line's value at `near`, its slope, and its largest gap."""
+    value, slope, _ = _curve(curve, near)
+    if curve == EXPM1_SQUARED and min(near, far) < -0.5:
+        least = _curve(curve, min(max(near, far), 0.0))[0]
+        return least, 0.0, max(value, _curve(curve, far)[0]) - least
+    if far == -inf and curve != SQUARE:
+        return 0.0, 0.0, value
+    if far == inf and curve == SOFTPLUS:
+        return near, 1.0, _curve(curve, -near)[0]
+    return value, slope, inf
+
+
+@inner
+def line_above(packed: Packed, k: int, near: float, far: float, line_error: float) -> LineAbove:
+    """A line above u from `near` to `far`. An exact slope is left exact, since zero matters."""
+    terms, eta = packed.terms, packed.eta
+    exact, slope = packed.prior_slope[k], packed.line_slope[k]
+    value, gap = (exact + slope) * near, 0.0
+    size, slope_size = (abs(exact) + abs(slope)) * abs(near), abs(slope)
+    for i in range(len(terms)):
+        if terms[i, TERM_AXIS] == k:
+            curve, rate, shift = terms[i, CURVE], terms[i, RATE], terms[i, SHIFT]
+            doubt = line_error if terms[i, IS_LINE] else 0.0
+            weight, largest = (
+                terms[i, WEIGHT] * max(1.0 - doubt, 0.0),
+                terms[i, WEIGHT] * (1.0 + doubt),
+            )
+            z = rate * near + shift
+            height, rise, below = _line_below(curve, z, rate * far + shift)
+            value -= weight * height
+            slope -= weight * rate * rise
+            gap += largest * below + (largest - weight) * height
+            spread = 1.0 + abs(rate * near) + abs(shift)
+            actual, steepness, bend = _curve(curve, z)
+            size += weight * (actual + 1.0 * (curve == EXPM1_SQUARED) + abs(steepness) * spread)
+            if rise != 0.0:
+                slope_size += weight * abs(rate) * (abs(rise) + abs(bend) * spread)
+    slope += exact
+    if slope_size > 0.0:
+        slope += math.copysign(eta * (slope_size + abs(exact)), far - near)
+        gap = inf
+    return LineAbove(value + eta * size, slope, gap * (1.0 + eta) + 2.0 * eta * size)

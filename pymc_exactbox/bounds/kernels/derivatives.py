@@ -1,0 +1,66 @@
+"""g, q, T and R from a regression. See "Derivatives" in docs/proofs.md."""
+
+from numba import uintp
+
+from pymc_exactbox.bounds.kernels.layout import FIRST, OFFSET, START, STOP, Packed, Scratch
+from pymc_exactbox.bounds.kernels.vectors import dot
+from pymc_exactbox.runtime.jit import inner
+
+
+@inner
+def differentiate(packed: Packed, work: Scratch) -> None:
+    """Fill g, q, T and R, from the orthonormal basis U and the residual r that `evaluate` left."""
+    _basis_terms(packed, work)
+    _row_terms(packed, work)
+
+
+@inner
+def _basis_terms(packed: Packed, work: Scratch) -> None:
+    """T_km = tr(U' Omega_k U U' Omega_m U), R_km = -r' Omega_k U U' Omega_m r, and leverages."""
+    columns, basis, scaled, overlap = packed.columns, work.basis, work.scaled, work.overlap
+    last, d = len(columns) - 1, len(work.x)
+    for i in range(len(work.leverage)):
+        work.leverage[i] = 0.0
+    for k in range(d):
+        for m in range(d):
+            work.T[k, m] = work.R[k, m] = 0.0
+    for j in range(last + 1):
+        if packed.n_determinant <= j < last:
+            continue
+        start, offset = columns[j, START], columns[j, OFFSET]
+        height = columns[j, STOP] - start
+        for k in range(d):
+            for i in range(height):
+                entry = basis[uintp(offset + i)]
+                scaled[uintp(k * height + i)] = work.omega[k, uintp(start + i)] * entry
+        for i in range(columns[j, FIRST], min(j + 1, last)):
+            skipped, rows = columns[i, START] - start, columns[i, STOP] - columns[i, START]
+            total = work.R if j == last else work.T
+            times = -1.0 if j == last else 1.0 if i == j else 2.0
+            for k in range(d):
+                overlap[k] = dot(basis, columns[i, OFFSET], scaled, k * height + skipped, rows)
+                for m in range(k + 1):
+                    total[k, m] += times * overlap[k] * overlap[m]
+        if j < last:
+            for i in range(height):
+                work.leverage[uintp(start + i)] += basis[uintp(offset + i)] ** 2
+
+
+@inner
+def _row_terms(packed: Packed, work: Scratch) -> None:
+    """Add the sums over rows."""
+    omega, leverage, counts = work.omega, work.leverage, packed.counts
+    n_coupled, residuals = packed.columns[-1, STOP], packed.columns[-1, OFFSET]
+    for k in range(len(work.x)):
+        for m in range(k + 1):
+            g = q = T = R = 0.0
+            for i in range(len(counts)):
+                is_line = i >= n_coupled
+                r = packed.y[i] * work.weight[i] if is_line else work.basis[uintp(residuals + i)]
+                g += counts[i] * omega[k, i] * (1.0 - leverage[i])
+                q += r * r * omega[k, i]
+                T += counts[i] * omega[k, i] * omega[m, i] * (1.0 - 2.0 * leverage[i])
+                R += r * r * omega[k, i] * omega[m, i]
+            work.g[k], work.q[k] = g, q
+            work.T[k, m] = work.T[m, k] = work.T[k, m] + T
+            work.R[k, m] = work.R[m, k] = work.R[k, m] + R

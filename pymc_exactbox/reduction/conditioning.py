@@ -1,0 +1,186 @@
+"""Replace nearly dependent columns by combinations of them that give the same likelihood.
+
+Effects of one variance may be rotated, and any column may lose a multiple of the flat ones. In
+twice the precision of doubles, a combination keeps every digit of what is left after cancellation:
+the spread of timestamps, say, or the difference between two of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pymc_exactbox.model import FLAT, Matrix, MixedModel
+from pymc_exactbox.reduction.accurate import MOST_COLUMNS, accurate_product, is_affordable
+from pymc_exactbox.reduction.eigenbasis import connected_parts, graded_svd
+from pymc_exactbox.reduction.rounding import rank_tolerance
+
+_FEW_COLUMNS = 100
+# The squared sine of an angle between columns at which the work is worth it, for few and for many.
+_CHEAP_LIMIT, _COSTLY_LIMIT = 1e-7, 1e-14
+_SCREENED_ROWS = 2000
+_SPREAD_OF_LENGTHS = 1e4
+# Less of a column than this is left only if it cancelled exactly.
+_NOTHING = 1e-28
+_RESPONSE = -3
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """New columns for `blocks`: ``[flat, own] @ matrix``, or the old ones if that is None.
+
+    `sources` are the arrays that it was made from.
+    """
+
+    blocks: tuple[int, ...]
+    sources: tuple[Matrix, ...]
+    matrix: np.ndarray | None = None
+    designs: tuple[np.ndarray, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """A model with better columns, and the change for each scale that leads to it."""
+
+    model: MixedModel
+    changes: dict[int, Change]
+
+    def restore(self, effects: list[np.ndarray]) -> list[np.ndarray]:
+        """From draws of this model's effects, a (draws, size) array a block, to the original's."""
+        flat, restored, shift = self.changes[FLAT].blocks, list(effects), 0.0
+        n_flat = sum(effects[i].shape[1] for i in flat)
+
+        def put(blocks: tuple[int, ...], values: np.ndarray) -> None:
+            ends = np.cumsum([effects[i].shape[1] for i in blocks])[:-1]
+            for i, part in zip(blocks, np.split(values, ends, axis=1), strict=True):
+                restored[i] = part
+
+        for scale, change in self.changes.items():
+            if change.matrix is None:
+                continue
+            if scale == _RESPONSE:
+                shift = shift - change.matrix[:n_flat, 0]
+                continue
+            values = np.hstack([effects[i] for i in change.blocks]) @ change.matrix.T
+            if scale != FLAT:
+                shift = shift + values[:, :n_flat]
+            put(change.blocks, values if scale == FLAT else values[:, n_flat:])
+        if flat and np.ndim(shift):
+            put(flat, np.hstack([restored[i] for i in flat]) + shift)
+        return restored
+
+
+def condition(model: MixedModel, restricted: bool, previous: Conditioned | None) -> Conditioned:
+    """Unless `restricted`, the likelihood to keep is that maximised over the flat coefficients."""
+    blocks: dict[int, list[int]] = {FLAT: [], _RESPONSE: []}
+    for i, block in enumerate(model.effects):
+        if _is_dense(block.design, block.scale):
+            blocks.setdefault(block.scale, []).append(i)
+    if not _is_affordable([model.effects[i].design for i in blocks[FLAT]]):
+        blocks[FLAT] = []
+    flat = [model.effects[i].design for i in blocks[FLAT]]
+    changes, effects, response = {}, list(model.effects), model.response
+    for scale, own in blocks.items():
+        designs = [response] if scale == _RESPONSE else [model.effects[i].design for i in own]
+        beside = [] if scale == FLAT else flat
+        sources = (model.noise_weight, *beside, *designs)
+        change = previous.changes.get(scale) if previous else None
+        if change is None or list(map(id, change.sources)) != list(map(id, sources)):
+            shears = restricted or scale == _RESPONSE
+            matrix, new = _combine(beside, designs, scale, shears, model.noise_weight)
+            change = Change(tuple(own), sources, matrix, new)
+        changes[scale] = change
+        if scale == _RESPONSE and change.designs:
+            response = change.designs[0][:, 0]
+        for i, design in zip(own, change.designs, strict=False):
+            effects[i] = replace(effects[i], design=design)
+    if any(change.designs for change in changes.values()):
+        model = replace(model, response=response, effects=tuple(effects))
+    return Conditioned(model, changes)
+
+
+def _is_dense(design: Matrix, scale: int) -> bool:
+    """Whether mixing the columns would lose no structure that the reduction uses."""
+    if not 0 < design.shape[1] <= MOST_COLUMNS:
+        return False
+    if design.shape[1] == 1 or scale == FLAT:
+        return True
+    if isinstance(design, np.ndarray) and design[0].all():
+        return True
+    return connected_parts(sparse.csr_array(design))[0] == 1
+
+
+def _is_affordable(designs: list[Matrix]) -> bool:
+    return not designs or is_affordable(designs[0].shape[0], sum(map(_width, designs)))
+
+
+def _width(design: Matrix) -> int:
+    return 1 if design.ndim == 1 else design.shape[1]
+
+
+def _joined(designs: list[Matrix], rows: slice = slice(None)) -> np.ndarray:
+    parts = [design[rows] for design in designs]
+    return np.column_stack([p if isinstance(p, np.ndarray) else p.toarray() for p in parts])
+
+
+def _combine(
+    flat: list[Matrix], own: list[Matrix], scale: int, shears: bool, noise_weight: np.ndarray
+) -> tuple[np.ndarray | None, tuple[np.ndarray, ...]]:
+    """The matrix of a `Change` and its designs, if one is needed."""
+    used = flat if shears and _is_affordable(flat + own) else []
+    p, m = sum(map(_width, used)), sum(map(_width, own))
+    step = max(1, len(noise_weight) // (_SCREENED_ROWS + 4 * (p + m)))
+    if p + m < 2 or not _is_affordable(own):
+        return None, ()
+    # Columns that are nearly dependent are so in any rows.
+    for rows in [slice(None, None, step)] * (step > 1) + [slice(None)]:
+        columns = _joined(used + own, rows)
+        weighted = columns * noise_weight[rows, None] ** -0.5
+        if not _is_ill_conditioned(weighted):
+            return None, ()
+
+    triangle = np.linalg.qr(weighted, mode="r")
+    n_flat = m if scale == FLAT else p
+    pivots, lengths = np.abs(triangle.diagonal()[:n_flat]), np.linalg.norm(triangle, axis=0)
+    if len(pivots) < n_flat or (pivots <= rank_tolerance(len(columns)) * lengths[:n_flat]).any():
+        return None, ()  # the flat coefficients are not identified
+    if scale == FLAT:
+        # A unit triangle has determinant one, and so keeps the flat density.
+        unit = triangle / triangle.diagonal()[:, None]
+        matrix = linalg.solve_triangular(unit, np.eye(m), unit_diagonal=True)
+    else:
+        rest = np.vstack([triangle[p:, p:], np.zeros((max(p + m - len(triangle), 0), m))])
+        rotation = graded_svd(rest)[2] if m > 1 and rest.any() else np.eye(m)
+        fit = np.linalg.solve(triangle[:p, :p], triangle[:p, p:])
+        matrix = np.vstack([-fit @ rotation, rotation])
+    combined = accurate_product(columns, matrix)
+    if scale not in (FLAT, _RESPONSE) and p:
+        # The fit was rounded, and what that left of the flat columns can outweigh the rest.
+        basis = linalg.solve_triangular(triangle[:p, :p], weighted[:, :p].T, trans="T")
+        refit = np.linalg.solve(
+            triangle[:p, :p], basis @ (combined * noise_weight[:, None] ** -0.5)
+        )
+        again = np.vstack([-refit, np.eye(m)])
+        combined = accurate_product(np.hstack([columns[:, :p], combined]), again)
+        cancelled = np.linalg.norm(columns, axis=0) @ np.abs(matrix)
+        combined[:, np.linalg.norm(combined, axis=0) <= _NOTHING * cancelled] = 0.0
+        matrix[:p] -= refit
+    unused = np.zeros((sum(map(_width, flat)) - p, m))
+    ends = np.cumsum(list(map(_width, own)))[:-1]
+    return np.vstack([unused, matrix]), tuple(x.copy() for x in np.split(combined, ends, axis=1))
+
+
+def _is_ill_conditioned(columns: np.ndarray) -> bool:
+    gram = columns.T @ columns
+    lengths = np.sqrt(gram.diagonal())
+    gram, lengths = gram[np.ix_(lengths > 0, lengths > 0)], lengths[lengths > 0]
+    surplus = len(lengths) - len(columns)
+    if len(lengths) < 2:
+        return False
+    # With more columns than rows, a long pair can hide its dependence behind short ones.
+    if surplus > 0 and lengths.max() > _SPREAD_OF_LENGTHS * lengths.min():
+        return True
+    least = np.linalg.eigvalsh(gram / lengths / lengths[:, None])[max(surplus, 0)]
+    return least < (_CHEAP_LIMIT if len(lengths) <= _FEW_COLUMNS else _COSTLY_LIMIT * len(lengths))
