@@ -125,7 +125,7 @@ def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch, request):
         overloads = kernel.overloads
 
         def __call__(self, *arguments):
-            calls.append(len(arguments[2]))
+            calls.append(len(arguments[1]))
             if len(calls) == 3:
                 _thread.interrupt_main()
             kernel(*arguments)

@@ -73,7 +73,10 @@ def _by_kernels(
         fixed = np.arange(len(point)) >= MAX_SCALES
         form = reduction.form.given(fixed, point)
         held = sum(float(priors[k](point[k])) for k in np.flatnonzero(fixed))
-        target, point = RowTarget.build(form, priors[:MAX_SCALES], point[~fixed]), point[~fixed]
+        point = point[~fixed]
+        # A point needs no rank decisions.
+        undecided = np.ones((1, form.n_columns), dtype=bool)
+        target = RowTarget.build(form, priors[:MAX_SCALES], point, rank_decisions=undecided)
     (value,), (allowance,) = target.centred(point).evaluate(point[None])
     return value + held, allowance
 

@@ -17,7 +17,6 @@ from pymc_exactbox.bounds.kernels.layout import (
     START,
     STOP,
     Packed,
-    scratch_for,
 )
 from pymc_exactbox.bounds.kernels.packing import as_set, pack, regress_without
 from pymc_exactbox.bounds.partition import Partition
@@ -118,9 +117,7 @@ class RowTarget:
         def run(rows: slice) -> np.ndarray:
             corners = [np.array(corner[rows], order="C") for corner in (lo, hi)]
             results = np.empty((len(corners[0]) + 1, SLOPE + lo.shape[1]))
-            compile_once(batch.bound_boxes)(
-                self.packed, scratch_for(self.packed), *corners, results
-            )
+            compile_once(batch.bound_boxes)(self.packed, *corners, results)
             return results[:-1]
 
         return in_threads(run, len(lo), self.work)
@@ -142,15 +139,13 @@ class RowTarget:
         return lower, upper
 
     def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        results, d = self._at(points, 2), len(self.priors)
-        return results[:, 0], results[:, 2 : 2 + d], results[:, 2 + d :].reshape(-1, d, d)
+        values, _, gradients, hessians, _ = self._second_order(points)
+        return values, gradients, hessians
 
     def curvature(self, point: np.ndarray) -> Curvature:
-        d, work = len(point), scratch_for(self.packed)
-        (row,) = results = np.empty((1, 2 + d + d * d))
-        compile_once(batch.evaluate_points)(self.packed, work, np.array([point]), 2, results)
-        T, hessian = work.T - 2 * np.diag(self.packed.line_slope), row[2 + d :].reshape(d, d)
-        return Curvature(row[0], row[1], row[2 : 2 + d], hessian, T, self.packed.eta)
+        value, allowance, gradient, hessian, T = (x[0] for x in self._second_order(point[None]))
+        T = T - 2 * np.diag(self.packed.line_slope)
+        return Curvature(value, allowance, gradient, hessian, T, self.packed.eta)
 
     def null_space(self, axes: np.ndarray) -> tuple[float, bool]:
         """Of the contrasts whose variance comes from these axes alone: how many there are, and
@@ -172,14 +167,18 @@ class RowTarget:
         independent = self.packed.independent[left_out, : self.packed.n_determinant]
         return self.form.count[kept].sum() - np.count_nonzero(independent), kept
 
+    def _second_order(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        results, d = self._at(points, 2), len(self.priors)
+        matrices = results[:, 2 + d :].reshape(len(points), 2, d, d)
+        return results[:, 0], results[:, 1], results[:, 2 : 2 + d], matrices[:, 0], matrices[:, 1]
+
     def _at(self, points: np.ndarray, order: int) -> np.ndarray:
         d = len(self.priors)
 
         def run(rows: slice) -> np.ndarray:
             some = np.array(points[rows], dtype=float, order="C")
-            results = np.empty((len(some), 2 + (d + d * d if order else 0)))
-            work = scratch_for(self.packed)
-            compile_once(batch.evaluate_points)(self.packed, work, some, order, results)
+            results = np.empty((len(some), 2 + (d + 2 * d * d if order else 0)))
+            compile_once(batch.evaluate_points)(self.packed, some, order, results)
             return results
 
         results = in_threads(run, len(points), self.work)

@@ -107,8 +107,12 @@ def _is_dense(design: Matrix, scale: int) -> bool:
         return False
     if design.shape[1] == 1 or scale == FLAT:
         return True
-    if isinstance(design, np.ndarray) and design[0].all():
-        return True
+    is_array = isinstance(design, np.ndarray)
+    widest = (
+        np.count_nonzero(design, axis=1) if is_array else np.diff(design.tocsr().indptr)
+    ).max()
+    if widest in (0, 1, design.shape[1]):
+        return widest > 1
     return connected_parts(sparse.csr_array(design))[0] == 1
 
 

@@ -43,6 +43,19 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `inner`, but compiled as part of its caller.
+
+    Each level of calls optimises all that is below it again, so thin levels are left out.
+    """
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, and that makes arrays."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
 @functools.cache
 def _digest(source: Path) -> str:
     """Of a file, and of every file of this package that it imports, directly or not."""

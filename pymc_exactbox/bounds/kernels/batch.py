@@ -19,7 +19,7 @@ from pymc_exactbox.bounds.kernels.layout import (
     THIRD_ORDER,
     TOP,
     Packed,
-    Scratch,
+    new_scratch,
 )
 from pymc_exactbox.bounds.kernels.regression import evaluate, regress, weigh
 from pymc_exactbox.bounds.kernels.rounding import line_error, weigh_errors
@@ -27,6 +27,7 @@ from pymc_exactbox.bounds.kernels.splitting import loosest_axis, outward_axis
 from pymc_exactbox.bounds.kernels.third_order import third_order_bound
 from pymc_exactbox.bounds.kernels.wide import wide_bound
 from pymc_exactbox.runtime.jit import kernel
+from pymc_exactbox.runtime.references import by_reference, keep
 
 # The wide rules cost two more evaluations, and cannot win while the expansion is this tight.
 _TIGHT_GAP = 3.0
@@ -34,10 +35,10 @@ _WIDE_RULES = (float(CORNERS), 6.0, 14.0, 30.0, MILD_CORNERS)
 
 
 @kernel
-def bound_boxes(
-    packed: Packed, work: Scratch, lo: np.ndarray, hi: np.ndarray, results: np.ndarray
-) -> None:
+def bound_boxes(arrays: Packed, lo: np.ndarray, hi: np.ndarray, results: np.ndarray) -> None:
     """Give each box the best of its bounds. `results` has one spare row at the end."""
+    scratch = new_scratch(by_reference(arrays))
+    packed, work = by_reference(arrays), by_reference(scratch)
     trial = results[len(lo)]
     for box in range(len(lo)):
         out = results[box]
@@ -60,13 +61,14 @@ def bound_boxes(
         if axis < 0 or out[RULE] > CORNERS:
             axis = outward_axis(packed.centre, lo[box], hi[box], out[SLOPE:])
         out[SPLIT_AXIS] = axis
+    keep(scratch)
 
 
 @kernel
-def evaluate_points(
-    packed: Packed, work: Scratch, points: np.ndarray, order: int, results: np.ndarray
-) -> None:
-    """Write log f and its allowance, then for `order` 2 its gradient and Hessian."""
+def evaluate_points(arrays: Packed, points: np.ndarray, order: int, results: np.ndarray) -> None:
+    """Write log f and its allowance, then for `order` 2 its gradient, its Hessian and T."""
+    scratch = new_scratch(by_reference(arrays))
+    packed, work = by_reference(arrays), by_reference(scratch)
     d = points.shape[1]
     for i in range(len(points)):
         out = results[i]
@@ -88,17 +90,21 @@ def evaluate_points(
                 out[2 + k] = u.slope + alpha
                 for m in range(d):
                     out[2 + d + k * d + m] = 0.5 * work.T[k, m] - work.R[k, m]
+                    out[2 + d + (d + k) * d + m] = work.T[k, m]
                 out[2 + d + k * d + k] += u.least_bend + alpha
+    keep(scratch)
 
 
 @kernel
 def regress_without(
-    packed: Packed, work: Scratch, left_out: int, is_weighted: bool, rank_tolerance: float
+    arrays: Packed, left_out: int, is_weighted: bool, rank_tolerance: float
 ) -> tuple[float, float, float]:
     """Q, its allowance and xi, on the rows that do not depend on a set of variances.
 
-    If `is_weighted`, the other variances are 1. `work` must be new.
+    If `is_weighted`, the other variances are 1.
     """
+    scratch = new_scratch(by_reference(arrays))
+    packed, work = by_reference(arrays), by_reference(scratch)
     for k in range(len(work.v)):
         work.v[k] = 1.0
     weigh(packed, work, left_out)
@@ -108,4 +114,5 @@ def regress_without(
         for i in range(len(work.weight)):
             work.weight[i] = 0.0 if packed.depends_on[i] & left_out else 1.0
     result = regress(packed, work, left_out, rank_tolerance)
+    keep(scratch)
     return result.Q, result.Q_error, result.xi

@@ -4,10 +4,10 @@ from numba import uintp
 
 from pymc_exactbox.bounds.kernels.layout import FIRST, OFFSET, START, STOP, Packed, Scratch
 from pymc_exactbox.bounds.kernels.vectors import dot
-from pymc_exactbox.runtime.jit import inner
+from pymc_exactbox.runtime.jit import inlined, inner
 
 
-@inner
+@inlined
 def differentiate(packed: Packed, work: Scratch) -> None:
     """Fill g, q, T and R, from the orthonormal basis U and the residual r that `evaluate` left."""
     _basis_terms(packed, work)
@@ -18,9 +18,9 @@ def differentiate(packed: Packed, work: Scratch) -> None:
 def _basis_terms(packed: Packed, work: Scratch) -> None:
     """T_km = tr(U' Omega_k U U' Omega_m U), R_km = -r' Omega_k U U' Omega_m r, and leverages."""
     columns, basis, scaled, overlap = packed.columns, work.basis, work.scaled, work.overlap
-    last, d = len(columns) - 1, len(work.x)
-    for i in range(len(work.leverage)):
-        work.leverage[i] = 0.0
+    omega, leverage, last, d = work.omega, work.leverage, len(columns) - 1, len(work.x)
+    for i in range(len(leverage)):
+        leverage[i] = 0.0
     for k in range(d):
         for m in range(d):
             work.T[k, m] = work.R[k, m] = 0.0
@@ -32,7 +32,7 @@ def _basis_terms(packed: Packed, work: Scratch) -> None:
         for k in range(d):
             for i in range(height):
                 entry = basis[uintp(offset + i)]
-                scaled[uintp(k * height + i)] = work.omega[k, uintp(start + i)] * entry
+                scaled[uintp(k * height + i)] = omega[k, uintp(start + i)] * entry
         for i in range(columns[j, FIRST], min(j + 1, last)):
             skipped, rows = columns[i, START] - start, columns[i, STOP] - columns[i, START]
             total = work.R if j == last else work.T
@@ -43,7 +43,7 @@ def _basis_terms(packed: Packed, work: Scratch) -> None:
                     total[k, m] += times * overlap[k] * overlap[m]
         if j < last:
             for i in range(height):
-                work.leverage[uintp(start + i)] += basis[uintp(offset + i)] ** 2
+                leverage[uintp(start + i)] += basis[uintp(offset + i)] ** 2
 
 
 @inner

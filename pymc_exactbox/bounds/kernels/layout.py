@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_exactbox.runtime.jit import allocating
+
 # Kernels evaluate the likelihood no further than this from the centre, in log variance.
 REACH = 200.0
 
@@ -101,17 +103,35 @@ class Scratch(NamedTuple):
     D: np.ndarray
 
 
-def scratch_for(packed: Packed) -> Scratch:
+@allocating
+def new_scratch(packed: Packed) -> Scratch:
     n, d, m = len(packed.counts), len(packed.centre), len(packed.columns)
-    inverse_size = packed.columns[-1, INVERSE] + m - packed.columns[-1, FIRST]
-    shapes = dict.fromkeys(Scratch._fields, d) | {
-        "v": d + 1,
-        "omega": (d, n),
-        "scaled": d * n,
-        "basis": len(packed.entries),
-        "inverse": inverse_size,
-    }
-    shapes |= dict.fromkeys(["weight", "leak", "leverage"], n)
-    shapes |= dict.fromkeys(["noise_variance", "noise_weight"], len(packed.column_errors))
-    shapes |= dict.fromkeys(["length", "column_error"], m) | dict.fromkeys("TR", (d, d))
-    return Scratch._make(map(np.zeros, shapes.values()))  # type: ignore[arg-type]
+    n_noises, last = len(packed.column_errors), packed.columns[m - 1]
+    return Scratch(
+        x=np.zeros(d),
+        v=np.zeros(d + 1),
+        weight=np.zeros(n),
+        omega=np.zeros((d, n)),
+        noise_variance=np.zeros(n_noises),
+        noise_weight=np.zeros(n_noises),
+        leak=np.zeros(n),
+        basis=np.zeros(len(packed.entries)),
+        inverse=np.zeros(last[INVERSE] + m - last[FIRST]),
+        length=np.zeros(m),
+        column_error=np.zeros(m),
+        g=np.zeros(d),
+        q=np.zeros(d),
+        T=np.zeros((d, d)),
+        R=np.zeros((d, d)),
+        leverage=np.zeros(n),
+        scaled=np.zeros(d * n),
+        overlap=np.zeros(d),
+        s=np.zeros(d),
+        p=np.zeros(d),
+        mean_delta=np.zeros(d),
+        mean_delta_squared=np.zeros(d),
+        u_gap=np.zeros(d),
+        squared_ranges=np.zeros(d),
+        place=np.zeros(d),
+        D=np.zeros(d),
+    )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_exactbox.bounds.kernels import batch
-from pymc_exactbox.bounds.kernels.layout import Packed, scratch_for
+from pymc_exactbox.bounds.kernels.layout import Packed
 from pymc_exactbox.model import LOG_2PI, Curve, LogPrior
 from pymc_exactbox.reduction import RowForm
 from pymc_exactbox.runtime.running import compile_once
@@ -86,7 +86,7 @@ def regress_without(
     packed: Packed, left_out: int, is_weighted: bool = False, rank_tolerance: float = 0.0
 ) -> tuple[float, float, float]:
     run = compile_once(batch.regress_without)
-    return run(packed, scratch_for(packed), left_out, is_weighted, rank_tolerance)
+    return run(packed, left_out, is_weighted, rank_tolerance)
 
 
 def _column_table(form: RowForm) -> np.ndarray:

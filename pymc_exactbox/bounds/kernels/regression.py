@@ -13,7 +13,7 @@ from pymc_exactbox.bounds.kernels.rounding import (
     weigh_errors,
 )
 from pymc_exactbox.bounds.kernels.vectors import compensated_add, dot, subtract
-from pymc_exactbox.runtime.jit import exp, inner, log, sqrt
+from pymc_exactbox.runtime.jit import exp, inlined, inner, log, sqrt
 
 
 class Evaluation(NamedTuple):
@@ -53,8 +53,9 @@ def weigh(packed: Packed, work: Scratch, left_out: int) -> None:
     for k in range(d):
         for i in range(len(weight)):
             omega[k, i] *= weight[i]
+    depends_on = packed.depends_on
     for i in range(len(weight)):
-        weight[i] = 0.0 if packed.depends_on[i] & left_out else sqrt(weight[i])
+        weight[i] = 0.0 if depends_on[i] & left_out else sqrt(weight[i])
 
 
 @inner
@@ -66,15 +67,16 @@ def orthogonalise(
     With a positive `rank_tolerance`, it strikes dependent columns from `packed.independent`.
     """
     columns, basis, inverse, last = packed.columns, work.basis, work.inverse, len(work.length) - 1
+    entries, weight, length, error = packed.entries, work.weight, work.length, work.column_error
     log_determinant = size = kappa = squared_kappa = theta = residual = cancelled = moved = 0.0
     for j in range(last + 1):
         start, first, offset = columns[j, START], columns[j, FIRST], columns[j, OFFSET]
         height, own, width = columns[j, STOP] - start, columns[j, INVERSE], j - first + 1
         for i in range(height):
             at = uintp(offset + i)
-            basis[at] = packed.entries[at] * work.weight[uintp(start + i)]
-        work.length[j] = sqrt(dot(basis, offset, basis, offset, height))
-        work.column_error[j] += packed.zeta * work.length[j]
+            basis[at] = entries[at] * weight[uintp(start + i)]
+        length[j] = sqrt(dot(basis, offset, basis, offset, height))
+        error[j] += packed.zeta * length[j]
         for i in range(width):
             inverse[uintp(own + i)] = 1.0 if i == width - 1 else 0.0
         for i in range(first, j):
@@ -88,8 +90,8 @@ def orthogonalise(
         # The residual is a combination of the columns, so their lengths and errors add up in it.
         cancelled = moved = 0.0
         for i in range(width):
-            cancelled += abs(inverse[uintp(own + i)]) * work.length[uintp(first + i)]
-            moved += abs(inverse[uintp(own + i)]) * work.column_error[uintp(first + i)]
+            cancelled += abs(inverse[uintp(own + i)]) * length[uintp(first + i)]
+            moved += abs(inverse[uintp(own + i)]) * error[uintp(first + i)]
         if j == last:
             break
         if rank_tolerance > 0 and residual <= rank_tolerance * cancelled:
@@ -144,7 +146,7 @@ def regress(packed: Packed, work: Scratch, left_out: int, rank_tolerance: float)
     )
 
 
-@inner
+@inlined
 def evaluate(packed: Packed, work: Scratch, left_out: int) -> Evaluation:
     """`regress` at `work.x`, without the rows that depend on the set `left_out`."""
     for k in range(len(work.x)):

@@ -94,7 +94,8 @@ def reduction_allowances(
     nu = 0.0
     for f in range(len(work.noise_weight)):
         for k in range(len(work.v)):
-            nu += packed.noises[UNSEEN, f, k] * work.v[k] * work.noise_weight[f] ** 2
+            if not left_out & (1 << k):
+                nu += packed.noises[UNSEEN, f, k] * work.v[k] * work.noise_weight[f] ** 2
     trace_error = 4.0 * theta + packed.zeta * n + nu
     square_error = packed.zeta * Q + nu * whole_Q
 

@@ -22,7 +22,7 @@ from pymc_exactbox.bounds.kernels.layout import (
 from pymc_exactbox.bounds.kernels.regression import evaluate
 from pymc_exactbox.bounds.kernels.rounding import line_error
 from pymc_exactbox.bounds.kernels.tilted import delta_moments, h_moments, side_integral
-from pymc_exactbox.runtime.jit import exp, expm1, inner, log, sqrt
+from pymc_exactbox.runtime.jit import exp, expm1, inlined, inner, log, sqrt
 
 MAX_RHO = 0.9
 
@@ -99,7 +99,7 @@ def third_order_bound(
 # The likelihood
 
 
-@inner
+@inlined
 def _place_anchor(packed: Packed, work: Scratch, lo: np.ndarray, hi: np.ndarray) -> bool:
     """Put c at the box's middle in v, and find s, the largest |delta|. False if out of reach."""
     for k in range(len(lo)):
@@ -113,7 +113,7 @@ def _place_anchor(packed: Packed, work: Scratch, lo: np.ndarray, hi: np.ndarray)
     return True
 
 
-@inner
+@inlined
 def _norm_bound(work: Scratch, T_error: float) -> float:
     """rho, the least of tau + sum(max(s_k - tau, 0) p_k). It is at tau = 0 or at some s_k."""
     d, s, p = len(work.s), work.s, work.p
@@ -139,7 +139,7 @@ def quadratic_forms(T: float, R: float, rho: float) -> tuple[float, float]:
 # Planes
 
 
-@inner
+@inlined
 def _axis_plane(
     packed: Packed, work: Scratch, k: int, lo: float, hi: float, line_error: float
 ) -> AxisPlane:
@@ -206,7 +206,7 @@ def _unbounded_axis(
     return AxisPlane(height, line.slope, own, _linear_term(alpha, delta_lo, delta_hi, 0.0), 0.0)
 
 
-@inner
+@inlined
 def _quadratic_remainder(work: Scratch, rho: float) -> Remainder:
     """delta' B delta below and delta' A delta above, entry by entry."""
     total = Remainder(0.0, 0.0, 0.0, 0.0, 0.0)

@@ -22,7 +22,7 @@ from pymc_exactbox.bounds.kernels.layout import (
 from pymc_exactbox.bounds.kernels.regression import evaluate
 from pymc_exactbox.bounds.kernels.rounding import UNTRUSTED
 from pymc_exactbox.bounds.kernels.tilted import side_integral
-from pymc_exactbox.runtime.jit import inner, log, log1p
+from pymc_exactbox.runtime.jit import inlined, inner, log, log1p
 
 # How far below the box's other corners a variance stands in for zero.
 FLOOR_DEPTH = 20.0
@@ -71,7 +71,7 @@ def _ends(lo: float, hi: float, centre: float) -> tuple[float, float]:
     return (lo, hi) if lo >= centre else (hi, lo)
 
 
-@inner
+@inlined
 def _least_Q(packed: Packed, work: Scratch, hi: np.ndarray, left_out: int) -> float:
     """Fact 1: Q(hi), without the rows that depend on `left_out` or on an infinite variance."""
     for k in range(len(hi)):
@@ -86,7 +86,7 @@ def _least_Q(packed: Packed, work: Scratch, hi: np.ndarray, left_out: int) -> fl
 # Corners
 
 
-@inner
+@inlined
 def _corner_plane(
     packed: Packed,
     work: Scratch,
@@ -126,7 +126,7 @@ def _corner_plane(
 # Cones
 
 
-@inner
+@inlined
 def _cone_plane(
     packed: Packed,
     work: Scratch,
@@ -137,7 +137,7 @@ def _cone_plane(
     slopes: np.ndarray,
 ) -> float:
     """A plane above -(G + Q - Q(hi))/2 on every cone. Returns its value at the near corner."""
-    c, M, orderings, highest = work.x, 0, 1, -inf
+    c, M, orderings, highest = work.x, np.int64(0), 1, -inf
     for k in range(len(lo)):
         near, far = _ends(lo[k], hi[k], packed.centre[k])
         slopes[k] = copysign(inf, near - far) if packed.active[k] else 0.0
@@ -172,12 +172,12 @@ def _cone_plane(
     return highest
 
 
-@inner
+@inlined
 def _order_cone(
     packed: Packed, work: Scratch, hi: np.ndarray, vanishing: int, M: int, ordering: int
 ) -> None:
     """Give each vanishing axis its place and its D, in the ordering with this number."""
-    everything, later = (2 << len(hi)) - 1, vanishing
+    everything, later = (2 << len(hi)) - 1, np.int64(vanishing)
     for k in range(len(hi)):
         work.place[k] = work.D[k] = 0.0
     for place in range(M):
