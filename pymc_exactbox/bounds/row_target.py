@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,7 +101,7 @@ class RowTarget:
         """
         return self.packed.independent
 
-    @property
+    @cached_property
     def work(self) -> int:
         """Roughly the number of multiplications in one evaluation."""
         table = self.packed.columns

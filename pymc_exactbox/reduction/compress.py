@@ -294,6 +294,8 @@ def _follows_last_digits(
     lost: np.ndarray, rest: np.ndarray, negligible: np.ndarray, freedom: float
 ) -> bool:
     """Whether what was taken for rounding explains the response far better than chance would."""
+    if not lost.any():
+        return False
     lost, response = lost[len(lost) - len(rest) :], rest[:, -1]
     lengths = np.linalg.norm(lost, axis=0)
     is_visible = lengths > _LAST_DIGIT * negligible
