@@ -2,59 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
-import numpy as np
-import pymc as pm
-
 from pymc_exactbox._certificate import Certifiable, Certificate
-from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior
-from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox._posterior import Posterior
+from pymc_exactbox.bounds.posterior import posterior_target
 from pymc_exactbox.certificate.enclose import (
     DEFAULT_MAX_BOXES,
     DEFAULT_RTOL,
     check_settings,
     enclose,
 )
-from pymc_exactbox.certificate.record import LINE_SCALES, Origin, data_digest
+from pymc_exactbox.certificate.record import LINE_SCALES, Origin
 from pymc_exactbox.lines.line_form import LineForm, row_form
-from pymc_exactbox.model import KNOWN
-from pymc_exactbox.recognition import Reading, read_model
-from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.recognition.graph.watch import density_containers
-from pymc_exactbox.reduction import Reduction
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """A user's model, read, reduced and checked."""
-
-    reading: Reading
-    reduction: Reduction
-    target: RowTarget
-
-    @classmethod
-    def of(cls, model: ModelLike, precise: bool = False) -> Posterior:
-        reading = read_model(model)
-        values = np.concatenate([np.ravel(data) for data in reading.observed.values()])
-        if len(values) > 1 and np.ptp(values) == 0 and (reading.mixed.noise_scale != KNOWN).all():
-            raise ValueError(
-                f"The response {', '.join(reading.observed)} is constant (every value is "
-                f"{values[0]:g}), so it says nothing about any variance."
-            )
-        return cls(reading, *reduce_posterior(reading.mixed, precise))
-
-    def origin(self) -> Origin:
-        arrays = _data(self.reading.model) | self.reading.observed
-        digests = {name: data_digest(values) for name, values in arrays.items()}
-        return Origin(self.reading.notes, digests, self.reading.watch)
-
-
-def _data(model: pm.Model) -> dict[str, np.ndarray]:
-    """The dense `pm.Data` that the density depends on. Those used only to predict may change."""
-    used = [data for data in density_containers(model) if data in model.data_vars]
-    values = {data.name: data.get_value(borrow=True) for data in used}
-    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
 def certify(

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,16 @@ def data_digest(values: ArrayLike) -> str:
     return hashlib.sha256((np.asarray(values, dtype="<f8") + 0.0).tobytes()).hexdigest()
 
 
+@dataclass(frozen=True, eq=False)
+class Live:
+    """The model's `Posterior`, which holds its graph and data. A pickle leaves it behind."""
+
+    posterior: Any = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Live, ()
+
+
 @dataclass(frozen=True)
 class Origin:
     """What a certificate knows of the model it came from.
@@ -36,6 +47,7 @@ class Origin:
     notes: tuple[str, ...] = ()
     digests: Mapping[str, str] = field(default_factory=dict)
     watch: Callable[[], Sequence[str]] = tuple
+    live: Live = field(default=Live(), compare=False)
 
     def stale_note(self) -> str:
         changed = ", ".join(self.watch())

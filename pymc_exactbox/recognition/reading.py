@@ -83,11 +83,6 @@ def read_model(model: frontends.ModelLike = None) -> Reading:
         if any(np.size(data) == 0 for data in find_observations(model).values()):
             raise ValueError(f"the data are empty: {quoted(model.observed_RVs)} has no rows")
         raise UnsupportedModelError(Obstacle(NO_OBSERVATIONS).sentence)
-    if not block.snapshot.mixed.scales:
-        raise UnsupportedModelError(
-            f"There is no unknown variance to certify: the posterior of {quoted(model.free_RVs)} "
-            "is Gaussian. pm.sample(step=xb.BoxGibbs()) draws from it exactly."
-        )
     check_against_logp(block, {})
     for caution in block.latents.cautions:
         warnings.warn(caution, UserWarning, stacklevel=3)

@@ -7,9 +7,8 @@ import time
 import numpy as np
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants
 
-from pymc_exactbox._certify import Posterior
 from pymc_exactbox._compat import Seed, Trace, dict_to_dataset, make_trace
-from pymc_exactbox.certificate.draws import draw_log_variances, envelope
+from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.limits import require_output_memory
@@ -17,10 +16,6 @@ from pymc_exactbox.runtime.progress import progress
 from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.runtime.version import VERSION
 from pymc_exactbox.sampling.arguments import generator, require_count
-
-# A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.
-_SLACK = 1.0
-_EFFECTS_AT_ONCE = 2**21
 
 
 def sample(
@@ -75,20 +70,17 @@ def sample(
     rng, began = generator(random_seed), time.perf_counter()
     with one_blas_thread(), progress(progressbar) as report:
         posterior = Posterior.of(model)
-        size = len(posterior.reduction.effect_scale) + len(posterior.target.priors)
-        require_output_memory(chains * draws, max(size, _entries_per_draw(posterior)))
-        boxes = envelope(posterior.target, _SLACK)
+        total = chains * draws
+        require_output_memory(total, max(posterior.size, _entries_per_draw(posterior)))
         values: dict[str, np.ndarray] = {}
-        log_variances, proposals = draw_log_variances(posterior.target, boxes, chains * draws, rng)
-        step = max(1, _EFFECTS_AT_ONCE // size)
-        for start in range(0, chains * draws, step):
-            batch = log_variances[start : start + step]
-            effects = draw_effects(posterior.reduction, batch, rng)
-            for name, drawn in posterior.reading.values(batch, effects).items():
+        proposals = np.empty(total, dtype=int)
+        for batch in posterior.batches(total, rng):
+            for name, drawn in batch.values.items():
                 if name not in values:
-                    values[name] = np.empty((chains * draws, *drawn.shape[1:]))
-                values[name][start : start + step] = drawn
-            report(f"Drawing: {start + len(batch):,}", (start + len(batch)) / (chains * draws))
+                    values[name] = np.empty((total, *drawn.shape[1:]))
+                values[name][batch.rows] = drawn
+            proposals[batch.rows] = batch.proposals
+            report(f"Drawing: {batch.rows.stop:,}", batch.rows.stop / total)
         return _as_trace(posterior, values, proposals, chains, time.perf_counter() - began)
 
 

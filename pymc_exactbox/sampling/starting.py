@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox._certify import Posterior
 from pymc_exactbox._compat import Seed
+from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.certificate.draws import draw_log_variances, require_usable
 from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.interval import percent_range

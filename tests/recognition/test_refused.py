@@ -109,7 +109,6 @@ REFUSED = {
     "'packed'.*correlation.*BoxGibbs": lkj,
     "'u' has a .* prior": impostor,
     "'s'.*different scales are correlated": scaled_correlation,
-    "no unknown variance.*'m'": lambda: observe(pm.Normal("m"), 1.0),
     "no Gaussian variable is observed": effects,
 }
 
