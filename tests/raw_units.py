@@ -20,6 +20,10 @@ def bits(precision):
         flint.ctx.prec = before
 
 
+def _minor(matrix, size):
+    return arb_mat([row[:size] for row in matrix.table()[:size]]).det() if size else arb(1)
+
+
 class Truth:
     """The log likelihood from a model's own arrays, by the normal equations at 1,500 bits."""
 
@@ -40,28 +44,38 @@ class Truth:
         model, m = self.model, len(self.scale)
         x, n_flat = np.append(point, 0.0), np.count_nonzero(self.scale == FLAT)
         with bits(1500):
-            H = arb_mat(m + 1, m + 1)
-            for k, gram in self.grams.items():
-                H += gram * arb(-float(x[k])).exp()
-            for j in range(m - n_flat):
-                H[j, j] += arb(-float(x[self.scale[j]])).exp()
-            table = H.table()
-
-            def minor(size):
-                return arb_mat([row[:size] for row in table[:size]]).det() if size else arb(1)
-
-            total = minor(m if self.restricted else m - n_flat).log() + H.det() / minor(m)
+            H = self._normal_matrix(point)
+            total = _minor(H, m if self.restricted else m - n_flat).log() + H.det() / _minor(H, m)
             assert total.rad() < 1e-12 * (1 + abs(total.mid()))
         logs = math.fsum([*x[model.noise_scale], *x[self.scale[: m - n_flat]]])
         logs += np.log(model.noise_weight).sum()
         logs += (len(model.response) - n_flat * self.restricted) * math.log(2 * math.pi)
         return model.log_constant - 0.5 * (float(total) + logs)
 
+    def squared_distance(self, point, effects):
+        """Of the effects, a vector for each block, from their conditional mean: a chi-squared."""
+        pairs = sorted(
+            zip(self.model.effects, effects, strict=True), key=lambda p: p[0].scale == FLAT
+        )
+        vector = [*np.concatenate([values for _, values in pairs]).tolist(), -1.0]
+        with bits(1500):
+            H, b = self._normal_matrix(point), arb_mat([vector])
+            return float((b * H * b.transpose())[0, 0] - H.det() / _minor(H, len(self.scale)))
+
+    def _normal_matrix(self, point):
+        x, m = np.append(point, 0.0), len(self.scale)
+        H = arb_mat(m + 1, m + 1)
+        for k, gram in self.grams.items():
+            H += gram * arb(-float(x[k])).exp()
+        for j in np.flatnonzero(self.scale != FLAT).tolist():
+            H[j, j] += arb(-float(x[self.scale[j]])).exp()
+        return H
+
     def log_density(self, points):
         return np.array([self.at(x) for x in points]) + oracle.log_prior(self.model, points)
 
 
-def random_model(seed, d, n=24, flat=None):
+def random_model(seed, d, n=24, flat=None, prior=oracle.random_prior):
     """`d` variances. Each column has a factor from 1e-15 to 1e15, and many have an offset too."""
     rng = np.random.default_rng(seed)
     flat = rng.random() < 0.5 if flat is None else flat
@@ -89,6 +103,6 @@ def random_model(seed, d, n=24, flat=None):
     X, units = in_raw_units(np.c_[np.ones(n), x], np.array([0, 0.4]))
     effects.append(Effects(X, FLAT, "b") if flat else Effects(10 * X / units, KNOWN, "b"))
     weight = rng.uniform(0.3, 3, n) if is_known or rng.random() < 0.3 else np.ones(n)
-    scales = [Scale(f"v{k}", oracle.random_prior(rng, size)) for k, size in enumerate(sizes)]
+    scales = [Scale(f"v{k}", prior(rng, size)) for k, size in enumerate(sizes)]
     noise = np.full(n, KNOWN if is_known else 0)
     return MixedModel(y, tuple(effects), weight, noise, tuple(scales))

@@ -31,8 +31,8 @@ class Expansion(NamedTuple):
     allowance: float
 
 
-class LineAbove(NamedTuple):
-    """A line from an axis's near end, at most `gap` above u. It already allows for rounding."""
+class Majorant(NamedTuple):
+    """A linear function from an axis's near end, at most `gap` above u, rounding included."""
 
     value: float
     slope: float
@@ -90,8 +90,8 @@ def expand(packed: Packed, k: int, middle: float, half: float, line_error: float
 
 
 @inner
-def _line_below(curve: float, near: float, far: float) -> tuple[float, float, float]:
-    """The table's rows, in order: the line's value at `near`, its slope, and its largest gap."""
+def _minorant(curve: float, near: float, far: float) -> tuple[float, float, float]:
+    """The table's rows, in order: a minorant's value at `near`, its slope, and its largest gap."""
     value, slope, _ = _curve(curve, near)
     if curve == EXPM1_SQUARED and min(near, far) < -0.5:
         least = _curve(curve, min(max(near, far), 0.0))[0]
@@ -104,8 +104,8 @@ def _line_below(curve: float, near: float, far: float) -> tuple[float, float, fl
 
 
 @inner
-def line_above(packed: Packed, k: int, near: float, far: float, line_error: float) -> LineAbove:
-    """A line above u from `near` to `far`. An exact slope is left exact, since zero matters."""
+def majorant(packed: Packed, k: int, near: float, far: float, line_error: float) -> Majorant:
+    """From `near` to `far`. An exact slope is left exact, since zero matters."""
     terms, eta = packed.terms, packed.eta
     exact, slope = packed.prior_slope[k], packed.line_slope[k]
     value, gap = (exact + slope) * near, 0.0
@@ -119,7 +119,7 @@ def line_above(packed: Packed, k: int, near: float, far: float, line_error: floa
                 terms[i, WEIGHT] * (1.0 + doubt),
             )
             z = rate * near + shift
-            height, rise, below = _line_below(curve, z, rate * far + shift)
+            height, rise, below = _minorant(curve, z, rate * far + shift)
             value -= weight * height
             slope -= weight * rate * rise
             gap += largest * below + (largest - weight) * height
@@ -132,4 +132,4 @@ def line_above(packed: Packed, k: int, near: float, far: float, line_error: floa
     if slope_size > 0.0:
         slope += math.copysign(eta * (slope_size + abs(exact)), far - near)
         gap = inf
-    return LineAbove(value + eta * size, slope, gap * (1.0 + eta) + 2.0 * eta * size)
+    return Majorant(value + eta * size, slope, gap * (1.0 + eta) + 2.0 * eta * size)

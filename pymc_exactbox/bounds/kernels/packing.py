@@ -125,7 +125,7 @@ def _decide_ranks(form: RowForm, packed: Packed) -> None:
 
 
 def _bound_line_errors(packed: Packed) -> None:
-    """A line's error is greatest where every other variance is infinite."""
+    """An own line is the residual of the regression on its own variance's rows."""
     if not packed.zeta:
         return
     for k in np.flatnonzero(packed.line_squares):

@@ -9,6 +9,7 @@ from pymc_exactbox.bounds.kernels.layout import FIRST, INVERSE, OFFSET, START, S
 from pymc_exactbox.bounds.kernels.rounding import (
     UNTRUSTED,
     kernel_allowances,
+    least_lines,
     reduction_allowances,
     weigh_errors,
 )
@@ -114,13 +115,13 @@ def orthogonalise(
 
 @inner
 def regress(packed: Packed, work: Scratch, left_out: int, rank_tolerance: float) -> Evaluation:
-    """G and Q for the weights in `work`. If it is not trusted, Q is that of the lines alone."""
+    """G and Q for the weights in `work`. If it is not trusted, Q is only a lower bound."""
     fit, counts, weight = (
         orthogonalise(packed, work, left_out, rank_tolerance),
         packed.counts,
         work.weight,
     )
-    # G = sum(c_i log t_i) + logdet(W' T^-1 W)
+    # G = sum(n_i log t_i) + the log determinant of the weighted design's cross product
     G, G_size, n, lost = fit.log_determinant, fit.log_determinant_size, 0.0, 0.0
     for i in range(len(counts)):
         term = -2.0 * counts[i] * log(weight[i])
@@ -139,8 +140,8 @@ def regress(packed: Packed, work: Scratch, left_out: int, rank_tolerance: float)
     trace_error, square_error = reduction_allowances(
         packed, work, left_out, n, Q, fit.residual, fit.theta, fit.xi
     )
-    if not packed.eta * fit.kappa + fit.theta < UNTRUSTED:
-        return Evaluation(G, lines, inf, inf, inf, fit.xi)
+    if not (packed.eta * fit.kappa + fit.theta < UNTRUSTED and trace_error < inf):
+        return Evaluation(G, least_lines(packed, work, lines), inf, inf, inf, fit.xi)
     return Evaluation(
         G, Q, G_error + trace_error, Q_error + square_error, g_error + trace_error, fit.xi
     )

@@ -113,6 +113,15 @@ def reduction_allowances(
 
 
 @inner
+def least_lines(packed: Packed, work: Scratch, lines: float) -> float:
+    """A lower bound on Q from the lines' part of it, for when the regression is not trusted."""
+    stretch = 0.0
+    for i in range(packed.columns[-1, STOP], len(packed.row_noise)):
+        stretch = max(stretch, packed.row_errors[STRETCH, i])
+    return max(sqrt(lines) - work.column_error[-1], 0.0) ** 2 * (1.0 - UNTRUSTED - stretch)
+
+
+@inner
 def line_error(packed: Packed, k: int, x: float, xi: float) -> float:
     """The relative error of axis k's own lines, at a point where the residual may move by `xi`."""
     squares = packed.line_squares[k] * exp(-x)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.axis import Expansion, LineAbove, expand, line_above
+from pymc_exactbox.bounds.kernels.axis import Expansion, Majorant, expand, majorant
 from pymc_exactbox.bounds.kernels.derivatives import differentiate
 from pymc_exactbox.bounds.kernels.layout import (
     GAP,
@@ -152,8 +152,8 @@ def _axis_plane(
         plane = _bounded_axis(u, alpha, c, lo, hi, delta_lo, delta_hi, packed.eta)
     else:
         near, far = (hi, lo) if hi < inf else (lo, hi)
-        line = line_above(packed, k, near, far, line_error)
-        plane = _unbounded_axis(line, far - near, alpha, delta_lo, delta_hi)
+        above = majorant(packed, k, near, far, line_error)
+        plane = _unbounded_axis(above, far - near, alpha, delta_lo, delta_hi)
 
     mean = mean_square = 0.0
     if packed.active[k] and plane.height < inf and side_integral(plane.slope, hi - lo) < inf:
@@ -180,7 +180,7 @@ def _bounded_axis(
     delta_hi: float,
     eta: float,
 ) -> AxisPlane:
-    """The slope is u'(m) + alpha * chord. That leaves b h^2 / 2 and alpha (delta - chord * h)."""
+    """The slope is u'(mid) + alpha * chord. Left: u'' h^2 / 2 and alpha (delta - chord * h)."""
     half, middle = 0.5 * (hi - lo), 0.5 * (lo + hi)
     # delta - chord * h is convex: highest at both ends, and lowest where its slope is zero.
     chord, lowest, highest = 0.0, delta_lo, delta_hi
@@ -198,12 +198,12 @@ def _bounded_axis(
 
 @inner
 def _unbounded_axis(
-    line: LineAbove, outwards: float, alpha: float, delta_lo: float, delta_hi: float
+    above: Majorant, outwards: float, alpha: float, delta_lo: float, delta_hi: float
 ) -> AxisPlane:
-    """The slope is that of the line above u. That leaves u's gap below it, and alpha * delta."""
-    height = inf if line.slope * outwards > 0 else line.value
-    own = Remainder(0.0, 0.0, 0.0, -line.gap, -line.gap)
-    return AxisPlane(height, line.slope, own, _linear_term(alpha, delta_lo, delta_hi, 0.0), 0.0)
+    """The slope is that of u's majorant. That leaves u's gap below it, and alpha * delta."""
+    height = inf if above.slope * outwards > 0 else above.value
+    own = Remainder(0.0, 0.0, 0.0, -above.gap, -above.gap)
+    return AxisPlane(height, above.slope, own, _linear_term(alpha, delta_lo, delta_hi, 0.0), 0.0)
 
 
 @inlined

@@ -4,7 +4,7 @@ from math import copysign, inf
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.axis import line_above
+from pymc_exactbox.bounds.kernels.axis import majorant
 from pymc_exactbox.bounds.kernels.derivatives import differentiate
 from pymc_exactbox.bounds.kernels.layout import (
     CORNERS,
@@ -20,7 +20,6 @@ from pymc_exactbox.bounds.kernels.layout import (
     Scratch,
 )
 from pymc_exactbox.bounds.kernels.regression import evaluate
-from pymc_exactbox.bounds.kernels.rounding import UNTRUSTED
 from pymc_exactbox.bounds.kernels.tilted import side_integral
 from pymc_exactbox.runtime.jit import inlined, inner, log, log1p
 
@@ -49,7 +48,7 @@ def wide_bound(
     top, size, log_volume = packed.constant + height - 0.5 * Q, abs(height) + Q, 0.0
     for k in range(len(lo)):
         near, far = _ends(lo[k], hi[k], packed.centre[k])
-        value, slope, _ = line_above(packed, k, near, far, packed.line_error[k])
+        value, slope, _ = majorant(packed, k, near, far, packed.line_error[k])
         if slopes[k] != 0.0:
             slope += slopes[k] + copysign(eta * (abs(slope) + abs(slopes[k])), far - near)
         climb = slope * (far - near) if slope * (far - near) > 0 else 0.0
@@ -78,8 +77,7 @@ def _least_Q(packed: Packed, work: Scratch, hi: np.ndarray, left_out: int) -> fl
         work.x[k] = min(max(hi[k], packed.centre[k] - REACH), packed.centre[k] + REACH)
         left_out |= 1 << k if hi[k] > packed.centre[k] + REACH else 0
     at_top = evaluate(packed, work, left_out)
-    # An evaluation that is not trusted returns the lines alone, which need no regression.
-    least = at_top.Q - (at_top.Q_error if at_top.Q_error < inf else UNTRUSTED * at_top.Q)
+    least = at_top.Q - at_top.Q_error if at_top.g_error < inf else at_top.Q
     return least if 0.0 < least < inf else 0.0
 
 
@@ -156,7 +154,7 @@ def _cone_plane(
             return inf
         differentiate(packed, work)
 
-        # G(x) >= G(c) + g . (x - c), and Q(x) - Q(hi) >= -sum(D_k h_k) / M
+        # G(x) >= G(c) + g . (x - c), and Q(x) - Q(hi) >= -sum(D_k z_k) / M
         height = -0.5 * (at_c.G - at_c.G_error)
         for k in range(len(lo)):
             if packed.active[k]:
