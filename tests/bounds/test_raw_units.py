@@ -253,3 +253,10 @@ def test_numbers_whose_squares_do_not_fit_are_named(size):
     for scale, design in ((1, size * GROUPS), (FLAT, X * [1, size, 1])):
         with pytest.raises(UnsupportedModelError, match="The design of b has numbers of size"):
             reduce_posterior(model_of(NOISE, Effects(GROUPS, 1), Effects(design, scale, "b")))
+
+
+@pytest.mark.parametrize("seed", [14, 31])
+def test_three_variances_converge_when_a_short_column_matters_far_out(seed):
+    """The tail that must be cut is far from the centre, and thin slices beside it gain nothing."""
+    target = reduce_posterior(raw_units.random_model(seed, 3))[1]
+    assert enclose_mass(target, 0.05, 10_000)[1]

@@ -38,15 +38,17 @@ def loosest_axis(
 
 @inner
 def outward_axis(centre: np.ndarray, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray) -> int:
-    """For boxes beyond an expansion's reach: a tail that does not decay, else a near one."""
+    """For boxes beyond an expansion's reach: a tail that does not decay, else the widest side.
+
+    A tail counts as a side of fixed width, and any side for a little less the further out it is.
+    """
     choice, best = 0, -inf
     for k in range(len(lo)):
-        score = min(hi[k] - lo[k], 1.0)
-        if hi[k] - lo[k] == inf:
-            upward = hi[k] == inf
-            distance = abs((lo[k] if upward else hi[k]) - centre[k])
+        score, upward = hi[k] - lo[k], hi[k] == inf
+        if score == inf:
             rises = slopes[k] > 0 if upward else slopes[k] < 0
-            score = (10.0 if rises else 0.0) + (4.0 if upward else 2.0) / (1.0 + distance)
+            score = (16.0 if upward else 8.0) * (1e9 if rises else 1.0)
+        score /= (1.0 + abs((lo[k] if upward else hi[k]) - centre[k])) ** 0.25
         if score > best:
             choice, best = k, score
     return choice
