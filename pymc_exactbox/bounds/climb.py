@@ -63,7 +63,7 @@ def natural_scales(form: RowForm) -> np.ndarray:
     prior_variance = form.variance[form.prior_rows(), :-1]
     exposure = form.count @ weights + _squared_lengths(form)[: len(prior_variance)] @ prior_variance
     total = np.sum(response**2) or np.sum(form.response**2)
-    if total > 0:
+    if total > 0 and form.n_scales:
         scales[:] = np.log(total / form.n_scales / np.where(exposure > 0, exposure, len(response)))
     return scales
 
@@ -71,6 +71,8 @@ def natural_scales(form: RowForm) -> np.ndarray:
 def find_centre(target: RowTarget) -> RowTarget:
     """The target, centred at the highest point that a few climbs reach."""
     d, guess = len(target.priors), target.centre
+    if d == 0:
+        return target
     prior_peaks = np.array(
         [prior_peak(prior, x) for prior, x in zip(target.priors, guess, strict=True)]
     )

@@ -50,7 +50,8 @@ class Partition:
             [(a, c), (c, b)] if a < c < b else [(a, b)]
             for a, c, b in zip(lo, target.centre, hi, strict=True)
         ]
-        corners = np.array(list(itertools.product(*sides)), dtype=float)
+        pairs = list(itertools.product(*sides))
+        corners = np.array(pairs, dtype=float).reshape(len(pairs), len(sides), 2)
         lo, hi = corners[:, :, 0].copy(), corners[:, :, 1].copy()
         return cls(lo, hi, target.bound(lo, hi))
 

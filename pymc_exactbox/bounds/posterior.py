@@ -28,7 +28,7 @@ _WORST_ALLOWANCE = 0.01
 
 
 def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reduction, RowTarget]:
-    """Reduce a model of one to four variances, and check the result against the model."""
+    """Reduce a model of up to four variances, and check the result against the model."""
     if len(model.scales) > MAX_SCALES:
         raise UnsupportedModelError(
             f"The model has {len(model.scales)} unknown variances "
@@ -69,7 +69,7 @@ def build_target(form: RowForm, priors: Sequence[LogPrior], restricted: bool = T
     """
     guess = natural_scales(form)
     target = RowTarget.build(form, priors, guess, restricted)
-    if not (restricted and form.n_flat):
+    if not (restricted and form.n_flat and priors):
         return target
     idle = np.array([target.rank(axis) == 0 for axis in np.eye(len(priors), dtype=bool)])
     if not (idle & target.active).any():
