@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pymc_exactbox._certify import certify
     from pymc_exactbox.certificate.interval import Interval
     from pymc_exactbox.certificate.region import Region
+    from pymc_exactbox.comparing import compare_models, loo
     from pymc_exactbox.diagnostics import (
         Audit,
         audit,
@@ -43,8 +44,10 @@ __all__ = [
     "audit",
     "certify",
     "compare",
+    "compare_models",
     "fit",
     "load",
+    "loo",
     "plot_audit",
     "plot_boxes",
     "plot_lines",
@@ -61,6 +64,7 @@ _HOMES = {
     "_certificate": ["Certificate", "load"],
     "certificate.interval": ["Interval"],
     "certificate.region": ["Region"],
+    "comparing": ["compare_models", "loo"],
     "diagnostics": ["Audit", "audit", "compare", *(name for name in __all__ if "plot_" in name)],
     "likelihood": ["Fit", "WaldTest", "anova", "fit"],
     "model": ["ImproperPosteriorError", "UnsupportedModelError"],

@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-import html
 import math
+import numbers
 import os
-import warnings
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox.certificate.interval import Interval, percent_range
+from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
-from pymc_exactbox.certificate.record import Record, data_digest
+from pymc_exactbox.certificate.printout import Printout
+from pymc_exactbox.certificate.record import Record, conversion_error, data_digest
 from pymc_exactbox.certificate.region import Region, find_region
 from pymc_exactbox.certificate.storage import read_record, write_record
+from pymc_exactbox.certificate.summary import draw_scales, summarise
 from pymc_exactbox.certificate.verify import verify
 from pymc_exactbox.lines.line_form import LineForm
+from pymc_exactbox.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from pymc_exactbox.recognition.frontends import ModelLike
 
 Certifiable: TypeAlias = "ModelLike | LineForm"
-
-# The relative error of converting between a declared value and its axis.
-_CONVERSION = 2.0**-49
 
 
 class Certificate:
@@ -87,11 +86,13 @@ class Certificate:
         Interval
         """
         record = self._checked()
+        if not (record.scales or event):
+            return Interval(1, 1)
         ends = np.tile([[-np.inf], [np.inf]], len(record.scales))
         for name, limits in event.items():
             axis = self._axis(name)
             ends[:, axis] = np.sort(record.scales[axis].coordinate.on_axis(_limits(name, limits)))
-        outward = _conversion_error(ends) * [[-1], [1]]
+        outward = conversion_error(ends) * [[-1], [1]]
 
         def bounds(measure: Measure) -> tuple[float, float]:
             inner, outer = ends - outward, ends + outward
@@ -107,33 +108,88 @@ class Certificate:
             lower, upper = max(lower, finer[0]), min(upper, finer[1])
         return Interval(lower, upper)
 
-    def quantile(self, name: str, q: float) -> Interval:
+    @overload
+    def quantile(self, name: str, q: float) -> Interval: ...
+    @overload
+    def quantile(self, name: str, q: Sequence[float] | np.ndarray) -> list[Interval]: ...
+    def quantile(
+        self, name: str, q: float | Sequence[float] | np.ndarray
+    ) -> Interval | list[Interval]:
         """The value below which a share `q` of the variable's posterior lies.
 
         Parameters
         ----------
         name : str
             One of `names`.
-        q : float
+        q : float or list of float
             From 0 to 1.
 
         Returns
         -------
-        Interval
+        Interval, or a list of them if `q` is a list
         """
-        record = self._checked()
-        axis = self._axis(name)
-        if np.ndim(q) != 0 or not 0 <= q <= 1:
-            raise ValueError(f"q must be one number from 0 to 1, not {q!r}")
-        coordinate = record.scales[axis].coordinate
-        if coordinate.direction < 0:
-            q = min(1 - q, np.nextafter(1, 0)) if q else 1
-        ends = np.array(record.measure.quantile(axis, q))
-        values = coordinate.declared(ends + _conversion_error(ends) * [-1, 1])
-        # A finite end whose value underflows or overflows must still round outwards.
-        ends, values = ends[:: coordinate.direction], values[:: coordinate.direction]
-        lower, upper = np.where(np.isfinite(ends), np.nextafter(values, [-np.inf, np.inf]), values)
-        return Interval(*np.clip([lower, upper], *coordinate.range))
+        record, axis = self._checked(), self._axis(name)
+        found = [record.quantile(axis, share) for share in _shares(q)]
+        return found if np.ndim(q) else found[0]
+
+    def summary(
+        self,
+        var_names: str | Sequence[str] | None = None,
+        *,
+        q: Sequence[float] = (0.025, 0.5, 0.975),
+        draws: int = 10_000,
+        random_seed: int | np.random.Generator | None = 0,
+    ) -> pd.DataFrame:
+        """The mean, standard deviation and quantiles of each variance parameter and coefficient.
+
+        A certificate that was loaded or unpickled has only the variance parameters.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            Any of the variables in a trace. By default the variance parameters, the coefficients
+            and the scalar Deterministics, without the effects of groups.
+        q : list of float
+            The quantiles, from 0 to 1.
+        draws : int
+            The number of independent exact draws behind the figures that are not proved.
+        random_seed : int or Generator, optional
+            Fixed by default, so that the table is the same each time.
+
+        Returns
+        -------
+        DataFrame
+            `mean`, `sd` and a column for each quantile, such as ``2.5%``. `moments_from` and
+            `quantiles_from` say "proved" or "exact draws". A proved quantile is within
+            `quantile_error` of the truth. A mean or sd of a variance parameter is inf if its tail
+            is too heavy to have one.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pymc_exactbox as xb
+        >>> with pm.Model() as model:
+        ...     sigma = pm.HalfNormal("sigma", 2)
+        ...     y = pm.Normal("y", pm.Normal("mu", 0, 5), sigma, observed=[1.2, 0.4, 2.9, 1.7, 2.2])
+        >>> xb.certify(model).summary()[["50%", "quantiles_from"]].round(1)
+               50% quantiles_from
+        sigma  1.1         proved
+        mu     1.7    exact draws
+        """
+        record, shares = self._checked(), _shares(q)
+        if not isinstance(draws, numbers.Integral) or draws < 2:
+            raise ValueError(f"draws must be a whole number of at least 2, not {draws!r}")
+        rng = np.random.default_rng(random_seed)
+        names = [var_names] if isinstance(var_names, str) else var_names
+        with one_blas_thread():
+            if record.origin.live.posterior is None:
+                drawn = draw_scales(record, names, draws, rng)
+            else:
+                # Imported here, so that a loaded certificate never waits for PyMC.
+                from pymc_exactbox._coefficients import draw_variables
+
+                drawn = draw_variables(record, names, draws, rng)
+        return summarise(record, drawn, shares)
 
     @property
     def modes(self) -> pd.DataFrame:
@@ -223,33 +279,11 @@ class Certificate:
             raise ValueError(f"{name!r} is not a scale of this model. They are: {self.names}")
         return self.names.index(name)
 
-    def _summary(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        with warnings.catch_warnings(action="ignore"):
-            quantiles = {
-                f"{q:.0%}": [repr(self.quantile(name, q)) for name in self.names]
-                for q in (0.05, 0.5, 0.95)
-            }
-            evidence, modes = self.log_evidence, self.modes
-        state = "converged to" if self.converged else "true, but NOT converged to"
-        head = [
-            f"Certificate of {self.n_boxes:,} boxes, {state} rtol {self.rtol:g}",
-            f"log evidence {evidence!r}",
-        ]
-        tail = [f"{len(modes)} modes:" if len(modes) > 1 else "One mode:"]
-        for mode, masses in enumerate(modes.to_numpy()[:, -2:]):
-            place = self._record.mode_place(mode)
-            tail.append(f"  {place}, with {percent_range(*masses)} of the mass")
-        tail += filter(None, [*self._record.origin.notes, self._record.origin.stale_note()])
-        return head, pd.DataFrame(quantiles, index=self.names), tail
-
     def __repr__(self) -> str:
-        head, table, tail = self._summary()
-        return "\n".join([*head, table.to_string(), *tail])
+        return Printout.of(self._record).text()
 
     def _repr_html_(self) -> str:
-        head, table, tail = self._summary()
-        before, after = ("<br>".join(map(html.escape, lines)) for lines in (head, tail))
-        return f"<div><p>{before}</p>{table.to_html()}<p>{after}</p></div>"
+        return Printout.of(self._record).html()
 
 
 def record_of(certificate: Certificate) -> Record:
@@ -289,8 +323,12 @@ def load(path: str | os.PathLike[str]) -> Certificate:
     return Certificate(read_record(path))
 
 
-def _conversion_error(x: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(x), _CONVERSION * (1 + np.abs(x)), 0.0)
+def _shares(q: float | Sequence[float] | np.ndarray) -> list[float]:
+    shares = np.atleast_1d(q)
+    is_numeric = shares.ndim == 1 and shares.dtype.kind in "biuf"
+    if not (is_numeric and ((shares >= 0) & (shares <= 1)).all()):
+        raise ValueError(f"q must be one number from 0 to 1, or a list of them, not {q!r}")
+    return shares.astype(float).tolist()
 
 
 def _limits(name: str, limits: tuple[float | None, float | None]) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from source_tree import MODULES, PACKAGE, imported_modules, imported_names
 # Within each folder, a part imports only from those before it. "*" is every part not named.
 LAYERS = {
     "pymc_exactbox": "runtime model reduction bounds lines certificate likelihood _compat "
-    "recognition _posterior _certificate _certify sampling diagnostics",
+    "recognition _posterior _coefficients _certificate _certify sampling comparing diagnostics",
     "pymc_exactbox.bounds": "kernels *",
     "pymc_exactbox.likelihood": "messages names options families core design formula structures "
     "survey specification checks arrays building objectives parameters proof best_fit inference "

@@ -20,6 +20,9 @@ def certificates(model: pm.Model) -> None:
     print(upper - lower, 0.5 in cert.probability({"tau": (None, 1), "sigma": (0.5, 2.0)}))
     print(cert.quantile("tau", 0.5).lower, cert.modes, cert.names, cert.converged)
     print(assert_type(cert.region(10, density="log"), xb.Region).outside_mass.upper)
+    print(assert_type(cert.quantile("tau", [0.1, 0.9]), list[xb.Interval]), cert.summary(["tau"]))
+    print(assert_type(1 - cert.log_evidence + cert.log_evidence, xb.Interval))
+    print(xb.compare_models({"a": model, "b": cert}), xb.loo(model, groups=["a", "b"]))
     cert.save("model.xb")
     xb.load(Path("model.xb")).verify()
     cert.verify(model)
@@ -27,6 +30,7 @@ def certificates(model: pm.Model) -> None:
 
 def sampling(model: pm.Model) -> None:
     trace = xb.sample(500, chains=2, model=model, random_seed=1, progressbar=False)
+    xb.sample(tune=500, var_names=["tau"], idata_kwargs={"log_likelihood": True})
     pm.sample(**xb.starts(4, random_seed=np.random.default_rng(1)))
     pm.sample(step=xb.BoxGibbs(model=model))
     audit = assert_type(xb.audit(trace, model, ess=400), xb.Audit)

@@ -15,6 +15,8 @@ _MOST_PROPOSALS = 2**18
 _MAX_BOXES = 200_000
 _WORST_ROUNDING = 1e-3
 _WORST_SLACK = 1000.0
+# A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.
+_QUICKEST_SLACK = 1.0
 # Doubles cannot hold a variance beyond this, in logs, so a draw out there is pulled back.
 REPRESENTABLE = 690.0
 
@@ -47,6 +49,11 @@ def require_usable(boxes: Partition) -> None:
         )
 
 
+def draw_from(target: Target, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """`draw_log_variances`, within boxes that are made for the purpose."""
+    return draw_log_variances(target, envelope(target, _QUICKEST_SLACK), size, rng)
+
+
 def draw_log_variances(
     target: Target, boxes: Partition, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +71,7 @@ def draw_log_variances(
         positions.append(proposed + accepted)
         proposed, needed = proposed + batch, needed - len(accepted)
     points = np.concatenate(draws)
-    if np.abs(points).max() > REPRESENTABLE:
+    if np.abs(points).max(initial=0) > REPRESENTABLE:
         warnings.warn(
             "Some drawn variances lie beyond the range of doubles, and were set to exp(-690) or "
             "exp(690). The data leave a very vague prior, such as Gamma(0.001, 0.001), in charge "

@@ -13,7 +13,7 @@ from pymc_exactbox.model import Scale
 from pymc_exactbox.runtime.limits import require_box_count
 from pymc_exactbox.runtime.progress import progress
 
-DEFAULT_RTOL = {1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.1}
+DEFAULT_RTOL = {0: 1e-3, 1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.1}
 DEFAULT_MAX_BOXES = 2_000_000
 
 
@@ -41,11 +41,13 @@ def enclose(
             done = min(math.log1p(rtol) / (upper - lower), 1.0) ** (len(scales) / 3)
             show(f"Certifying: {len(boxes):,} boxes, gap {upper - lower:.2g} (to {rtol:g})", done)
 
-        boxes, converged = enclose_mass(target, rtol, int(max_boxes), report=report)
+        # With no variance there is one box, a point, which cannot be split.
+        max_boxes = int(max_boxes) if scales else 1
+        boxes, converged = enclose_mass(target, rtol, max_boxes, report=report)
     if not converged:
         lower, upper = boxes.log_mass()
         remedy = "Raise max_boxes"
-        if len(boxes) < max_boxes:
+        if len(boxes) < max_boxes or not scales:
             remedy = "Rounding prevents more. Centre the response and the predictors"
             origin = replace(origin, notes=(*origin.notes, f"{remedy}."))
         warnings.warn(

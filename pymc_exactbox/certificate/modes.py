@@ -46,6 +46,8 @@ class ModeMap:
 
 def find_modes(target: Target, boxes: Partition, rtol: float) -> ModeMap:
     """Find the peaks, keep those that a valley is proved to cut off, and weigh their basins."""
+    if len(target.centre) == 0:
+        return _one_mode(target.centre[None], boxes)
     budget = len(boxes) + _EXTRA_BOXES
     floor = boxes.log_mass()[0] + math.log(SEARCHED_MASS[len(target.centre)])
 
@@ -64,8 +66,12 @@ def find_modes(target: Target, boxes: Partition, rtol: float) -> ModeMap:
         boxes, is_cut_off = _prove_valley(target, boxes, candidate, peaks, budget + _EXTRA_BOXES)
         peaks = np.vstack([peaks, candidate]) if is_cut_off else peaks
     if len(peaks) == 1:
-        return ModeMap(peaks, np.ones(1), np.ones(1), boxes, np.zeros(len(boxes), dtype=int))
+        return _one_mode(peaks, boxes)
     return _weigh_basins(target, boxes, peaks, rtol)
+
+
+def _one_mode(peaks: np.ndarray, boxes: Partition) -> ModeMap:
+    return ModeMap(peaks, np.ones(1), np.ones(1), boxes, np.zeros(len(boxes), dtype=int))
 
 
 def _summits(target: Target, boxes: Partition, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

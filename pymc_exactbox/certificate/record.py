@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,12 +14,23 @@ from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.modes import ModeMap, find_modes
 from pymc_exactbox.model import LogPrior, Scale
 
 # A `LineForm` is taken as the density of its two variances.
 LINE_SCALES = tuple(Scale(name, LogPrior(slope=1.0)) for name in ("var_e", "var_s"))
+
+# A file tells observed variables from data containers only by this note: they are its last digests.
+SEVERAL_OBSERVED = "The evidence is that of all {} observed variables together."
+
+# The relative error of converting between a declared value and its axis.
+_CONVERSION = 2.0**-49
+
+
+def conversion_error(x: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(x), _CONVERSION * (1 + np.abs(x)), 0.0)
 
 
 def data_digest(values: ArrayLike) -> str:
@@ -48,6 +60,17 @@ class Origin:
     digests: Mapping[str, str] = field(default_factory=dict)
     watch: Callable[[], Sequence[str]] = tuple
     live: Live = field(default=Live(), compare=False)
+
+    @property
+    def observed_digests(self) -> list[str]:
+        found = (re.fullmatch(SEVERAL_OBSERVED.format(r"(\d{1,9})"), note) for note in self.notes)
+        count = next((int(match[1]) for match in found if match), 1)
+        return list(self.digests.values())[-count:]
+
+    @property
+    def evidence_doubts(self) -> list[str]:
+        """The notes that say why a Bayes factor would mean little."""
+        return [note for note in self.notes if note.startswith("Bayes factors")]
 
     def stale_note(self) -> str:
         changed = ", ".join(self.watch())
@@ -87,6 +110,18 @@ class Record:
     @cached_property
     def modes(self) -> ModeMap:
         return find_modes(self.target, self.boxes, self.rtol)
+
+    def quantile(self, axis: int, q: float) -> Interval:
+        """On the declared scale."""
+        coordinate = self.scales[axis].coordinate
+        if coordinate.direction < 0:
+            q = min(1 - q, np.nextafter(1, 0)) if q else 1
+        ends = np.array(self.measure.quantile(axis, q))
+        values = coordinate.declared(ends + conversion_error(ends) * [-1, 1])
+        # A finite end whose value underflows or overflows must still round outwards.
+        ends, values = ends[:: coordinate.direction], values[:: coordinate.direction]
+        lower, upper = np.where(np.isfinite(ends), np.nextafter(values, [-np.inf, np.inf]), values)
+        return Interval(*np.clip([lower, upper], *coordinate.range))
 
     def mode_place(self, mode: int) -> str:
         places = zip(self.scales, self.modes.peaks[mode], strict=True)

@@ -71,6 +71,8 @@ def find_region(
         raise ValueError(f'density must be "log" or "variance", not {density!r}')
     if not 0 < drop < np.inf:
         raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
+    if not scales:
+        raise ValueError("The model has no unknown variance, so there is no region to find.")
     tilt, d = (-1.0 if density == "variance" else 0.0), len(scales)
     for axes, direction, rate in tail_rates(target, tilt):
         if rate > 1e-9:

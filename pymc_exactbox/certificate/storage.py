@@ -144,7 +144,7 @@ def _arrays(record: Record) -> dict[str, np.ndarray]:
     for name, (column, dtype) in _BOX_COLUMNS.items():
         typed[f"boxes/{name}"] = boxes.results[:, column], dtype
     # The kernels' -1 means the last axis, as it does to NumPy.
-    typed["boxes/split_axis"] = boxes.curved_axis % form.n_scales, "<i2"
+    typed["boxes/split_axis"] = boxes.curved_axis % max(form.n_scales, 1), "<i2"
     return {name: np.ascontiguousarray(array, dtype) for name, (array, dtype) in typed.items()}
 
 
@@ -219,7 +219,11 @@ def _record(archive: zipfile.ZipFile) -> Record:
 
     entries = _items(header, "scales", dict)
     scales, d = [_scale(entry) for entry in entries], len(entries)
-    _require(1 <= d <= MAX_SCALES, f"it must have 1 to {MAX_SCALES} scales")
+    is_gaussian = d == 0 and _array(archive, "rows/variance", "<f8", None, None).shape[1] == 1
+    _require(
+        1 <= d <= MAX_SCALES or is_gaussian,
+        f"it must have 1 to {MAX_SCALES} scales, unless every row's variance is known",
+    )
     _require(len({scale.name for scale in scales}) == d, "two scales have the same name")
     centre = np.array([_number(entry, "centre") for entry in entries])
     rtol, digests = _number(header, "rtol"), _field(header, "digests", dict)
@@ -350,7 +354,7 @@ def _boxes(archive: zipfile.ZipFile, target: RowTarget) -> Partition:
         "slope": np.isfinite(boxes.slope).all(axis=1) | (boxes.top == np.inf),
         "mass": (lower <= upper) & (lower < np.inf) & (upper > -np.inf),
         "rule": boxes.rule >= layout.NO_BOUND,
-        "split_axis": (axis >= 0) & (axis < d),
+        "split_axis": (axis >= 0) & (axis < max(d, 1)),
     }
     for name, holds in conditions.items():
         _require(holds.all(), f"box {holds.argmin()} has an impossible {name}")

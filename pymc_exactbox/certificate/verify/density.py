@@ -76,10 +76,13 @@ class Density:
         projection = Projection(self.stacks, 1 / t[:n], np.ones_like(self.independent[0]))
         residual, leverage = self._residual(projection), projection.leverage(len(t))
         squares = residual * residual / t
-        T = product(share.T * (self.count - 2 * leverage), share) + projection.traces(share[:n])
-        R = product(share.T * squares, share) - projection.explained(share[:n] * residual[:n, None])
         G = projection.log_determinant() + self.count @ np.log(t)
         g, q = (self.count - leverage) @ share + ZERO, squares @ share + ZERO
+        T = R = np.zeros((0, 0))
+        if d:
+            T = product(share.T * (self.count - 2 * leverage), share) + projection.traces(share[:n])
+            R = product(share.T * squares, share)
+            R -= projection.explained(share[:n] * residual[:n, None])
         return Derivatives(G, ZERO + squares.sum(), g, q, T, R)
 
     def quadratic(self, point: Sequence[float], dropped: int) -> arb:

@@ -72,7 +72,7 @@ def require_affordable(record: Record, likelihood: Likelihood) -> None:
     per_box = 1e-3 + 2e-5 * rows + form.n_coupled * width * (1e-5 + 1e-7 * width)
     costs = {
         f"the model has {likelihood.size}. verify() checks the bounds alone": (
-            POINTS_PER_AXIS * len(record.scales) * likelihood.seconds
+            max(POINTS_PER_AXIS * len(record.scales), 1) * likelihood.seconds
         ),
         f"the certificate has {boxes:,} boxes, each over {rows:,} rows and {columns:,} columns. "
         "A larger rtol makes fewer boxes": boxes * per_box,
@@ -128,6 +128,7 @@ def check_density(
         place = ", ".join(
             f"{s.name} = {s.declared(at):.6g}" for s, at in zip(scales, x, strict=True)
         )
+        place = place or "its known variances"
         if is_false or not excess <= excused:
             _reject(
                 f"at {place} its log likelihood is {float(claim):.10g}, and the model's is "

@@ -1,0 +1,72 @@
+"""Exact draws of the variables that a summary reports, an element at a time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from pymc_exactbox._posterior import Posterior
+from pymc_exactbox.certificate.record import Record
+from pymc_exactbox.runtime.limits import require_output_memory
+
+
+def draw_variables(
+    record: Record, names: Sequence[str] | None, draws: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """By the names that ArviZ gives to elements, the scales first."""
+    posterior = Posterior.behind(record)
+    assert posterior is not None
+    is_stale = bool(record.origin.stale_note())
+    if names is None:
+        scalars = [x.name for x in posterior.deterministics(None) if x.type.ndim == 0]
+        names = [*_parameters(posterior), *([] if is_stale else scalars)]
+    elif is_stale and posterior.deterministics(names):
+        raise ValueError(
+            "The model's data have changed, so its Deterministics are no longer those of this "
+            "certificate. Call certify again."
+        )
+    if not names:
+        return {}
+    scales = {scale.variable for scale in record.scales}
+    kept, points = [], []
+    for batch in posterior.batches(draws, rng):
+        finished = posterior.finished(posterior.labelled(batch.values), names)
+        kept.append(finished.drop_vars(scales, errors="ignore"))
+        points.append(batch.log_variances)
+        if len(kept) == 1:
+            require_output_memory(draws, sum(x.size for x in kept[0].values()) // len(points[0]))
+    drawn = {
+        scale.name: scale.declared(x)
+        for scale, x in zip(record.scales, np.concatenate(points).T, strict=True)
+        if scale.variable in names
+    }
+    for name in filter(kept[0].__contains__, names):
+        values = np.concatenate([part[name].to_numpy()[0] for part in kept], dtype=float)
+        drawn.update(zip(_elements(kept[0][name]), values.reshape(draws, -1).T, strict=True))
+    return drawn
+
+
+def _parameters(posterior: Posterior) -> list[str]:
+    """The free variables, less the arrays of effects that have an unknown variance of their own."""
+    mixed = posterior.reading.mixed
+    own = set(range(len(mixed.scales))) - set(np.unique(mixed.noise_scale).tolist())
+    # Two draws that differ in just those effects.
+    rng = np.random.default_rng(0)
+    effects = [
+        np.outer([0, block.scale in own], rng.normal(size=block.size)) for block in mixed.effects
+    ]
+    values = posterior.reading.values(np.tile(posterior.target.centre, (2, 1)), effects)
+    hidden = ("_unobserved", "_offset") if posterior.bambi_model else ("_unobserved",)
+    return [
+        name
+        for name, (before, after) in values.items()
+        if (np.ndim(before) == 0 or np.array_equal(before, after)) and not name.endswith(hidden)
+    ]
+
+
+def _elements(array: xr.DataArray) -> list[str]:
+    labels = itertools.product(*(array[dim].to_numpy() for dim in array.dims[2:]))
+    return [f"{array.name}[{', '.join(map(str, at))}]" if at else str(array.name) for at in labels]

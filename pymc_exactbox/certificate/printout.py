@@ -1,0 +1,64 @@
+"""What a certificate prints: the answers first, and the machinery last."""
+
+from __future__ import annotations
+
+import html
+from typing import NamedTuple
+
+import pandas as pd
+
+from pymc_exactbox.certificate.interval import Interval, percent_range
+from pymc_exactbox.certificate.record import Record
+
+_QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
+
+
+class Printout(NamedTuple):
+    title: str
+    table: pd.DataFrame
+    lines: list[str]
+
+    @classmethod
+    def of(cls, record: Record) -> Printout:
+        title = "Posterior quantiles, each proved to lie within its brackets:"
+        if not record.scales:
+            title = "No variance is unknown, so the posterior is Gaussian."
+        quantiles = {
+            label: [repr(record.quantile(axis, q)) for axis in range(len(record.scales))]
+            for label, q in _QUANTILES.items()
+        }
+        lines = [
+            f"log evidence {Interval(*record.boxes.log_mass())!r}",
+            *_modes(record),
+            *filter(None, [*record.origin.notes, record.origin.stale_note()]),
+            _machinery(record),
+        ]
+        return cls(title, pd.DataFrame(quantiles, index=record.names), lines)
+
+    def text(self) -> str:
+        table = [self.table.to_string()] if len(self.table) else []
+        return "\n".join([self.title, *table, *self.lines])
+
+    def html(self) -> str:
+        table = self.table.to_html() if len(self.table) else ""
+        lines = "<br>".join(map(html.escape, self.lines))
+        return f"<div><p>{html.escape(self.title)}</p>{table}<p>{lines}</p></div>"
+
+
+def _modes(record: Record) -> list[str]:
+    if not record.scales:
+        return []
+    modes = record.modes
+    if len(modes.peaks) == 1:
+        return [f"One mode: the density on the log scale peaks at {record.mode_place(0)}."]
+    masses = enumerate(zip(modes.mass_lower, modes.mass_upper, strict=True))
+    return [
+        f"{len(modes.peaks)} modes: the density on the log scale peaks at",
+        *(f"  {record.mode_place(i)}, with {percent_range(*m)} of the mass" for i, m in masses),
+    ]
+
+
+def _machinery(record: Record) -> str:
+    state = "converged to" if record.converged else "is true, but has NOT converged to"
+    pieces = f", in {len(record.boxes):,} pieces (n_boxes)" if record.scales else ""
+    return f"The proof {state} rtol {record.rtol:g}{pieces}. summary() gives a table to report."

@@ -1,0 +1,75 @@
+"""The table of `Certificate.summary`, from proved quantiles and exact draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_exactbox.bounds.posterior import tail_rates
+from pymc_exactbox.certificate.draws import draw_from
+from pymc_exactbox.certificate.record import Record
+from pymc_exactbox.model import LogPrior
+
+_PROVED, _DRAWN = "proved", "exact draws"
+# A tail that falls more slowly than this, per unit of log variance, counts as level.
+_LEVEL = 1e-9
+
+
+def draw_scales(
+    record: Record, names: Sequence[str] | None, draws: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Exact draws of the named scales, which are all that a record has without its model."""
+    variables = list(dict.fromkeys(scale.variable for scale in record.scales))
+    names = variables if names is None else names
+    if unknown := [name for name in names if name not in variables]:
+        raise ValueError(
+            f"var_names has {unknown}, but without its model a certificate has only {variables}. "
+            "Certify the model for the rest."
+        )
+    points = draw_from(record.target, draws, rng)[0]
+    return {
+        scale.name: scale.declared(x)
+        for scale, x in zip(record.scales, points.T, strict=True)
+        if scale.variable in names
+    }
+
+
+def summarise(
+    record: Record, drawn: Mapping[str, np.ndarray], shares: Sequence[float]
+) -> pd.DataFrame:
+    """A row for each array of draws. Those named for a scale get its proved quantiles."""
+    rows = []
+    for name, values in drawn.items():
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, sd = values.mean(), values.std(ddof=1)
+        if name not in record.names:
+            rows.append([mean, sd, *np.quantile(values, shares), math.nan, _DRAWN, _DRAWN])
+            continue
+        axis = record.names.index(name)
+        mean = mean if _has_moment(record, axis, 1) else math.inf
+        sd = sd if _has_moment(record, axis, 2) else math.inf
+        bounds = [record.quantile(axis, q) for q in shares]
+        middles = [lower / 2 + upper / 2 for lower, upper in bounds]
+        errors = [
+            max(map(abs, bound - middle))
+            for bound, middle in zip(bounds, middles, strict=True)
+            if bound.lower < bound.upper
+        ]
+        rows.append([mean, sd, *middles, max(errors, default=0.0), _DRAWN, _PROVED])
+    labels = [f"{100 * q:.10g}%" for q in shares]
+    columns = ["mean", "sd", *labels, "quantile_error", "moments_from", "quantiles_from"]
+    return pd.DataFrame(rows, index=list(drawn), columns=columns)
+
+
+def _has_moment(record: Record, axis: int, order: int) -> bool:
+    """Whether the posterior times this power of the declared value has a finite mass."""
+    scale, priors = record.scales[axis], list(record.target.priors)
+    if scale.is_log:
+        return True
+    priors[axis] += LogPrior(slope=order * scale.power)
+    tails = tail_rates(replace(record.target, priors=tuple(priors)))
+    return all(rate <= -_LEVEL for _, _, rate in tails)

@@ -1,0 +1,158 @@
+"""PyMC's own log densities at many draws: term by term, and their total `lp`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+from scipy import sparse
+
+from pymc_exactbox._posterior import DrawBatch, Posterior
+from pymc_exactbox.model import FLAT, MixedModel
+from pymc_exactbox.recognition.algebra.matrices import dense
+from pymc_exactbox.recognition.deterministics import with_deterministics
+from pymc_exactbox.recognition.graph.densities import log_density
+from pymc_exactbox.recognition.graph.evaluation import Program
+from pymc_exactbox.recognition.graph.nodes import kind
+
+_AGREEMENT, _AGREEMENT_SHARE = 1e-7, 1e-11
+# About ten seconds of factorising a covariance for each draw.
+_MOST_WORK = 1e11
+_SMALL_DESIGN = 2**18
+
+
+def pointwise(
+    model: pm.Model, variables: Sequence[Variable], values: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each variable's log density, with a row for each draw of the free variables."""
+    terms = _at_draws(model, [log_density(model, rv) for rv in variables], values)
+    return {rv.name: term for rv, term in zip(variables, terms, strict=True)}
+
+
+def _at_draws(
+    model: pm.Model, outputs: list[Variable], values: Mapping[str, np.ndarray]
+) -> list[np.ndarray]:
+    """Treat them as Deterministics, under names that no variable has."""
+    named = [pt.as_tensor(x).copy(name=f"<log density {i}>") for i, x in enumerate(outputs)]
+    axes = {name: [f"<{name} {i}>" for i in range(1, x.ndim)] for name, x in values.items()}
+    free = xr.Dataset(
+        {name: (["chain", "draw", *axes[name]], x[None]) for name, x in values.items()}
+    )
+    computed = with_deterministics(model, named, free)
+    return [computed[x.name].to_numpy()[0] for x in named]
+
+
+class JointDensity:
+    """`lp`: the model's logp with the Jacobians of its transforms, as a sampler records it.
+
+    PyMC's graph would take longer than the draws did. The mixed model's own density is cheap, and
+    differs by a linear function of the log variances, which is fitted and checked at a few draws.
+    Where the mixed model has effects that PyMC's lacks, the check fails and the graph is used.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._reading = posterior.reading
+        self._squares: list[_SumOfSquares] = []
+        self._points: list[np.ndarray] = []
+        self._densities: list[np.ndarray] = []
+
+    def add(self, batch: DrawBatch) -> None:
+        """Find the mixed model's density at these draws, but for its linear terms."""
+        mixed, x = self._reading.mixed, batch.log_variances
+        effects = np.concatenate([x[:, :0], *batch.effects], axis=1)
+        if not self._squares:
+            noises = np.unique(mixed.noise_scale)
+            self._squares = [_SumOfSquares(mixed, noise, effects[0]) for noise in noises]
+        precision, total = np.exp(-np.column_stack([x, np.zeros(len(x))])), np.zeros(len(x))
+        with np.errstate(all="ignore"):
+            for squares in self._squares:
+                total -= 0.5 * precision[:, squares.noise] * squares(effects)
+            for block, drawn in zip(mixed.effects, batch.effects, strict=True):
+                if block.scale != FLAT:
+                    total -= 0.5 * precision[:, block.scale] * np.einsum("ij,ij->i", drawn, drawn)
+            total += sum(scale.prior(x[:, k]) for k, scale in enumerate(mixed.scales))
+        self._points.append(x)
+        self._densities.append(total)
+
+    def lp(self, values: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """At all the draws that were added. None if that would take too long."""
+        model, observed = self._reading.model, self._reading.observed
+        if not values:
+            return None
+        terms = [log_density(model, term) for term in (*model.basic_RVs, *model.potentials)]
+        program = Program(
+            model.free_RVs, terms, {rv: observed[rv.name] for rv in model.observed_RVs}
+        )
+        x, ours = np.concatenate(self._points), np.concatenate(self._densities)
+
+        def logp(draw: int) -> float:
+            point = (np.asarray(values[rv.name][draw]) for rv in model.free_RVs)
+            try:
+                return sum(float(np.sum(term)) for term in program(*point))
+            except (ValueError, np.linalg.LinAlgError):
+                return np.nan
+
+        few = min(x.shape[1] + 3, len(x))
+        theirs, basis = np.array([logp(i) for i in range(few)]), np.c_[np.ones(len(x)), x - x[0]]
+        if few == len(x):
+            return theirs + _log_jacobian(model, values)
+        if np.isfinite(theirs - ours[:few]).all():
+            ours += basis @ np.linalg.lstsq(basis[:few], theirs - ours[:few], rcond=None)[0]
+            if np.allclose(ours[:few], theirs, rtol=_AGREEMENT_SHARE, atol=_AGREEMENT):
+                return ours + _log_jacobian(model, values)
+
+        first = observed | {name: drawn[0] for name, drawn in values.items()}
+        vectors = [first[rv.name] for rv in model.basic_RVs if kind(rv.owner.op) == "MvNormalRV"]
+        if len(x) * sum(v.size * v.shape[-1] ** 2 for v in vectors) > _MOST_WORK:
+            return None
+        try:
+            (total,) = _at_draws(model, [pt.add(*(term.sum() for term in terms))], values)
+        except (ValueError, np.linalg.LinAlgError):  # PyMC's graph rejects some extreme draw.
+            total = np.array([logp(i) for i in range(len(x))])
+        return total + _log_jacobian(model, values)
+
+
+class _SumOfSquares:
+    """Of the residuals that have one noise. It is expanded about a draw, lest digits cancel."""
+
+    def __init__(self, mixed: MixedModel, noise: int, origin: np.ndarray) -> None:
+        self.noise, self._origin = noise, origin
+        root = np.where(mixed.noise_scale == noise, mixed.noise_weight**-0.5, 0.0)
+        designs = [np.zeros((len(root), 0)), *(block.design for block in mixed.effects)]
+        if len(root) * len(origin) <= _SMALL_DESIGN or not any(map(sparse.issparse, designs)):
+            design = root[:, None] * np.hstack(list(map(dense, designs)))
+        else:
+            design = sparse.diags_array(root) @ sparse.hstack(list(map(sparse.csr_array, designs)))
+        residual = root * mixed.response - design @ origin
+        self._constant, self._pull = residual @ residual, design.T @ residual
+        # With more effects than rows, the Gram matrix could be far larger than the design.
+        self._design = design if len(origin) > len(root) else None
+        self._gram = design.T @ design if self._design is None else None
+
+    def __call__(self, effects: np.ndarray) -> np.ndarray:
+        step = effects - self._origin
+        if self._design is None:
+            curve = np.einsum("ij,ij->i", step @ self._gram, step)
+        else:
+            curve = np.sum((step @ self._design.T) ** 2, axis=1)
+        return self._constant - 2 * (step @ self._pull) + curve
+
+
+def _log_jacobian(model: pm.Model, values: Mapping[str, np.ndarray]) -> np.ndarray | float:
+    total: np.ndarray | float = 0.0
+    for rv in model.free_RVs:
+        transform, drawn = model.rvs_to_transforms[rv], values[rv.name]
+        if transform is None or kind(transform) == "ZeroSumTransform":
+            continue
+        if kind(transform) == "LogTransform":
+            terms = np.log(drawn)
+        else:  # Every other transform that a reading accepts acts element by element.
+            value, inputs = pt.tensor(shape=(None,) * drawn.ndim, dtype="float64"), rv.owner.inputs
+            jacobian = transform.log_jac_det(transform.forward(value, *inputs), *inputs)
+            (terms,) = Program([value], [jacobian])(drawn)
+        total = total + terms.reshape(len(drawn), -1).sum(axis=1)
+    return total
