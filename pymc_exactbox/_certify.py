@@ -30,7 +30,7 @@ def certify(
         By default, the model of the ``with`` block. A `LineForm` is taken as the density of
         `var_e` and `var_s`.
     rtol : float, optional
-        Refine until upper mass / lower mass <= 1 + `rtol`. By default 1e-3 for one or two
+        Refine until upper mass / lower mass <= 1 + `rtol`. By default 1e-3 for up to two
         variances, 1e-2 for three and 0.1 for four.
     max_boxes : int
         Stop here, with a warning and wider bounds that are still true.

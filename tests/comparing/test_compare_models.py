@@ -1,5 +1,8 @@
 """`compare_models` against quadrature, and what it refuses or doubts."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -56,6 +59,13 @@ def test_bayes_factors_and_probabilities_hold_those_of_quadrature(tmp_path):
     for name, truth in (truths | {"probability": softmax(true)}).items():
         lower, upper = table[f"{name}_lower"], table[f"{name}_upper"]
         assert ((lower <= truth) & (truth <= upper) & (upper - lower < 2e-3)).all(), name
+
+
+def test_the_page_on_comparing_models_runs():
+    text, names = (Path(__file__).parents[2] / "docs/comparing.md").read_text(encoding="utf-8"), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    assert list(names["table"].index) == ["common", "varying"]
 
 
 def test_a_hopeless_model_keeps_a_positive_upper_probability():
