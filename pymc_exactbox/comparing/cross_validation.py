@@ -30,6 +30,8 @@ from pymc_exactbox.sampling.arguments import generator
 _MOST_DRAWS, _FEWEST_DRAWS, _WORK = 4000, 400, 10**10
 # A fold is refitted if importance sampling leaves its log density a standard error over this.
 _WORST_ERROR = 0.02
+# Dropping this share of the draws moves a result by far less than that.
+_NEGLIGIBLE_SHARE = 0.0025
 _MOST_REFITS, _MOST_FORCED_REFITS = 50, 1000
 
 
@@ -83,6 +85,8 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
         require_memory(draws, held_out.n_folds, "Leaving out so many rows or groups")
         points = draw_from(posterior.target, draws, rng)[0]
         log_density = held_out.log_density(points)
+        usable = _usable_draws(log_density)
+        points, log_density, draws = points[usable], log_density[usable], int(usable.sum())
 
         refits = {}
         for fold in _lost_folds(log_density):
@@ -112,6 +116,14 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
             stacklevel=2,
         )
     return result
+
+
+def _usable_draws(log_density: np.ndarray) -> np.ndarray:
+    """All but a very few at which rounding spoils a fold, as where the noise is nearly zero."""
+    is_spoilt = ~np.isfinite(log_density)
+    is_rare = is_spoilt.mean(axis=0) <= _NEGLIGIBLE_SHARE
+    dropped = (is_spoilt & is_rare).any(axis=1)
+    return ~dropped if dropped.mean() <= _NEGLIGIBLE_SHARE else np.ones_like(dropped)
 
 
 def _lost_folds(log_density: np.ndarray) -> list[int]:

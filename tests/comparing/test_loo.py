@@ -182,6 +182,19 @@ def test_folds_that_cross_many_groups_are_refitted(monkeypatch):
         xb.loo(model, groups=fold)
 
 
+@pytest.mark.parametrize(("spoilt", "refits", "draws"), [(2, False, 3998), (100, True, 4000)])
+def test_rounding_drops_a_few_draws_or_forces_refits(spoilt, refits, draws, by_school, monkeypatch):
+    log_density = HeldOut.log_density
+
+    def spoil(self, points):
+        return np.where(np.arange(4000)[:, None] < spoilt, np.nan, log_density(self, points))
+
+    monkeypatch.setattr(HeldOut, "log_density", spoil)
+    result = xb.loo(schools(), random_seed=0)
+    assert (bool((result.pareto_k == 0).all()), result.n_samples) == (refits, draws)
+    assert pointwise(result).data == pytest.approx(by_school, abs=0.015)
+
+
 def test_a_group_that_alone_informs_a_flat_coefficient_is_named():
     labels = np.array(list("aabbbccc"))
     model = schools(lambda u: pm.Normal("y", u + pm.Flat("b") * (labels == "b"), SE, observed=Y))
