@@ -27,7 +27,7 @@ from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.sampling.arguments import generator
 
 # A large model gets fewer draws. One fold moves its variances little, so it needs fewer.
-_MOST_DRAWS, _FEWEST_DRAWS, _WORK = 4000, 400, 10**10
+_MOST_DRAWS, _FEWEST_DRAWS, _WORK, _ENTRIES = 4000, 400, 10**10, 2**23
 # A fold is refitted if importance sampling leaves its log density a standard error over this.
 _WORST_ERROR = 0.02
 # Dropping this share of the draws moves a result by far less than that.
@@ -81,7 +81,8 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
         posterior = Posterior.of(model)
         folds = make_folds(posterior.reading, groups)
         held_out = HeldOut(posterior.reading.mixed, folds.of_row)
-        draws = int(np.clip(_WORK // held_out.work, _FEWEST_DRAWS, _MOST_DRAWS))
+        affordable = min(_WORK // held_out.work, _ENTRIES // held_out.n_folds)
+        draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
         require_memory(draws, held_out.n_folds, "Leaving out so many rows or groups")
         points = draw_from(posterior.target, draws, rng)[0]
         log_density = held_out.log_density(points)
