@@ -7,23 +7,35 @@ import numbers
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_exactbox._certificate import Certifiable, Certificate, record_of
-from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.diagnostics.checks import Check, on_axes, run_checks
-from pymc_exactbox.diagnostics.same_data import require_same_data
-from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior, read_draws
-from pymc_exactbox.diagnostics.verdict import checked_set, leniency, percent, verdict
+from pymc_exactbox.diagnostics.checks import mass_in_words
+from pymc_exactbox.diagnostics.examination import Examination
+from pymc_exactbox.diagnostics.frames import frame_as_trace
+from pymc_exactbox.diagnostics.rows import Check, percent
+from pymc_exactbox.diagnostics.same_data import explain_new_data, require_same_data
+from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior
+from pymc_exactbox.diagnostics.verdict import causes, coverage, leniency, verdict
+from pymc_exactbox.lines.line_form import LineForm
+from pymc_exactbox.runtime.threads import one_blas_thread
+
+Draws: TypeAlias = TraceLike | pd.DataFrame
+VarNames: TypeAlias = Mapping[str, str] | Sequence[str] | None
 
 _LARGEST_ESS = 10**9
 _LINE_WIDTH = 100
+_MOST_ROWS = 8
+_BANNER = "padding:0.6em 0.9em;color:#fff;background:{}"
+_GREEN, _AMBER, _RED = "#1a7f37", "#8a6100", "#c0262d"
 
 
 class Audit:
-    """How a trace compares with the certified posterior. `audit` makes one.
+    """How a trace compares with the posterior. `audit` makes one.
 
     Attributes
     ----------
@@ -37,84 +49,108 @@ class Audit:
     """
 
     def __init__(
-        self, certificate: Certificate, draws: np.ndarray, ess: int, doubts: Sequence[str] = ()
+        self, certificate: Certificate, found: Examination, doubts: Sequence[str] = ()
     ) -> None:
-        self.certificate, self.ess, self._draws = certificate, ess, draws
-        record = record_of(certificate)
-        points = on_axes(record, draws).reshape(-1, draws.shape[-1])
-        modes = record.modes.assign(points).reshape(draws.shape[:2])
-        self._checks = run_checks(record, draws, modes, ess)
-        self._paragraphs = [*verdict(record, self._checks, modes, ess), *doubts]
-        self.passed = all(check.passed for check in self._checks)
-        self.max_error = max(check.error for check in self._checks if check.kind == "CDF")
+        self.certificate, self.ess, self._found = certificate, found.ess, found
+        self._paragraphs = [*verdict(found), *doubts]
+        self.passed = all(check.passed for check in found.checks)
+        self.max_error = max((c.error for c in found.checks if c.kind == "CDF"), default=0.0)
 
     @property
     def table(self) -> pd.DataFrame:
         """A row per check: the `share` of the draws in some set, beside that set's mass."""
-        rows = {}
-        for check in self._checks:
-            of = "" if check.kind == "mode" else f"{self.certificate.names[check.subject]} "
-            columns = "share", "mass_lower", "mass_upper", "error", "allowed", "passed"
-            row = {"set": checked_set(record_of(self.certificate), check)}
-            rows[of + check.title] = row | {column: getattr(check, column) for column in columns}
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("check")
+        columns = "share", "mass_lower", "mass_upper", "error", "allowed", "passed"
+        checks = self._found.checks
+        rows = [{"set": c.where} | {name: getattr(c, name) for name in columns} for c in checks]
+        return pd.DataFrame(rows, index=pd.Index([c.label for c in checks], name="check"))
 
     def __bool__(self) -> bool:
         return self.passed
 
-    def _readable_table(self) -> pd.DataFrame:
-        table = self.table
-        masses = zip(table["mass_lower"], table["mass_upper"], strict=True)
-        columns = {
-            "set": table["set"],
-            "draws": table["share"].map(percent),
-            "posterior": ["under 0.1%" if m[1] < 0.001 else percent_range(*m) for m in masses],
-            "error": table["error"].map("{:.3f}".format),
-            "allowed": table["allowed"].map("{:.3f}".format),
-            "": np.where(table["passed"], "ok", "FAILED"),
-        }
-        return pd.DataFrame(columns).set_axis([check.title for check in self._checks])
+    @cached_property
+    def _coverage(self) -> dict[str, str]:
+        return coverage(self._found)
+
+    def _shown(self) -> tuple[pd.DataFrame, str]:
+        """The rows to print, causes first, and a note of the rest."""
+        checks = shown = self._found.checks
+        if len(checks) > _MOST_ROWS:
+            first = causes(self._found)
+            shown = [*first, *(c for c in checks if not c.passed and c not in first)][:_MOST_ROWS]
+        table = pd.DataFrame(map(_readable, shown), index=[check.label for check in shown])
+        failed = sum(not check.passed for check in checks)
+        count = f"{failed} of {len(checks)} checks failed" if failed else "All checks passed"
+        return table, f"{count}; .table has every row." * (len(shown) < len(checks))
 
     def __repr__(self) -> str:
         # The verdict stays on one line, so that a log search finds it whole.
         first, *rest = self._paragraphs
-        wrapped = (textwrap.fill(text, _LINE_WIDTH, break_long_words=False) for text in rest)
-        return "\n".join([first, *wrapped, "", self._readable_table().to_string()])
+        facts = [f"{heading}: {text}" for heading, text in self._coverage.items()]
+        table, note = self._shown()
+        lines = [first, *map(_wrapped, rest), "", *(_wrapped(fact, "  ") for fact in facts), ""]
+        return "\n".join([*lines, *[table.to_string()] * (len(table) > 0), note]).rstrip()
 
     def _repr_html_(self) -> str:
         first, *rest = map(html.escape, self._paragraphs)
         word, _, finding = first.partition(":")
-        text = "".join(f"<p>{part}</p>" for part in [f"<strong>{word}</strong>:{finding}", *rest])
+        colour = _RED if not self.passed else _AMBER if self._found.skipped else _GREEN
+        banner = f'<strong style="font-size:1.3em">{word}</strong>:{finding}'
+        rest += [f"<strong>{key}:</strong> {html.escape(x)}" for key, x in self._coverage.items()]
+        table, note = self._shown()
         with pd.option_context("display.max_colwidth", None):
-            return f"<div>{text}{self._readable_table().to_html()}</div>"
+            rows = table.to_html() if len(table) else ""
+        text = "".join(f"<p>{part}</p>" for part in rest)
+        return f'<div><p style="{_BANNER.format(colour)}">{banner}</p>{text}{rows}{note}</div>'
 
 
-def findings_of(result: Audit) -> tuple[np.ndarray, list[Check]]:
-    """The declared values, with shape (chain, draw, scale), and the checks of them."""
-    return result._draws, result._checks
+def _wrapped(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        text, _LINE_WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _readable(check: Check) -> dict[str, str]:
+    is_proved = check.subject >= 0 or check.kind == "stray"
+    mass = check.mass_lower, check.mass_upper
+    return {
+        "set": check.where,
+        "draws": percent(check.share),
+        "posterior": mass_in_words(*mass) if is_proved else f"about {percent(mass[0])}",
+        "error": f"{check.error:.3f}",
+        "allowed": "" if np.isnan(check.allowed) else f"{check.allowed:.3f}",
+        "": "ok" if check.passed else "FAILED",
+    }
+
+
+def findings_of(result: Audit) -> Examination:
+    return result._found
 
 
 def audit(
-    trace: TraceLike,
+    trace: Draws,
     model: Certificate | Certifiable = None,
     *,
     ess: int = 400,
-    var_names: Mapping[str, str] | None = None,
+    var_names: VarNames = None,
 ) -> Audit:
-    """Test a trace against proved bounds on the posterior of the model's variances.
+    """Test a trace against the model's posterior.
 
-    It passes if it is as close to the truth as `ess` independent draws are, 99 times in 100,
-    jointly over each scale's CDF, the mass beyond its most extreme draws, and each mode's share.
+    The variances are set against proved bounds, and every coefficient, effect and Deterministic
+    against exact draws: alone, together, and chain by chain. The trace passes if it is as close
+    to the truth as `ess` independent draws are, 99 times in 100, over all checks together.
 
     Parameters
     ----------
-    trace : InferenceData, DataTree, Dataset or dict of (chain, draw) arrays
+    trace : InferenceData, DataTree, Dataset, DataFrame or dict of (chain, draw) arrays
+        A DataFrame has a row per draw, as Stan and brms export them.
     model : PyMC model, Bambi model or Certificate, optional
-        By default, the model of the ``with`` block.
+        By default, the model of the ``with`` block. A certificate that was loaded or unpickled
+        can check only the variances.
     ess : int
         The accuracy to ask for. A trace with fewer draws than this is held to it all the same.
-    var_names : dict, optional
-        The trace's name for each variable that the model names differently.
+    var_names : list or dict, optional
+        A list of the variables to check beside the variances, where "~name" leaves one out. Or a
+        dict of the trace's name for each variable that the model names differently.
 
     Returns
     -------
@@ -139,41 +175,65 @@ def audit(
     False
     """
     check_options(ess, var_names)
-    find_posterior(trace)
-    return audit_against(as_certificate(model), trace, ess, var_names or {})
+    trace = as_trace(trace, var_names)
+    return audit_against(as_certificate(model, trace, var_names), trace, ess, var_names)
 
 
-def check_options(ess: float, var_names: Mapping[str, str] | None) -> None:
+def check_options(ess: float, var_names: VarNames) -> None:
     is_number = isinstance(ess, numbers.Real) and not isinstance(ess, bool)
     if not (is_number and 1 <= ess <= _LARGEST_ESS):
         raise ValueError(f"ess must be a number of draws from 1 to 1e9, such as 400, not {ess!r}")
-    if var_names is not None and not isinstance(var_names, Mapping):
+    is_list = isinstance(var_names, Sequence) and all(isinstance(x, str) for x in var_names)
+    if not (var_names is None or is_list or isinstance(var_names, Mapping)):
         raise TypeError(
             "var_names must be a dict from the model's names to the trace's, such as "
-            f"{{'tau': 'sigma_school'}}, not {var_names!r}"
+            f"{{'tau': 'sigma_school'}}, or a list of names, not {var_names!r}"
         )
 
 
-def as_certificate(model: Certificate | Certifiable) -> Certificate:
+def _aliases(var_names: VarNames) -> Mapping[str, str]:
+    return var_names if isinstance(var_names, Mapping) else {}
+
+
+def as_trace(trace: Draws, var_names: VarNames) -> TraceLike:
+    if isinstance(trace, pd.DataFrame):
+        return frame_as_trace(trace, set(_aliases(var_names).values()))
+    find_posterior(trace)
+    return trace
+
+
+def as_certificate(
+    model: Certificate | Certifiable, trace: TraceLike | None = None, var_names: VarNames = None
+) -> Certificate:
     if not isinstance(model, Certificate):
         # Imported here, so that a loaded certificate never waits for PyMC.
         from pymc_exactbox._certify import certify
+        from pymc_exactbox.recognition.frontends import resolve
 
-        model = certify(model)
+        try:
+            model = certify(model)
+        except ValueError as error:
+            if trace is not None and not isinstance(model, Certificate | LineForm):
+                explain_new_data(error, trace, resolve(model)[0], _aliases(var_names))
+            raise
     record_of(model).origin.warn_if_stale(stacklevel=4)
     return model
 
 
 def audit_against(
-    certificate: Certificate, trace: TraceLike, ess: int, var_names: Mapping[str, str]
+    certificate: Certificate, trace: TraceLike, ess: int, var_names: VarNames
 ) -> Audit:
-    record = record_of(certificate)
-    draws = read_draws(trace, record.scales, var_names)
-    doubts = require_same_data(trace, record.origin.digests, var_names)
+    record, aliases = record_of(certificate), _aliases(var_names)
+    selection = None
+    if isinstance(var_names, Sequence):
+        selection = [var_names] if isinstance(var_names, str) else list(var_names)
+    doubts = require_same_data(trace, record.origin.digests, aliases)
+    with one_blas_thread():
+        found = Examination(record, trace, int(ess), aliases, selection)
     stale = record.origin.stale_note()
-    result = Audit(certificate, draws, int(ess), [*doubts, stale] if stale else doubts)
+    result = Audit(certificate, found, [*doubts, stale] if stale else doubts)
     if result.passed and not certificate.converged:
-        doubts += leniency(record, findings_of(result)[1])
+        doubts += leniency(found)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     return result

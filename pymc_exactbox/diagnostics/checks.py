@@ -1,54 +1,35 @@
-"""The audit's test. Each check sets the share of draws in some set beside that set's mass."""
+"""The rows that set the draws of the scales against the certificate's proved bounds."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from pymc_exactbox.certificate.draws import REPRESENTABLE
+from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.certificate.record import Record
-from pymc_exactbox.diagnostics.limits import cdf_limit, count_limits, tail_limit
+from pymc_exactbox.diagnostics import limits
+from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Kind, percent
 
-# Half of the promised 1 in 100, so that a simulation of modest size also finds the rate below it.
-FALSE_ALARMS = 0.005
 # Doubles hold no variance much beyond this, in logs. A draw out there may stand for any further.
 _CLIPPED = REPRESENTABLE - 1
 _FIRST_RANKS = 65
 _SECTIONS = 4
+# A set with less mass than this part of its share of the draws is a fault in its own right.
+_NEARLY_EMPTY = 0.01
 
-
-@dataclass(frozen=True)
-class Check:
-    """`subject` numbers a scale or a mode. The set is that mode, or one side of the value `edge`.
-
-    `error` is the distance from `share` to the nearer bound on the mass, and 0 between them.
-    """
-
-    kind: Literal["mode", "tail", "CDF"]
-    subject: int
-    share: float
-    mass_lower: float
-    mass_upper: float
-    allowed: float
-    passed: bool
-    side: Literal["below", "above", ""] = ""
-    edge: float = np.nan
-
-    @property
-    def error(self) -> float:
-        return max(self.mass_lower - self.share, self.share - self.mass_upper, 0.0)
-
-    @property
-    def title(self) -> str:
-        if self.kind == "tail":
-            return "lower tail" if self.side == "below" else "upper tail"
-        return f"mode {self.subject}" if self.kind == "mode" else "CDF"
+Side = Literal["below", "above"]
 
 
 def on_axes(record: Record, draws: np.ndarray) -> np.ndarray:
     """Declared values, with the scales on the last axis, as finite points."""
     columns = [s.coordinate.on_axis(draws[..., k]) for k, s in enumerate(record.scales)]
-    return np.nan_to_num(np.stack(columns, axis=-1), posinf=_CLIPPED, neginf=-_CLIPPED)
+    points = np.stack(columns, axis=-1) if columns else draws
+    return np.nan_to_num(points, posinf=_CLIPPED, neginf=-_CLIPPED)
+
+
+def is_clipped(points: np.ndarray) -> np.ndarray:
+    return np.abs(points) >= _CLIPPED
 
 
 def declared_cdf(record: Record, axis: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,16 +41,59 @@ def declared_cdf(record: Record, axis: int, values: np.ndarray) -> tuple[np.ndar
     return (lower, upper) if coordinate.direction > 0 else (1 - upper, 1 - lower)
 
 
-def run_checks(record: Record, draws: np.ndarray, modes: np.ndarray, ess: int) -> list[Check]:
-    """Every check of draws with shape (chain, draw, scale), which lie in these `modes`."""
-    n_scales, n_modes = draws.shape[-1], len(record.modes.peaks)
-    per_kind = FALSE_ALARMS / (3 if n_modes > 1 else 2)
-    checks = _check_modes(record, modes, ess, per_kind) if n_modes > 1 else []
+def check_scales(record: Record, draws: np.ndarray, ess: int) -> list[Check]:
+    """The rows for draws with shape (chain, draw, scale)."""
+    n_scales = draws.shape[-1]
+    if not n_scales:
+        return []
+    n_modes = len(record.modes.peaks)
+    alpha = FALSE_ALARMS["scales"] / (3 if n_modes > 1 else 2)
+    checks, strays = [], []
+    if n_modes > 1:
+        modes = record.modes.assign(on_axes(record, draws).reshape(-1, n_scales))
+        checks += _check_modes(record, modes.reshape(draws.shape[:2]), ess, alpha)
     for axis in range(n_scales):
         ordered = np.sort(draws[..., axis], axis=None)
-        checks.append(_check_cdf(record, axis, ordered, cdf_limit(ess, per_kind / n_scales)))
-        checks += _check_tails(record, axis, ordered, tail_limit(ess, per_kind / n_scales / 2))
-    return checks
+        checks.append(_check_cdf(record, axis, ordered, limits.cdf_limit(ess, alpha / n_scales)))
+        checks += _check_tails(record, axis, ordered, limits.tail_limit(ess, alpha / n_scales / 2))
+        strays.append(_check_strays(record, axis, ordered, ess))
+    # A bias crowds a tail as well, and that needs no row of its own.
+    if not all(check.passed for check in checks):
+        strays = [c for c in strays if c.passed or c.mass_upper < _NEARLY_EMPTY * c.share]
+    return checks + strays
+
+
+def mass_in_words(lower: float, upper: float) -> str:
+    if upper >= 0.001:
+        return percent_range(lower, upper)
+    return next(f"under {x}%" for x in ("0.0001", "0.001", "0.01", "0.1") if upper < float(x) / 100)
+
+
+def _share_in_words(share: float) -> str:
+    return f"{percent(share)} of their draws" if share else "none of their draws"
+
+
+def _one_side(
+    record: Record,
+    kind: Kind,
+    axis: int,
+    side: Side,
+    edge: float,
+    numbers: tuple[float, float, float, float],
+    passed: bool,
+) -> Check:
+    """`numbers` are the share, the bounds on the mass, and the allowed error."""
+    name, (share, lower, upper, _) = record.names[axis], numbers
+    where = f"{name} {'<' if side == 'below' else '>'} {edge:.4g}"
+    title, verb = str(kind), f"put {_share_in_words(share)} at"
+    if kind == "tail":
+        title, verb = "lower tail" if side == "below" else "upper tail", "never reached"
+    elif kind == "stray":
+        title, where = "stray draws", f"{name} {'<=' if side == 'below' else '>='} {edge:.4g}"
+    mass = mass_in_words(lower, upper)
+    finding = f"the chains {verb} {where}, which holds {mass} of the posterior."
+    check = Check(kind, name, title, where, *numbers, passed, finding)
+    return replace(check, severity=check.error, subject=axis, side=side, edge=edge)
 
 
 def _check_modes(record: Record, modes: np.ndarray, ess: int, alpha: float) -> list[Check]:
@@ -80,23 +104,50 @@ def _check_modes(record: Record, modes: np.ndarray, ess: int, alpha: float) -> l
     checks = []
     for mode, count in enumerate(np.bincount(modes.ravel(), minlength=n_modes).tolist()):
         lower, upper = float(found.mass_lower[mode]), float(found.mass_upper[mode])
-        too_few, too_many = count_limits(ess, lower, upper, alpha)
+        too_few, too_many = limits.count_limits(ess, lower, upper, alpha)
         share = count / modes.size
         is_short = share < (lower + upper) / 2
         allowed = lower - too_few / ess if is_short else too_many / ess - upper
         passed = too_few * modes.size < count * ess < too_many * modes.size
-        checks.append(Check("mode", mode, share, lower, upper, allowed, passed))
+        where = record.mode_place(mode)
+        finding = (
+            f"the chains put {_share_in_words(share)} in the mode at {where}, which holds "
+            f"{percent_range(lower, upper)} of the posterior."
+        )
+        if share and (absent := int((modes != mode).all(axis=1).sum())):
+            finding += f" {absent} of the {len(modes)} chains never entered it."
+        numbers = share, lower, upper, allowed
+        check = Check("mode", "", f"mode {mode}", where, *numbers, passed, finding, subject=mode)
+        checks.append(replace(check, severity=check.error))
     return checks
 
 
 def _check_tails(record: Record, axis: int, ordered: np.ndarray, allowed: float) -> list[Check]:
     least, most = ordered[0], ordered[-1]
     lower, upper = (ends.tolist() for ends in declared_cdf(record, axis, ordered[[0, -1]]))
-    above = 1 - upper[1], 1 - lower[1]
+    below, above = (0.0, lower[0], upper[0], allowed), (0.0, 1 - upper[1], 1 - lower[1], allowed)
     return [
-        Check("tail", axis, 0.0, lower[0], upper[0], allowed, lower[0] <= allowed, "below", least),
-        Check("tail", axis, 0.0, *above, allowed, above[0] <= allowed, "above", most),
+        _one_side(record, "tail", axis, "below", least, below, below[1] <= allowed),
+        _one_side(record, "tail", axis, "above", most, above, above[1] <= allowed),
     ]
+
+
+def _check_strays(record: Record, axis: int, ordered: np.ndarray, ess: int) -> Check:
+    """Too many draws beyond some value. Less than one in `ess` may have under- or overflowed."""
+    clipped = is_clipped(record.scales[axis].coordinate.on_axis(ordered))
+    if clipped.mean() < 1 / ess:
+        ordered = ordered[~clipped]
+    ranks = limits.stray_ranks(len(ordered))
+    edges = ordered[np.concatenate([ranks - 1, -ranks])]
+    lower, upper = declared_cdf(record, axis, edges)
+    is_below = np.arange(len(edges)) < len(ranks)
+    lower, upper = np.where(is_below, lower, 1 - upper), np.where(is_below, upper, 1 - lower)
+    alpha = FALSE_ALARMS["stray"] / 2 / len(record.scales)
+    at, passed = limits.worst_stray(np.tile(ranks, 2) / len(ordered), upper, ess, alpha)
+    beyond = ordered <= edges[at] if is_below[at] else ordered >= edges[at]
+    numbers = float(beyond.mean()), float(lower[at]), float(upper[at]), np.nan
+    side: Side = "below" if is_below[at] else "above"
+    return _one_side(record, "stray", axis, side, edges[at], numbers, passed)
 
 
 def _check_cdf(record: Record, axis: int, ordered: np.ndarray, allowed: float) -> Check:
@@ -115,12 +166,12 @@ def _check_cdf(record: Record, axis: int, ordered: np.ndarray, allowed: float) -
         fresh = np.setdiff1d(between.round().astype(int), ranks)
 
     # Report the side of the worst draw that has too few.
-    side: Literal["below", "above"]
+    side: Side
     if shortfall.max() >= excess.max():
         at = ranks[shortfall.argmax()]
         side, share, low, high = "below", at / n, lower[at], upper[at]
     else:
         at = ranks[excess.argmax()]
         side, share, low, high = "above", (n - 1 - at) / n, 1 - upper[at], 1 - lower[at]
-    masses = float(share), float(low), float(high)
-    return Check("CDF", axis, *masses, allowed, worst <= allowed, side, ordered[at])
+    numbers = float(share), float(low), float(high), allowed
+    return _one_side(record, "CDF", axis, side, ordered[at], numbers, worst <= allowed)

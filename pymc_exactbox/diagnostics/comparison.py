@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,24 @@ import pandas as pd
 
 from pymc_exactbox._certificate import Certifiable, Certificate
 from pymc_exactbox.diagnostics.auditing import (
+    Draws,
+    VarNames,
     as_certificate,
+    as_trace,
     audit_against,
     check_options,
     findings_of,
 )
+from pymc_exactbox.diagnostics.mixing import bulk_ess, r_hat
 from pymc_exactbox.diagnostics.traces import TraceLike, find_group, find_posterior
-
-# ArviZ gives NaN below these, and logs a complaint.
-_FEWEST_DRAWS = 4
-_FEWEST_CHAINS_FOR_R_HAT = 2
 
 
 def compare(
-    traces: Mapping[Any, TraceLike],
+    traces: Mapping[Any, Draws],
     model: Certificate | Certifiable = None,
     *,
     ess: int = 400,
-    var_names: Mapping[str, str] | None = None,
+    var_names: VarNames = None,
 ) -> pd.DataFrame:
     """Audit several traces of one model, which is certified once.
 
@@ -37,13 +38,13 @@ def compare(
         A label for each trace.
     model, ess
         As for `audit`.
-    var_names : dict, optional
+    var_names : list or dict, optional
         As for `audit`. A trace that lacks the other name is read under the model's own.
 
     Returns
     -------
     DataFrame
-        A row per label. `r_hat` and `ess_bulk` are ArviZ's, for the worst scale. They and
+        A row per label. `r_hat` and `ess_bulk` are as in ArviZ, for the worst scale. They and
         `divergences` are NaN where a trace cannot give them. `max_error` and `passed` are the
         audit's.
 
@@ -67,43 +68,38 @@ def compare(
         )
     if not traces:
         raise ValueError("compare needs at least one trace, but the dict is empty")
-    certificate = as_certificate(model)
-    rows = []
-    for label, trace in traces.items():
-        try:
-            result = audit_against(certificate, trace, ess, _names_in(trace, var_names or {}))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"In the trace {label!r}: {error}") from None
-        verdict = {"max_error": result.max_error, "passed": result.passed}
+    rows, certificate = [], None
+    for label, draws in traces.items():
+        with _naming(label):
+            trace = as_trace(draws, var_names)
+        certificate = certificate or as_certificate(model, trace, var_names)
+        with _naming(label):
+            result = audit_against(certificate, trace, ess, _names_in(trace, var_names))
+        found = findings_of(result)
+        shown = np.stack([found.watched[name] for name in found.record.names or found.watched])
         rows.append(
-            _mixing(findings_of(result)[0]) | {"divergences": _divergences(trace)} | verdict
+            {
+                "r_hat": r_hat(shown).max(),
+                "ess_bulk": bulk_ess(shown).min(),
+                "divergences": found.divergences,
+                "max_error": result.max_error,
+                "passed": result.passed,
+            }
         )
     return pd.DataFrame(rows, index=pd.Index(list(traces)))
 
 
-def _names_in(trace: TraceLike, var_names: Mapping[str, str]) -> dict[str, str]:
+@contextlib.contextmanager
+def _naming(label: object) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In the trace {label!r}: {error}") from None
+
+
+def _names_in(trace: TraceLike, var_names: VarNames) -> VarNames:
+    if not isinstance(var_names, Mapping):
+        return var_names
     groups = (find_group(trace, name) for name in ("observed_data", "constant_data"))
     present = set(find_posterior(trace)).union(*groups)
     return {name: alias for name, alias in var_names.items() if alias in present}
-
-
-def _mixing(draws: np.ndarray) -> dict[str, float]:
-    import arviz as az
-    import xarray as xr
-
-    row = dict.fromkeys(["r_hat", "ess_bulk"], np.nan)
-    n_chains, n_draws, _ = draws.shape
-    if n_draws < _FEWEST_DRAWS:
-        return row
-    dataset = xr.Dataset({"scales": (("chain", "draw", "scale"), draws)})
-    # A stuck chain has no variance to divide by.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if n_chains >= _FEWEST_CHAINS_FOR_R_HAT:
-            row["r_hat"] = az.rhat(dataset)["scales"].values.max()
-        row["ess_bulk"] = az.ess(dataset, method="bulk")["scales"].values.min()
-    return row
-
-
-def _divergences(trace: TraceLike) -> float:
-    stats = find_group(trace, "sample_stats")
-    return int(np.asarray(stats["diverging"]).sum()) if "diverging" in stats else np.nan

@@ -42,6 +42,40 @@ def require_same_data(
     return doubts
 
 
+def changed_containers(trace: TraceLike, model: Any, var_names: Mapping[str, str]) -> list[str]:
+    """The model's `pm.Data` that now hold other values than the trace records."""
+    recorded, changed = _numeric(find_group(trace, "constant_data")), []
+    for container in model.data_vars:
+        then = recorded.get(var_names.get(container.name, container.name))
+        now = container.get_value(borrow=True)
+        if then is None or not isinstance(now, np.ndarray):
+            continue
+        rtol = 1e-6 if _is_rounded(then) else 0.0
+        if now.size != then.size or not np.allclose(now.ravel(), then.ravel(), rtol, 0, True):
+            changed.append(container.name)
+    return changed
+
+
+def explain_new_data(
+    error: Exception, trace: TraceLike, model: Any, var_names: Mapping[str, str]
+) -> None:
+    """Raise a plainer error, if `pm.set_data` is why a model could not be read."""
+    cure = (
+        "Put back the data that it was sampled with, or audit against a certificate made before "
+        "the change."
+    )
+    if changed := changed_containers(trace, model, var_names):
+        raise ValueError(
+            f"The data in {', '.join(map(repr, changed))} differ between the trace and the model, "
+            f"as they do after pm.set_data for prediction. {cure}"
+        ) from None
+    if model.data_vars and any(word in str(error) for word in ("shape", "broadcast")):
+        raise ValueError(
+            "The model's data do not fit together, as happens after pm.set_data for prediction "
+            f"({error}). {cure}"
+        ) from None
+
+
 def _numeric(group: Mapping[str, Any]) -> dict[str, np.ndarray]:
     arrays = {str(name): np.asarray(group[name]) for name in group}
     return {name: values for name, values in arrays.items() if values.dtype.kind in "biuf"}

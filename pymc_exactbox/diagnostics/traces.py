@@ -1,4 +1,4 @@
-"""Read the draws of a model's scales from a trace.
+"""Read draws from a trace.
 
 InferenceData, DataTree, Dataset and dict are all mappings, so nothing here needs ArviZ.
 """
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exactbox.diagnostics.rows import listed
 from pymc_exactbox.model import Scale
 
 TraceLike = Mapping[Any, Any]
@@ -17,6 +18,10 @@ _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_NAMES_LISTED = 30
 # Along an axis. Draws that went through a text file or a float32 may round past a prior's end.
 _ROUNDING = 1e-4
+
+
+class ShapeMismatchError(ValueError):
+    """A variable has one shape in the trace and another in the model."""
 
 
 def find_group(trace: TraceLike, name: str) -> Mapping[str, Any]:
@@ -28,8 +33,8 @@ def find_group(trace: TraceLike, name: str) -> Mapping[str, Any]:
 def find_posterior(trace: TraceLike) -> Mapping[str, Any]:
     if not isinstance(trace, Mapping):
         raise TypeError(
-            "the trace must be an InferenceData, a DataTree, a Dataset or a dict of (chain, draw) "
-            f"arrays, not {type(trace).__name__}"
+            "the trace must be an InferenceData, a DataTree, a Dataset, a DataFrame or a dict of "
+            f"(chain, draw) arrays, not {type(trace).__name__}"
         )
     if isinstance(trace.get("posterior"), Mapping):
         return trace["posterior"]
@@ -70,17 +75,20 @@ def _read_scale(
             f"{scale.name}. It has: {_listed(posterior)}. If it is there under another name, pass "
             f"var_names={{{wanted!r}: 'that name'}}."
         )
-    values = np.moveaxis(_by_chain_and_draw(posterior[name], name, shape), (0, 1), (-2, -1))[index]
+    values = np.moveaxis(by_chain_and_draw(posterior[name], name, shape), (0, 1), (-2, -1))[index]
+    values = values.astype(float)
     _require_possible(values, name, scale)
     return values
 
 
-def _by_chain_and_draw(variable: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def by_chain_and_draw(variable: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     leading = [dim for dim in _SAMPLE_DIMS if dim in getattr(variable, "dims", ())]
     if leading:
         variable = variable.transpose(*leading, ...)
     try:
-        values: np.ndarray = np.ma.filled(np.ma.asarray(variable, dtype=float), np.nan)
+        values: np.ndarray = np.asarray(variable)
+        if values.dtype.kind not in "biuf" or np.ma.is_masked(variable):
+            values = np.ma.filled(np.ma.asarray(variable, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name!r} in the trace is not an array of numbers with shape (chain, draw)"
@@ -91,7 +99,7 @@ def _by_chain_and_draw(variable: Any, name: str, shape: tuple[int, ...]) -> np.n
     own_shape = values.shape[n_leading:]
     if n_leading < 1 or not (own_shape == shape or (own_shape, shape) == ((1,), ())):
         expected = ", ".join(map(str, ("chain", "draw", *shape)))
-        raise ValueError(
+        raise ShapeMismatchError(
             f"{name!r} has shape {values.shape} in the trace, but the model needs ({expected})"
         )
     return values.reshape(-1, values.shape[n_leading - 1], *shape)
@@ -110,15 +118,17 @@ def _require_possible(values: np.ndarray, name: str, scale: Scale) -> None:
         ),
     }
     for fault, where in faults.items():
-        if where.any():
-            chain, draw = np.argwhere(where)[0]
-            raise ValueError(
-                f"{name!r} in the trace holds {fault}: {where.sum():,} of {where.size:,} draws, "
-                f"the first at chain {chain}, draw {draw}"
-            )
+        require_none(where, name, fault)
+
+
+def require_none(where: np.ndarray, name: str, fault: str) -> None:
+    if where.any():
+        chain, draw = np.argwhere(where)[0]
+        raise ValueError(
+            f"{name!r} in the trace holds {fault}: {where.sum():,} of {where.size:,} draws, "
+            f"the first at chain {chain}, draw {draw}"
+        )
 
 
 def _listed(variables: Mapping[str, Any]) -> str:
-    names = [str(name) for name in variables]
-    rest = len(names) - _MOST_NAMES_LISTED
-    return (", ".join(names[:_MOST_NAMES_LISTED]) or "nothing") + (f" and {rest} more" * (rest > 0))
+    return listed([str(name) for name in variables], _MOST_NAMES_LISTED)

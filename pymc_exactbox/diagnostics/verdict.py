@@ -1,87 +1,133 @@
-"""An audit's checks in words: what was missed, how much mass it holds, and what to do."""
-
-from collections.abc import Sequence
+"""An audit in words: what failed, what was and was not checked, and what to do."""
 
 import numpy as np
 
-from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.certificate.record import Record
-from pymc_exactbox.diagnostics.checks import Check
+from pymc_exactbox.diagnostics.examination import Examination
+from pymc_exactbox.diagnostics.mixing import r_hat
+from pymc_exactbox.diagnostics.rows import Check, listed
 
 _CURE = "Use xb.sample() for independent exact draws, or pm.sample(step=xb.BoxGibbs())."
+_DEPENDENCE = "the variables do not depend on each other as they should. For one, "
+_MISFIT = " The misfit is a z-score of how far a draw's effects lie from their means together."
 # Bounds wider than this part of the allowed CDF error make an audit noticeably lenient.
 _NOTABLE_WIDTH = 0.25
+_MOST_FINDINGS = 3
+_HIGHEST_R_HAT, _NOTABLY_FEW = 1.01, 0.75
+# A fault of an earlier kind tends to cause those of the later ones.
+_ORDER = ["chain", "repeats", "mixing", "values", "formula", "dependence", "stray"]
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.1f}%" if share >= 0.001 else f"{100 * share:.1g}%"
+def causes(found: Examination) -> list[Check]:
+    """The failures that do not follow from others, worst first."""
+    failed = [check for check in found.checks if not check.passed]
+    if of_scales := [check for check in failed if check.subject >= 0]:
+        return _causes_in_scales(of_scales)
+    ranked = sorted(failed, key=lambda check: (_ORDER.index(check.kind), -check.severity))
+    first = [check for check in ranked if check.kind == ranked[0].kind]
+    if first and first[0].kind in ("values", "formula"):
+        return first
+    # A fault of the chains, or of dependence, shows in many variables at once.
+    return first[:1] + [c for c in ranked if c.kind == "values" and c.name != first[0].name][:1]
 
 
-def checked_set(record: Record, check: Check) -> str:
-    if check.kind == "mode":
-        return record.mode_place(check.subject)
-    sign = "<" if check.side == "below" else ">"
-    return f"{record.names[check.subject]} {sign} {check.edge:.4g}"
-
-
-def verdict(record: Record, checks: Sequence[Check], modes: np.ndarray, ess: int) -> list[str]:
-    """Paragraphs, the first of which begins with PASSED or FAILED."""
-    failed = [check for check in checks if not check.passed]
-    if not failed:
-        return [
-            f"PASSED: these {modes.size:,} draws of {', '.join(record.names)} are as close to "
-            f"the certified posterior as {ess:,} independent draws would be.",
-            *leniency(record, checks),
-        ]
-    findings = [_finding(record, check, modes) for check in _causes(failed)]
-    advice = _CURE
-    if modes.size < ess:
-        advice = (
-            f"The trace has only {modes.size:,} draws, and is held to the accuracy of {ess:,}, so "
-            f"even a perfect sampler can fail. Draw more, or pass ess={modes.size} to ask for "
-            f"less. If it still fails, {_CURE[0].lower()}{_CURE[1:]}"
-        )
-    return [f"FAILED: {findings[0]}", *(f"Also, {finding}" for finding in findings[1:]), advice]
-
-
-def _causes(failed: list[Check]) -> list[Check]:
-    """A missed mode also spoils tails and CDFs, and a missed tail its CDF. Tell only the cause."""
+def _causes_in_scales(failed: list[Check]) -> list[Check]:
+    """A missed mode also spoils tails and CDFs, and a missed tail its CDF, or a bias both."""
     in_modes = [check for check in failed if check.kind == "mode"]
     starved = [check for check in in_modes if check.share < check.mass_lower]
-    tails = [check for check in failed if check.kind == "tail"]
+    tails = [check for check in failed if check.kind in ("tail", "stray")]
     cdfs = [
         cdf
         for cdf in failed
         if cdf.kind == "CDF"
         and not any(t.subject == cdf.subject and t.error > cdf.error / 2 for t in tails)
     ]
-    return sorted(starved or in_modes or tails + cdfs, key=lambda check: -check.error)
+    tails = [t for t in tails if not any(cdf.subject == t.subject for cdf in cdfs)]
+    return sorted(starved or in_modes or tails + cdfs, key=lambda check: -check.severity)
 
 
-def _finding(record: Record, check: Check, modes: np.ndarray) -> str:
-    mass = f"{percent_range(check.mass_lower, check.mass_upper)} of the posterior"
-    where = checked_set(record, check)
-    share = f"{percent(check.share)} of their draws" if check.share else "none of their draws"
-    if check.kind == "tail":
-        return f"the chains never reached {where}, which holds {mass}."
-    if check.kind == "CDF":
-        return f"the chains put {share} at {where}, which holds {mass}."
-    text = f"the chains put {share} in the mode at {where}, which holds {mass}."
-    absent = int((modes != check.subject).all(axis=1).sum())
-    if check.share and absent:
-        text += f" {absent} of the {len(modes)} chains never entered it."
+def verdict(found: Examination) -> list[str]:
+    """Paragraphs, the first of which begins with PASSED or FAILED."""
+    total = found.draws.shape[0] * found.draws.shape[1]
+    told = causes(found)[:_MOST_FINDINGS]
+    if not told:
+        names = listed([*found.record.names, *found.sizes])
+        first = (
+            f"PASSED: these {total:,} draws of {names} are as close to the posterior as "
+            f"{found.ess:,} independent draws would be."
+        )
+        return [first + " Not everything was checked." * bool(found.skipped), *leniency(found)]
+    findings = [_finding(check) for check in told]
+    paragraphs = [f"FAILED: {findings[0]}", *(f"Also, {finding}" for finding in findings[1:])]
+    failed = sorted((c for c in found.checks if not c.passed), key=lambda c: -c.severity)
+    others = {c.name: None for c in failed if c.name in found.sizes or c.name in found.record.names}
+    if rest := [name for name in others if name not in {check.name for check in told}]:
+        paragraphs.append(f"Other variables that failed: {listed(rest)}.")
+    if total < found.ess:
+        advice = (
+            f"The trace has only {total:,} draws, and is held to the accuracy of {found.ess:,}, so "
+            f"even a perfect sampler can fail. Draw more, or pass ess={total} to ask for "
+            f"less. If it still fails, {_CURE[0].lower()}{_CURE[1:]}"
+        )
+        return [*paragraphs, advice]
+    return [*paragraphs, _CURE]
+
+
+def _finding(check: Check) -> str:
+    text = check.finding + _MISFIT * ("joint misfit" in check.where)
+    return _DEPENDENCE + text if check.kind == "dependence" else text
+
+
+def coverage(found: Examination) -> dict[str, str]:
+    """What was checked, what was not, and the usual diagnostics, each under a heading."""
+    parts = []
+    if found.record.scales:
+        parts.append(f"{listed(found.record.names)} against proved bounds")
+    if found.sizes:
+        names = [name + f" ({size:,})" * (size > 1) for name, size in found.sizes.items()]
+        parts.append(f"{listed(names)} against exact draws")
+    alone = "each chain alone, and " * (len(found.draws) > 1)
+    lines = {"Checked": "; ".join([*parts, *found.extras, f"{alone}mixing"]) + "."}
+    if found.skipped:
+        reasons = (f"{listed(names)} ({reason})" for reason, names in found.skipped.items())
+        lines["Not checked"] = "; ".join(reasons) + "."
+    return lines | {"Sampler": _sampler(found)}
+
+
+def _sampler(found: Examination) -> str:
+    names = list(found.watched)
+    r_hats, ess, parts = r_hat(np.stack([*found.watched.values()])), found.effective, []
+    for title, values, worst, spec in (
+        ("R-hat", r_hats, np.nanargmax, ".3f"),
+        ("bulk ESS", ess, np.nanargmin, ",.0f"),
+    ):
+        if np.isnan(values).all():
+            parts.append(f"no {title}")
+        else:
+            parts.append(f"{title} {values[worst(values)]:{spec}} ({names[worst(values)]})")
+    count = found.divergences
+    parts.append("divergences not recorded" if np.isnan(count) else f"divergences {count:,}")
+    text = ", ".join(parts) + "."
+    if (total := len(found.record.scales) + sum(found.sizes.values())) > len(names):
+        text += f" R-hat and ESS cover the {len(names)} of {total:,} values that seem to mix worst."
+    is_doubtful = (
+        (r_hats > _HIGHEST_R_HAT).any() or (ess < found.ess * _NOTABLY_FEW).any() or count > 0
+    )
+    if is_doubtful and all(check.passed for check in found.checks):
+        text += (
+            " A pass does not overrule these: they may point to a fault too small for it to see."
+        )
     return text
 
 
-def leniency(record: Record, checks: Sequence[Check]) -> list[str]:
+def leniency(found: Examination) -> list[str]:
     """A caution, if the certificate is wide enough to hide much."""
-    allowed = next(check.allowed for check in checks if check.kind == "CDF")
-    lower, upper = record.boxes.log_mass()
+    allowed = next((check.allowed for check in found.checks if check.kind == "CDF"), np.inf)
+    lower, upper = found.record.boxes.log_mass()
     # The width of the bounds on a probability of one half, if the gap in mass is spread evenly.
     width = np.tanh((upper - lower) / 2)
     if width <= _NOTABLE_WIDTH * allowed:
         return []
-    remedy = "a smaller rtol" if record.converged else "a larger max_boxes"
+    remedy = "a smaller rtol" if found.record.converged else "a larger max_boxes"
     return [
         f"The certificate's bounds on a probability are about {width:.1g} wide, which counts in "
         f"the trace's favour. For a stricter audit, pass a certificate made with {remedy}."

@@ -32,13 +32,18 @@ def count_entries(model: pm.Model, wanted: list[Variable], draw: dict[str, np.nd
     return sum(map(math.prod, shapes.values()))
 
 
+def is_noisy(model: pm.Model, wanted: list[Variable]) -> bool:
+    """Whether any of these Deterministics takes random draws of its own."""
+    upstream = ancestors(wanted, blockers=model.basic_RVs)
+    return any(x.owner and is_random(x.owner) and x not in model.basic_RVs for x in upstream)
+
+
 def with_deterministics(
     model: pm.Model, wanted: list[Variable], posterior: xr.Dataset
 ) -> xr.Dataset:
     if not wanted:
         return posterior.copy()
-    upstream = ancestors(wanted, blockers=model.basic_RVs)
-    if any(x.owner and is_random(x.owner) and x not in model.basic_RVs for x in upstream):
+    if is_noisy(model, wanted):
         names = [variable.name for variable in wanted]
         drawn = pm.compute_deterministics(
             posterior, var_names=names, model=model, progressbar=False
@@ -50,7 +55,7 @@ def with_deterministics(
         posterior[rv.name].transpose("chain", "draw", ...).to_numpy() for rv in model.free_RVs
     ]
     draws = [array.reshape(math.prod(lead), *array.shape[2:]) for array in arrays]
-    results = _for_each_draw(model, wanted, draws)
+    results = for_each_draw(model, wanted, draws)
 
     coords, dims = coords_and_dims_for_inferencedata(model)
     named = {v.name: x.reshape(lead + x.shape[1:]) for v, x in zip(wanted, results, strict=True)}
@@ -64,7 +69,7 @@ def _at_one_draw(model: pm.Model, outputs: list[Variable]) -> Program:
     return Program(model.free_RVs, outputs, dict(zip(model.observed_RVs, data, strict=True)))
 
 
-def _for_each_draw(
+def for_each_draw(
     model: pm.Model, outputs: list[Variable], draws: list[np.ndarray]
 ) -> list[np.ndarray]:
     try:
@@ -72,7 +77,7 @@ def _for_each_draw(
     except Exception:  # Ops fail in many ways to vectorise. A true error comes again below.
         pass
     if len(outputs) > 1:
-        return [_for_each_draw(model, [output], draws)[0] for output in outputs]
+        return [for_each_draw(model, [output], draws)[0] for output in outputs]
     program = _at_one_draw(model, outputs)
     for i in range(len(draws[0])):
         value = np.asarray(matrices.dense(program(*(np.asarray(x[i]) for x in draws))[0]))

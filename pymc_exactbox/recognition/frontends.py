@@ -39,16 +39,33 @@ def as_bambi_posterior(bambi_model: BambiModel, posterior: xr.Dataset) -> xr.Dat
     posterior = posterior.drop_vars([x for x in posterior if str(x).endswith("_offset")])
     posterior.attrs["modeling_interface"] = "bambi"
     posterior.attrs["modeling_interface_version"] = sys.modules["bambi"].__version__
-    # Up to 0.21, `fit` edits the draws. In later graphs the true intercept is a Deterministic.
-    built = getattr(bambi_model.backend, "distributional_components", {})
-    if not built:
+    if not _edited(bambi_model):
         return posterior
-    for component in (part.component for part in built.values()):
+    for name, slope, means in intercept_shifts(bambi_model):
+        slopes = posterior[slope].to_numpy()
+        posterior[name] = posterior[name] - slopes.reshape(*slopes.shape[:2], -1) @ means
+    return posterior.transpose(..., *bambi_order(bambi_model, list(posterior.dims)))
+
+
+def intercept_shifts(bambi_model: BambiModel) -> list[tuple[str, str, np.ndarray]]:
+    """Each (intercept, slope, means) for which `fit` takes ``slope @ means`` off the intercept."""
+    shifts = []
+    for component in (part.component for part in _edited(bambi_model).values()):
         if component.intercept_term and bambi_model.center_predictors:
             name = component.intercept_term.alias or component.intercept_term.name
             for term in component.common_terms.values():
-                means = np.ravel(np.mean(term.data, axis=0))
-                slopes = posterior[term.alias or term.name].to_numpy()
-                posterior[name] = posterior[name] - slopes.reshape(*slopes.shape[:2], -1) @ means
-    dims = [dim for dim in bambi_model.backend.model.coords if dim in posterior.dims]
-    return posterior.transpose(..., *sorted(dims, key=lambda dim: dim.endswith("__factor_dim")))
+                shifts.append((name, term.alias or term.name, np.ravel(np.mean(term.data, axis=0))))
+    return shifts
+
+
+def bambi_order(bambi_model: BambiModel, dims: list[str]) -> list[str]:
+    """The model's dimensions among these, in the order in which `fit` puts them."""
+    if not _edited(bambi_model):
+        return dims
+    own = [dim for dim in bambi_model.backend.model.coords if dim in dims]
+    return sorted(own, key=lambda dim: dim.endswith("__factor_dim"))
+
+
+def _edited(bambi_model: BambiModel) -> dict:
+    """Up to 0.21, `fit` edits the draws. In later graphs the true intercept is a Deterministic."""
+    return getattr(bambi_model.backend, "distributional_components", {})

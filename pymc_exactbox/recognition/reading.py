@@ -13,6 +13,7 @@ from pymc_exactbox.model import MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition import frontends
 from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.guard import check_against_logp
+from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS, largest_block
 from pymc_exactbox.recognition.deterministics import count_entries, with_deterministics
 from pymc_exactbox.recognition.graph.nodes import quoted
@@ -45,22 +46,23 @@ class Reading:
         self.notes = (*doubt, *block.latents.cautions)
         self.observed = {name: np.array(x) for name, x in find_observations(self.model).items()}
         self.watch = Watch(density_containers(self.model))
+        self.snapshot: Snapshot = block.snapshot
         self.values = block.snapshot.values
-        self._bambi_model = bambi_model
+        self.bambi_model = bambi_model
 
     def entries_per_draw(self, values: dict[str, np.ndarray]) -> int:
         """How many numbers the first of these draws holds, once it has its Deterministics."""
-        wanted = frontends.recorded_deterministics(self.model, self._bambi_model)
+        wanted = frontends.recorded_deterministics(self.model, self.bambi_model)
         draw = {name: x[0] for name, x in values.items()}
         return sum(map(np.size, draw.values())) + count_entries(self.model, wanted, draw)
 
     def finish_posterior(self, dataset: xr.Dataset) -> xr.Dataset:
         """Make draws of the free variables into the posterior that sampling the model gives."""
-        wanted = frontends.recorded_deterministics(self.model, self._bambi_model)
+        wanted = frontends.recorded_deterministics(self.model, self.bambi_model)
         posterior = with_deterministics(self.model, wanted, dataset)
-        if self._bambi_model is None:
+        if self.bambi_model is None:
             return posterior
-        return frontends.as_bambi_posterior(self._bambi_model, posterior)
+        return frontends.as_bambi_posterior(self.bambi_model, posterior)
 
 
 def read_model(model: frontends.ModelLike = None) -> Reading:

@@ -20,7 +20,7 @@ def test_compare_certifies_once_and_copes_with_bare_traces(certified, exact_trac
     table = xb.compare(traces, "the model", var_names={"var_s": "s"})
     assert models == ["the model"]
     assert list(table.index) == list(traces)
-    assert table["passed"].tolist() == [True, True, True, False, True]
+    assert table["passed"].tolist() == [True, True, False, False, True]
     assert table["divergences"].isna().all()
     assert table["r_hat"].isna().tolist() == [False, True, False, True, False]
     assert table["r_hat"]["good"] < 1.01 < 2 < table["r_hat"]["unmixed"]

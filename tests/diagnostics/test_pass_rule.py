@@ -92,7 +92,8 @@ def test_a_shift_fails_on_the_cdf_of_that_scale_alone(certified, exact_trace):
     certificate = certified("three")
     trace = exact_trace(certificate)
     ordered = np.sort(trace["v1"], axis=None)
-    trace["v1"] = np.quantile(ordered, np.linspace(0, 1, 2000) ** 1.6).reshape(4, 500)
+    ranks = trace["v1"].argsort(axis=None).argsort().reshape(4, 500)
+    trace["v1"] = np.quantile(ordered, np.linspace(0, 1, 2000) ** 1.6)[ranks]
     result = xb.audit(trace, certificate)
     assert failed_checks(result) == ["v1 CDF"]
     assert result.passed is False and not result

@@ -165,3 +165,24 @@ def test_the_wrong_object_is_named():
         xb.plot_boxes(LINES)
     with pytest.raises(TypeError, match="not dict"):
         xb.plot_lines({})
+
+
+def test_marginals_are_of_the_declared_values(certified):
+    certificate = certified("awkward")
+    axes = xb.plot_posterior(certificate, marginals=True)
+    for name, ax in zip(certificate.names, axes, strict=True):
+        assert (ax.get_xlabel(), ax.get_xscale()) == (name, "linear")
+        height, edges, _ = ax.patches[0].get_data()
+        mass = certificate.probability({name: (edges[0], edges[20])})
+        assert (height * np.diff(edges))[:20].sum() == pytest.approx(mass.lower, abs=0.01)
+
+
+def test_a_missed_tail_is_marked_and_contours_lie_over_the_draws(certified, exact_trace):
+    trace = exact_trace(certified("two"))
+    kept = trace["v0"] > np.quantile(trace["v0"], 0.06)
+    pair, cdf, _ = xb.plot_audit({name: x[kept] for name, x in trace.items()}, certified("two"))
+    for ax in (pair, cdf):
+        assert any(patch.get_label().startswith("never reached: ") for patch in ax.patches)
+    assert max(c.get_zorder() for c in pair.collections) > labelled(pair, "draws").get_zorder()
+    allowed, proved = (to_hex(band.get_facecolor()[0]) for band in cdf.collections)
+    assert allowed != proved

@@ -96,7 +96,7 @@ def test_arguments_of_the_wrong_type_are_named(certified):
     with pytest.raises(TypeError, match=r"the trace must be.*not Certificate"):
         xb.audit(certified("two"), with_one(1.0))
     with pytest.raises(TypeError, match="var_names must be a dict"):
-        xb.audit(with_one(1.0), certified("two"), var_names=["v0"])
+        xb.audit(with_one(1.0), certified("two"), var_names=[0])
 
 
 def test_the_notebook_view_escapes_names(certified, exact_trace):

@@ -168,7 +168,7 @@ def add_legend(grid: np.ndarray, *sources: Axes, below: bool = False) -> None:
         options = {"loc": "outside lower center", "ncols": columns, "frameon": False}
     else:
         homes, options = list(zip(sources, keys, strict=True)), {"loc": "best"}
-    for home, key in homes:
+    for home, key in (pair for pair in homes if pair[1]):
         legend = home.legend(list(key.values()), list(key), fontsize="small", **options)
         for text in legend.get_texts():
             text.set(**PLAIN_TEXT)

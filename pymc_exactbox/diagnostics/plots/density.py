@@ -26,11 +26,19 @@ _REGION_DROP = 10
 class DensityPicture:
     """A certificate's posterior, on axes that also hold any `others` (points on the axes).
 
+    The few most extreme of those are left out of view, except along the axes in `whole`.
+
     The density is that of the axes, so equal areas in the picture compare fairly. It is
     exact if no scale is left out of the picture, and otherwise smoothed from exact draws.
     """
 
-    def __init__(self, record: Record, n_shown: int, others: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        record: Record,
+        n_shown: int,
+        others: np.ndarray | None = None,
+        whole: Sequence[int] = (),
+    ) -> None:
         self._record, self._scales = record, record.scales
         target, self._modes = record.target, record.modes
         size = _DRAWS_FOR_A_VIEW if n_shown >= len(self._scales) else _DRAWS_FOR_A_MARGINAL
@@ -41,6 +49,8 @@ class DensityPicture:
         ends = [_MASS_OUT_OF_VIEW, 1 - _MASS_OUT_OF_VIEW]
         clouds = [self._points] if others is None else [self._points, others]
         held = np.vstack([self._modes.peaks, *(np.quantile(c, ends, axis=0) for c in clouds)])
+        for axis in whole if others is not None else ():
+            held[-2:, axis] = clouds[1][:, axis].min(), clouds[1][:, axis].max()
         farthest = math.log(canvas.LARGEST_SHOWN)
         held = np.clip(held, -farthest, farthest)
         margin = _MARGIN * np.ptp(held, axis=0) + 1e-9
@@ -64,8 +74,27 @@ class DensityPicture:
         peaks = self._modes.peaks[:, axis]
         self._mark_modes(ax, self._scales[axis].declared(peaks), np.interp(peaks, nodes, height))
 
-    def draw_contours(self, ax: canvas.Axes, across: int, up: int, strength: float = 0.8) -> None:
-        """The densest regions that hold each of `_SHARES` of the posterior."""
+    def draw_marginal(self, ax: canvas.Axes, axis: int) -> None:
+        """The density of the declared value itself, on a linear axis."""
+        scale = self._scales[axis]
+        values = scale.declared(self._points[:, axis]).clip(max=canvas.LARGEST_SHOWN)
+        low, first, median, last, high = np.quantile(values, [0.001, 0.05, 0.5, 0.95, 0.995])
+        # A heavy tail must not squeeze the rest into one bin.
+        high = min(high, 2 * last - first)
+        if 0 < low < 0.1 * high:
+            low = float(scale.declared([scale.prior.lower, scale.prior.upper]).min())
+        counts, edges = np.histogram(values, _GRID // 2, (max(low, 2 * first - last), high))
+        height = counts / len(values) / np.diff(edges)
+        ax.stairs(height, edges, fill=True, color="C0", alpha=0.4, label="exact draws")
+        ax.plot([first, last], [0, 0], color="C0", linewidth=6, clip_on=False, label="central 90%")
+        ax.plot(median, 0, "o", color=canvas.ink(), clip_on=False, zorder=5, label="median")
+        canvas.View(scale.name, edges[0], edges[-1], "linear").apply(ax, "x")
+        ax.set(ylim=(0, None), ylabel="density")
+
+    def draw_contours(
+        self, ax: canvas.Axes, across: int, up: int, strength: float = 0.8, outlined: bool = False
+    ) -> None:
+        """The densest regions that hold each of `_SHARES`. Their outlines lie over any dots."""
         nodes, height = self._on_grid([across, up])
         order = np.argsort(-height, axis=None)
         mass = np.cumsum((height * np.outer(*map(np.gradient, nodes))).flat[order])
@@ -75,6 +104,9 @@ class DensityPicture:
             colour = canvas.tint(ax, "C0", part * strength)
             ax.contourf(x, y, height.T, [level, 2 * height.max()], colors=[colour])
             ax.fill([], [], color=colour, label=f"{share:.0%} of the posterior")
+        if outlined:
+            colour = canvas.tint(ax, "C0", 1.0)
+            ax.contour(x, y, height.T, np.unique(levels), colors=[colour], linewidths=1, zorder=4)
         self.view(across).apply(ax, "x")
         self.view(up).apply(ax, "y")
         places = (self._scales[k].declared(self._modes.peaks[:, k]) for k in (across, up))

@@ -15,6 +15,7 @@ def plot_posterior(
     model: Certificate | Certifiable = None,
     *,
     names: Sequence[str] | None = None,
+    marginals: bool = False,
     ax: canvas.Panels = None,
 ) -> Any:
     """Draw the posterior of the scales, with each mode and its certified mass.
@@ -25,6 +26,9 @@ def plot_posterior(
         By default, the model of the ``with`` block.
     names : list of str, optional
         The scales to draw, in order. By default, all.
+    marginals : bool
+        Draw each scale alone, as the model declares it and on a linear axis, in a row of d axes.
+        By default the density is of the log variances, whose modes lie elsewhere.
     ax : Axes or array of Axes, optional
         d > 2 scales take a (d - 1) x (d - 1) grid of pairs. A single Axes gets the first pair.
 
@@ -42,8 +46,12 @@ def plot_posterior(
     """
     record = record_of(as_certificate(model))
     axes = canvas.chosen_axes(record.names, names)
-    density = DensityPicture(record, min(len(axes), 2))
-    if len(axes) == 1:
+    density = DensityPicture(record, 0 if marginals else min(len(axes), 2))
+    if marginals:
+        grid = canvas.panels(ax, 1, 1 if canvas.is_single(ax) else len(axes))
+        for axis, panel in zip(axes, grid[0], strict=False):
+            density.draw_marginal(panel, axis)
+    elif len(axes) == 1:
         grid = canvas.panels(ax, 1, 1)
         density.draw_curve(grid[0, 0], axes[0])
     else:

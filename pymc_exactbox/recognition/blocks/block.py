@@ -91,6 +91,14 @@ class Block:
         """The natural values of the given variables, as a deferred tuple."""
         return defer_tuple(*map(self._read, self.given))
 
+    def linear_form(self, variable: Variable) -> Form | None:
+        """A Deterministic as a form, if it is linear in the effects."""
+        try:
+            with np.errstate(all="ignore"):
+                return _usable(as_form(self._read(variable))).snapshot()
+        except (Obstacle, Unreadable, ValueError, IndexError, NotImplementedError):
+            return None
+
     def _inputs(self, term: Variable) -> list[Variable]:
         if term in self.model.potentials:
             return [term]

@@ -1,0 +1,136 @@
+"""Exact draws to set a trace against, kept as counts."""
+
+from __future__ import annotations
+
+import math
+import warnings
+import weakref
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_exactbox.certificate.draws import draw_log_variances, envelope
+from pymc_exactbox.certificate.record import Record, data_digest
+from pymc_exactbox.diagnostics.pairs import paired_elements, signs
+from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
+
+if TYPE_CHECKING:
+    from pymc_exactbox.diagnostics.variables import TraceVariables
+
+# Fixed, so that an audit is repeatable, and unusual, so that no trace has the same draws.
+SEED = 0x9E3779B97F4A7C15
+_DRAWS_PER_ESS = 10
+_FEWEST_DRAWS, _MOST_DRAWS = 2000, 100_000
+_MOST_ENTRIES = 200_000_000
+_PILOT_DRAWS = 100, 2000
+_PILOT_ENTRIES = 10_000_000
+_JITTERED_DRAWS = 20
+_last: weakref.WeakKeyDictionary[Record, tuple[Hashable, Reference]] = weakref.WeakKeyDictionary()
+
+
+class Reference:
+    """For each scale and variable: `cuts` from one set of exact draws, and `counts` of `m` more.
+
+    `products` sums the outer products of those draws' `signs`.
+    """
+
+    def __init__(
+        self, record: Record, variables: TraceVariables | None, ess: int, rounding: float
+    ) -> None:
+        shapes = {name: x.shape[2:] for name, x in (variables.arrays if variables else {}).items()}
+        sizes = dict.fromkeys(record.names, 1) | {k: math.prod(s) for k, s in shapes.items()}
+        width, rng = sum(sizes.values()), np.random.default_rng(SEED)
+        self.m = max(min(_DRAWS_PER_ESS * ess, _MOST_DRAWS, _MOST_ENTRIES // width), _FEWEST_DRAWS)
+        n_pilot = int(np.clip(_PILOT_ENTRIES // width, *_PILOT_DRAWS))
+
+        pilot = {name: np.empty((size, n_pilot)) for name, size in sizes.items()}
+        noise: dict[str, np.ndarray] = {}
+        for rows, free, values in _exact_draws(record, variables, n_pilot, rng):
+            if variables and not noise:
+                noise = _rounding_noise(variables, free, rounding, rng)
+            for name, drawn in values.items():
+                pilot[name][:, rows] = drawn.reshape(len(drawn), -1).T
+        self.cuts = {name: _cuts(pilot.pop(name), noise.get(name, 0.0)) for name in sizes}
+
+        tallies = {name: Tally(self.cuts[name], size, 1, self.m) for name, size in sizes.items()}
+        paired = paired_elements(sizes)
+        self.products = np.zeros((2 * sum(map(len, paired.values())),) * 2)
+        paired_cuts = np.vstack([self.cuts[name][chosen] for name, chosen in paired.items()])
+        self.is_finite = dict.fromkeys(sizes, True)
+        for rows, _, values in _exact_draws(record, variables, self.m, rng):
+            parts = [
+                values[k].reshape(len(values[k]), -1)[:, chosen] for k, chosen in paired.items()
+            ]
+            both = signs(np.hstack(parts), paired_cuts)
+            self.products += both.T @ both
+            for name, drawn in values.items():
+                tallies[name].add(rows, drawn)
+                self.is_finite[name] &= bool(np.isfinite(drawn).all())
+        self.counts = {name: tally.by_group[0] for name, tally in tallies.items()}
+
+
+def reference_for(
+    record: Record, variables: TraceVariables | None, ess: int, rounding: float
+) -> Reference:
+    """A certificate keeps its latest reference, since traces of one model come in runs."""
+    key: list[Hashable] = [ess, rounding]
+    if variables:
+        layout = variables.layout
+        data = [x.get_value(borrow=True) for x in layout.reading.model.data_vars]
+        key += [*variables.arrays, layout.is_shifted]
+        key += [(x.shape, data_digest(x)) for x in data if isinstance(x, np.ndarray)]
+    if record not in _last or _last[record][0] != tuple(key):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Some drawn variances lie beyond")
+            _last[record] = tuple(key), Reference(record, variables, ess, rounding)
+    return _last[record][1]
+
+
+def _exact_draws(
+    record: Record, variables: TraceVariables | None, size: int, rng: np.random.Generator
+) -> Iterator[tuple[slice, dict[str, np.ndarray], dict[str, np.ndarray]]]:
+    """Batches: their rows, the free variables, and what is compared."""
+
+    def declared(points: np.ndarray) -> dict[str, np.ndarray]:
+        return {scale.name: scale.declared(points[:, k]) for k, scale in enumerate(record.scales)}
+
+    if variables is None:
+        points = draw_log_variances(record.target, envelope(record.target, 1.0), size, rng)[0]
+        yield slice(0, size), {}, declared(points)
+        return
+    for batch in record.origin.live.posterior.batches(size, rng):
+        # Deterministics may be far larger than the free variables.
+        for start in range(0, len(batch.log_variances), step := variables.draws_at_once()):
+            points = batch.log_variances[start : start + step]
+            free = {name: x[start : start + step] for name, x in batch.values.items()}
+            rows = slice(batch.rows.start + start, batch.rows.start + start + len(points))
+            values = variables.layout.computed(free, variables.arrays)
+            yield rows, free, declared(points) | values
+
+
+def _rounding_noise(
+    variables: TraceVariables,
+    free: dict[str, np.ndarray],
+    rounding: float,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """How far rounding moves each element. The sum of a ZeroSumNormal is nothing else."""
+    free = {name: x[:_JITTERED_DRAWS] for name, x in free.items()}
+    moved = {name: x * (1 + rounding * rng.standard_normal(x.shape)) for name, x in free.items()}
+    before, after = (variables.layout.computed(x, variables.arrays) for x in (free, moved))
+    changes = {name: abs(after[name] - x) + rounding * abs(x) for name, x in before.items()}
+    return {
+        name: 5 * np.nan_to_num(np.median(change, axis=0), posinf=0.0).reshape(-1, 1)
+        for name, change in changes.items()
+    }
+
+
+def _cuts(pilot: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+    """Quantiles of each row, moved outwards so that a constant has cuts on both sides."""
+    pilot[np.isnan(pilot)] = np.inf
+    pilot.sort(axis=1)
+    cuts = np.nan_to_num(np.ascontiguousarray(pilot[:, (LEVELS * pilot.shape[1]).astype(int)]))
+    cuts[:, :HALF] = np.nextafter(cuts[:, :HALF] - noise, -np.inf)
+    cuts[:, HALF:] += noise
+    return cuts
