@@ -14,7 +14,7 @@ from pymc_exactbox.diagnostics.checks import check_scales, is_clipped, on_axes
 from pymc_exactbox.diagnostics.judging import Contest
 from pymc_exactbox.diagnostics.mixing import bulk_ess
 from pymc_exactbox.diagnostics.pairs import failed_pairs
-from pymc_exactbox.diagnostics.reference import SEED, Reference, reference_for
+from pymc_exactbox.diagnostics.reference import SEED, ExactCounts, reference_for
 from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, listed
 from pymc_exactbox.diagnostics.tallies import Tally
 from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior, read_draws
@@ -133,7 +133,7 @@ class Examination:
             alpha = FALSE_ALARMS["mixing"] / len(contests)
             self.checks += chains or contest.failed_mixing(self.ess, alpha, least.get(contest.name))
 
-    def _contests(self, variables: TraceVariables | None, reference: Reference) -> list[Contest]:
+    def _contests(self, variables: TraceVariables | None, reference: ExactCounts) -> list[Contest]:
         lead, contests = self.draws.shape[:2], []
         sizes = dict.fromkeys(self.record.names, 1) | self.sizes
         tallies = {name: Tally(reference.cuts[name], size, *lead) for name, size in sizes.items()}
@@ -156,7 +156,7 @@ class Examination:
             )
         return contests
 
-    def _check_whole_draws(self, variables: TraceVariables, reference: Reference) -> None:
+    def _check_whole_draws(self, variables: TraceVariables, reference: ExactCounts) -> None:
         from pymc_exactbox.diagnostics.joint import Joint
 
         joint = Joint(self.record.origin.live.posterior, variables, self._points, self._rounding)

@@ -13,7 +13,7 @@ from scipy import special
 from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.diagnostics.judging import Contest
 from pymc_exactbox.diagnostics.limits import stray_ranks, worst_stray
-from pymc_exactbox.diagnostics.reference import SEED, Reference
+from pymc_exactbox.diagnostics.reference import SEED, ExactCounts
 from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Exhibit, percent
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, QUARTILES, Tally
 from pymc_exactbox.diagnostics.variables import TraceVariables
@@ -49,7 +49,7 @@ class Joint:
         self._inversion = find_inversion(posterior.reading, names) if self._blocks else None
         self.is_whole = set(self._layout.free) <= set(variables.arrays)
 
-    def check_formulas(self, reference: Reference) -> list[Check] | None:
+    def check_formulas(self, reference: ExactCounts) -> list[Check] | None:
         """A failed row for each variable that its draw's free variables contradict, if known."""
         if not (self._inversion or self.is_whole):
             return None
@@ -91,7 +91,7 @@ class Joint:
         exhibit = Exhibit(f"error in {name}", gaps.reshape(self._lead))
         return replace(check, severity=share, exhibit=exhibit)
 
-    def check_dependence(self, reference: Reference, ess: int) -> list[Check] | str:
+    def check_dependence(self, reference: ExactCounts, ess: int) -> list[Check] | str:
         """The rows, or the reason that there are none."""
         if self._inversion is None:
             if self.is_whole:
@@ -126,7 +126,7 @@ class Joint:
         return checks + [max(own, key=_badness) for own in rows_of.values()]
 
     def _whole_draws(
-        self, misfit: np.ndarray, reference: Reference, ess: int, alpha: float
+        self, misfit: np.ndarray, reference: ExactCounts, ess: int, alpha: float
     ) -> list[Check]:
         """The misfit is standard normal whatever the variances, so also with a sign from each."""
         scales = self._posterior.reading.mixed.scales

@@ -26,10 +26,10 @@ _MOST_ENTRIES = 200_000_000
 _PILOT_DRAWS = 100, 2000
 _PILOT_ENTRIES = 10_000_000
 _JITTERED_DRAWS = 20
-_last: weakref.WeakKeyDictionary[Record, tuple[Hashable, Reference]] = weakref.WeakKeyDictionary()
+_last: weakref.WeakKeyDictionary[Record, tuple[Hashable, ExactCounts]] = weakref.WeakKeyDictionary()
 
 
-class Reference:
+class ExactCounts:
     """For each scale and variable: `cuts` from one set of exact draws, and `counts` of `m` more.
 
     `products` sums the outer products of those draws' `signs`.
@@ -72,7 +72,7 @@ class Reference:
 
 def reference_for(
     record: Record, variables: TraceVariables | None, ess: int, rounding: float
-) -> Reference:
+) -> ExactCounts:
     """A certificate keeps its latest reference, since traces of one model come in runs."""
     key: list[Hashable] = [ess, rounding]
     if variables:
@@ -83,7 +83,7 @@ def reference_for(
     if record not in _last or _last[record][0] != tuple(key):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some drawn variances lie beyond")
-            _last[record] = tuple(key), Reference(record, variables, ess, rounding)
+            _last[record] = tuple(key), ExactCounts(record, variables, ess, rounding)
     return _last[record][1]
 
 

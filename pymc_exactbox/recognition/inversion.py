@@ -18,7 +18,7 @@ _MOST_DENSE_ENTRIES = 10_000_000
 _DEPENDENT = 1e-10
 
 
-class _Solution(NamedTuple):
+class _Unmixing(NamedTuple):
     """``inverse @ (variable - known)`` stacks ``monomial * innovations`` for each of `unknown`.
 
     Those are the number of a block of effects, the monomial, and the block's size.
@@ -39,7 +39,7 @@ class Inversion:
 
     def __init__(self, snapshot: Snapshot, forms: Mapping[str, Form]) -> None:
         self.snapshot = snapshot
-        self._solutions: list[_Solution] = []
+        self._solutions: list[_Unmixing] = []
         wanted = {placement.innovations for placement in snapshot.placements}
         before = None
         while wanted and len(wanted) != before:
@@ -93,7 +93,7 @@ def _named_forms(snapshot: Snapshot, names: Collection[str]) -> dict[str, Form]:
     return {name: form for name, form in pairs if name in names}
 
 
-def _solve(name: str, form: Form, snapshot: Snapshot, wanted: set[Innovations]) -> _Solution | None:
+def _solve(name: str, form: Form, snapshot: Snapshot, wanted: set[Innovations]) -> _Unmixing | None:
     terms = {key: sparse.csc_array(x) for key, x in form.terms.items() if key[0] in wanted}
     unknown, parts = [], []
     for i, (innovations, columns, _) in enumerate(snapshot.placements):
@@ -110,7 +110,7 @@ def _solve(name: str, form: Form, snapshot: Snapshot, wanted: set[Innovations]) 
     if not parts or (inverse := _left_inverse(sparse.hstack(parts, format="csc"))) is None:
         return None
     known = Form(form.shape, [term for term in form.terms.items() if term[0] not in terms])
-    return _Solution(name, known, unknown, inverse, inverse * inverse)
+    return _Unmixing(name, known, unknown, inverse, inverse * inverse)
 
 
 def _left_inverse(matrix: Any) -> Matrix | None:

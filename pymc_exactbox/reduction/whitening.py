@@ -12,7 +12,7 @@ from pymc_exactbox.reduction.effects import draw_effects
 from pymc_exactbox.reduction.reduce import Reduction
 
 
-class Whitened(NamedTuple):
+class Distances(NamedTuple):
     """Each has a row per draw, and the lists have an array per block of effects.
 
     A `residual` is an effect's distance from its mean given all the others, times the root of
@@ -42,7 +42,7 @@ class Whitener:
         self._weights = weights / self._model.noise_weight[:, None]
         self._information = [(b.design * b.design).T @ self._weights for b in self._model.effects]
 
-    def __call__(self, log_variances: np.ndarray, effects: Sequence[np.ndarray]) -> Whitened:
+    def __call__(self, log_variances: np.ndarray, effects: Sequence[np.ndarray]) -> Distances:
         blocks = self._model.effects
         means = draw_effects(self._reduction, log_variances, _NoNoise(np.random.PCG64(0)))
         offsets = [drawn - mean for drawn, mean in zip(effects, means, strict=True)]
@@ -59,4 +59,4 @@ class Whitener:
             squares += np.einsum("sj,sj->s", pull, offset)
             precisions.append(noise @ information.T + prior)
             residuals.append(((block.design.T @ weighted).T + pull) / np.sqrt(precisions[-1]))
-        return Whitened(residuals, precisions, squares)
+        return Distances(residuals, precisions, squares)

@@ -1,10 +1,13 @@
 """The audit of every kind of Gaussian variable, of Bambi's traces, and of tables of draws."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from matplotlib.figure import Figure
 
 import pymc_exactbox as xb
 from pymc_exactbox._compat import group
@@ -191,3 +194,19 @@ def test_a_bad_table_is_named(certified):
     for message, bad in faults.items():
         with pytest.raises(ValueError, match=message):
             xb.audit(bad, certified("one"))
+
+
+def test_a_model_with_no_unknown_variance_is_audited_on_its_coefficients():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 0, 10) + pm.Normal("b") * (X + 3), 1, observed=Y)
+    draws, certificate = posterior(model), xb.certify(model)
+    result = xb.audit(draws, certificate)
+    assert result.passed and result.max_error == 0 and "Not checked" not in text(result)
+    assert xb.plot_audit(result, ax=Figure().subplots()).get_xlabel() == "a"
+    assert xb.compare({"exact": draws}, certificate)["r_hat"].item() < 1.01
+    assert not xb.audit(decoupled(draws, "b"), certificate)
+    for bare in (certificate, pickle.loads(pickle.dumps(certificate))):
+        with pytest.raises(ValueError, match="nothing to audit"):
+            xb.audit(draws.rename(a="c", b="d"), bare)
+    with pytest.raises(ValueError, match="no unknown variance"):
+        xb.plot_posterior(certificate)

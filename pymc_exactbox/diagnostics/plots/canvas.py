@@ -67,6 +67,8 @@ class View:
 
 def chosen_axes(available: Sequence[str], names: Sequence[str] | str | None) -> list[int]:
     """The positions of the scales to draw."""
+    if not available:
+        raise ValueError("the model has no unknown variance, so there is none to draw")
     names = available if names is None else [names] if isinstance(names, str) else list(names)
     if not names or len(set(names)) < len(names) or not set(names) <= set(available):
         raise ValueError(f"names must be distinct scales out of {list(available)}, not {names}")
