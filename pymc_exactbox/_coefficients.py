@@ -59,7 +59,7 @@ def _parameters(posterior: Posterior) -> list[str]:
         np.outer([0, block.scale in own], rng.normal(size=block.size)) for block in mixed.effects
     ]
     values = posterior.reading.values(np.tile(posterior.target.centre, (2, 1)), effects)
-    hidden = ("_unobserved", "_offset") if posterior.bambi_model else ("_unobserved",)
+    hidden = ("_unobserved", "_offset") if posterior.reading.bambi_model else ("_unobserved",)
     return [
         name
         for name, (before, after) in values.items()

@@ -44,7 +44,6 @@ class Posterior:
     reading: Reading
     reduction: Reduction
     target: RowTarget
-    bambi_model: Any
 
     @classmethod
     def of(cls, model: ModelLike, precise: bool = False) -> Posterior:
@@ -55,7 +54,7 @@ class Posterior:
                 f"The response {', '.join(reading.observed)} is constant (every value is "
                 f"{values[0]:g}), so it says nothing about any variance."
             )
-        return cls(reading, *reduce_posterior(reading.mixed, precise), frontends.resolve(model)[1])
+        return cls(reading, *reduce_posterior(reading.mixed, precise))
 
     @staticmethod
     def behind(record: Record) -> Posterior | None:
@@ -66,7 +65,7 @@ class Posterior:
         arrays = _data(self.reading.model) | self.reading.observed
         digests = {name: data_digest(values) for name, values in arrays.items()}
         notes = list(self.reading.notes)
-        if self.bambi_model is not None and _has_default_priors(self.bambi_model):
+        if self.reading.bambi_model is not None and _has_default_priors(self.reading.bambi_model):
             notes.append(
                 "Bayes factors from this evidence mean little: Bambi scaled its default priors "
                 "from the data. Give every term a prior of your own."
@@ -97,9 +96,9 @@ class Posterior:
         """Those among `names`, which must be variables of a trace. By default, all of a trace's."""
         model = self.reading.model
         if names is None:
-            return frontends.recorded_deterministics(model, self.bambi_model)
+            return frontends.recorded_deterministics(model, self.reading.bambi_model)
         known = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-        if self.bambi_model is not None:
+        if self.reading.bambi_model is not None:
             known = [name for name in known if not name.endswith("_offset")]
         if unknown := [name for name in names if name not in known]:
             raise ValueError(f"var_names has {unknown}, but the model's variables are {known}")
@@ -127,8 +126,8 @@ class Posterior:
         if names is None:
             return self.reading.finish_posterior(free)
         draws = with_deterministics(self.reading.model, self.deterministics(names), free)
-        if self.bambi_model is not None:
-            draws = frontends.as_bambi_posterior(self.bambi_model, draws)
+        if self.reading.bambi_model is not None:
+            draws = frontends.as_bambi_posterior(self.reading.bambi_model, draws)
         return draws[[name for name in draws.data_vars if name in names]]
 
 

@@ -7,14 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_exactbox._posterior import DrawBatch, Posterior
 from pymc_exactbox.model import FLAT, MixedModel
 from pymc_exactbox.recognition.algebra.matrices import dense
-from pymc_exactbox.recognition.deterministics import with_deterministics
+from pymc_exactbox.recognition.deterministics import for_each_draw
 from pymc_exactbox.recognition.graph.densities import log_density
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.nodes import kind
@@ -36,14 +35,7 @@ def pointwise(
 def _at_draws(
     model: pm.Model, outputs: list[Variable], values: Mapping[str, np.ndarray]
 ) -> list[np.ndarray]:
-    """Treat them as Deterministics, under names that no variable has."""
-    named = [pt.as_tensor(x).copy(name=f"<log density {i}>") for i, x in enumerate(outputs)]
-    axes = {name: [f"<{name} {i}>" for i in range(1, x.ndim)] for name, x in values.items()}
-    free = xr.Dataset(
-        {name: (["chain", "draw", *axes[name]], x[None]) for name, x in values.items()}
-    )
-    computed = with_deterministics(model, named, free)
-    return [computed[x.name].to_numpy()[0] for x in named]
+    return for_each_draw(model, outputs, [values[rv.name] for rv in model.free_RVs])
 
 
 class JointDensity:
