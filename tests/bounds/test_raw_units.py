@@ -260,3 +260,21 @@ def test_three_variances_converge_when_a_short_column_matters_far_out(seed):
     """The tail that must be cut is far from the centre, and thin slices beside it gain nothing."""
     target = reduce_posterior(raw_units.random_model(seed, 3))[1]
     assert enclose_mass(target, 0.05, 10_000)[1]
+
+
+@pytest.mark.parametrize("lost", ["tilt", "null_space", "remainder"])
+def test_what_the_reduction_loses_is_inside_the_allowance(lost, monkeypatch):
+    """As for a design that is too large to be combined in twice the precision."""
+    monkeypatch.setattr("pymc_exactbox.reduction.accurate.MOST_COLUMNS", 0)
+    first, second, y = near_twins({"tilt": 1e-9, "null_space": 1e-14, "remainder": 1e-7}[lost])
+    effects, point = [Effects(np.c_[first, second], 1)], [0.0, 5.0]
+    if lost == "null_space":
+        point = [5.0, -12.0]
+    if lost == "remainder":
+        monkeypatch.setattr("pymc_exactbox.reduction.reduce.rank_tolerance", lambda rows: 1e-6)
+        effects, y = [Effects(first[:, None], 1), Effects(1e-5 * second[:, None], KNOWN)], NOISE
+    model, points = model_of(y, *effects), np.array([point])
+    priors = [scale.prior for scale in model.scales]
+    target = RowTarget.build(reduce_model(model).full_form, priors, points[0])
+    (value,), (allowance,) = target.evaluate(points)
+    assert 1e-10 < abs(value - Truth(model).log_density(points)[0]) <= allowance < 0.1
