@@ -1,6 +1,7 @@
 """The public calls on columns in raw units, against ball arithmetic on the original arrays."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import oracle
@@ -176,3 +177,22 @@ def test_the_gibbs_step_holds_its_reduction_against_the_arrays(monkeypatch):
     monkeypatch.setattr(gibbs, "reduce_model", shifted)
     with pytest.raises(xb.UnsupportedModelError, match="Two routes"):
         xb.BoxGibbs(model=dollars_and_rates()[0])
+
+
+def test_every_route_refuses_to_fit_the_rounding_of_a_converted_column():
+    rng = np.random.default_rng(0)
+    celsius = 15 + 1.7 * rng.integers(6, size=600)
+    Z = np.c_[celsius, 1.8 * celsius + 32]
+    rounding = np.array([float(Fraction(f) - Fraction(1.8) * Fraction(c) - 32) for c, f in Z])
+    y = rounding / rounding.std() + rng.normal(0, 0.1, 600)
+
+    def build(prior):
+        with pm.Model() as model:
+            b = pm.Normal("b", 0, prior("tau", 1), shape=2)
+            pm.Normal("y", pm.Flat("a") + Z @ b, pm.HalfNormal("sigma"), observed=y)
+        return model
+
+    for route in (xb.certify, xb.sample, xb.starts, xb.BoxGibbs):
+        with pytest.raises(xb.UnsupportedModelError, match="columns of b repeat one another"):
+            route(model=build(pm.HalfCauchy))
+    assert xb.certify(build(pm.HalfNormal)).quantile("tau", 0.5).upper < 2

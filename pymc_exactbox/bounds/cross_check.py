@@ -1,4 +1,4 @@
-"""Hold a reduction against the arrays that it came from. This guards against our own bugs."""
+"""Hold a reduction against the arrays that it came from. These checks only ever refuse."""
 
 from __future__ import annotations
 
@@ -33,6 +33,22 @@ def cross_check(reduction: Reduction, target: RowTarget | None = None) -> None:
                 f"Two routes to this model's log density give {value:.6f} and {expected:.6f}, "
                 "which rounding does not explain, so neither is used. Please report this as a "
                 "bug. Centring and scaling the response and the predictors may avoid it."
+            )
+
+
+def require_meaningful_digits(reduction: Reduction, peak: np.ndarray) -> None:
+    """Refuse a peak at which effects are so large that they fit the rounding of their columns."""
+    model, log_sds = reduction.model, 0.5 * np.append(peak, 0.0)
+    for scale, change in reduction.conditioned.changes.items():
+        if not change.last_digits:
+            continue
+        if math.log(10 * change.last_digits) + log_sds[scale] > log_sds[model.noise_scale].min():
+            names = ", ".join(dict.fromkeys(model.effects[i].name or "Z" for i in change.blocks))
+            raise UnsupportedModelError(
+                f"The columns of {names} repeat one another, or a flat coefficient's, but for "
+                "their last digits, and the posterior lies where the effects are large enough to "
+                "fit those digits. Drop the redundant column, centre the predictors, or give the "
+                "effects' scale a prior with a light tail, such as a HalfNormal."
             )
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_exactbox.bounds.climb import find_centre, natural_scales
-from pymc_exactbox.bounds.cross_check import cross_check
+from pymc_exactbox.bounds.cross_check import cross_check, require_meaningful_digits
 from pymc_exactbox.bounds.partition import imprecision
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.model import (
@@ -39,6 +39,7 @@ def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reductio
     require_identified(reduction)
     target = posterior_target(reduction.form, model.scales)
     cross_check(reduction, target)
+    require_meaningful_digits(reduction, target.centre)
     return reduction, target
 
 

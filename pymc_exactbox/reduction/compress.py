@@ -17,9 +17,6 @@ MAX_COUPLED_COLUMNS = 600
 _CHUNK_ENTRIES = 2**17
 # Variances that agree to this many bits are one class. Equal eigenvalues differ by less.
 _CLASS_BITS = 43
-# A column's last digit is at least this share of what is negligible in it. A remainder that large
-# is kept after all if it raises the log likelihood by `_TELLING_GAIN`.
-_LAST_DIGIT, _TELLING_GAIN, _FEWEST_TO_TELL = 1e-3, 30.0, 5
 # The columns that follow a variance in a label: see `Rounding`.
 NOISE, STRETCH, TILT = range(-3, 0)
 
@@ -202,13 +199,10 @@ def _compress_part(
     squares[kinds] = entries[:, -1] ** 2
 
     def keep(kept: _Kept, matrix: np.ndarray, kind: int, columns: np.ndarray) -> np.ndarray:
-        negligible = part.negligible[kind, columns]
-        top, rest, lost = _reveal_rank(matrix, negligible, count[kind])
-        if kept is coupled and _follows_last_digits(lost, rest, negligible, count[kind] - len(top)):
-            top, rest, lost = _reveal_rank(matrix, _LAST_DIGIT * negligible, count[kind])
+        top, rest, lost = _reveal_rank(matrix, part.negligible[kind, columns], count[kind])
         kept.add(top, part.labels[kind])
         count[kind] -= len(top)
-        dropped[noise[kind], columns] += np.sum(lost**2, axis=0)
+        dropped[noise[kind], columns] += lost
         return rest
 
     for kind, rows in members(np.where(alone, -1, part.kind)).items():
@@ -272,37 +266,19 @@ def _reveal_rank(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rotate so that the first ``len(negligible)`` columns vanish below the top rows.
 
-    Returns the top rows, the other columns of the remaining rows, and what was taken for zero.
+    Returns the top rows, the other columns of the remaining rows, and the squares that were lost.
     """
     width = len(negligible)
     squares = np.sum(matrix[:, :width] ** 2, axis=0)
     is_noise = squares <= negligible**2
     if is_noise.all():
-        return matrix[:0], matrix[:, width:], matrix[:, :width]
+        return matrix[:0], matrix[:, width:], squares
     lead = matrix[:, :width] * ~is_noise / np.where(negligible > 0, negligible, 1.0)
     factor, _, reflectors, _, _ = linalg.lapack.dgeqp3(lead)
     rank = min(np.count_nonzero(np.abs(factor.diagonal()) > 1), int(most))
     rotated = linalg.lapack.dormqr(
         "L", "T", factor[:, : len(reflectors)], reflectors, matrix, 64 * matrix.shape[1]
     )[0]
-    lost = rotated[:, :width] * (is_noise | (np.arange(len(matrix)) >= rank)[:, None])
+    lost = np.where(is_noise, squares, np.sum(rotated[rank:, :width] ** 2, axis=0))
     rotated[:, np.flatnonzero(is_noise)] = 0.0
     return rotated[:rank], rotated[rank:, width:], lost
-
-
-def _follows_last_digits(
-    lost: np.ndarray, rest: np.ndarray, negligible: np.ndarray, freedom: float
-) -> bool:
-    """Whether what was taken for rounding explains the response far better than chance would."""
-    if not lost.any():
-        return False
-    lost, response = lost[len(lost) - len(rest) :], rest[:, -1]
-    lengths = np.linalg.norm(lost, axis=0)
-    is_visible = lengths > _LAST_DIGIT * negligible
-    size = np.count_nonzero(is_visible)
-    if size == 0 or freedom < size + _FEWEST_TO_TELL:
-        return False
-    design = lost[:, is_visible] / lengths[is_visible]
-    left = response - design @ np.linalg.lstsq(design, response, rcond=None)[0]
-    gain = (_TELLING_GAIN + 2 * size) / (freedom - size)
-    return bool(left @ left < np.exp(-2 * gain) * (response @ response))

@@ -22,8 +22,13 @@ _FEW_COLUMNS = 100
 _CHEAP_LIMIT, _COSTLY_LIMIT = 1e-7, 1e-14
 _SCREENED_ROWS = 2000
 _SPREAD_OF_LENGTHS = 1e4
-# Less of a column than this is left only if it cancelled exactly.
-_NOTHING = 1e-28
+# A design this narrow loses little by being mixed, even if its columns fall into separate groups.
+_NARROW, _OFFSET = 50, 1e-6
+# Shares of the lengths that cancelled. A combination below the first is mostly the error of its own
+# coefficients. One below the second is no more than the rounding that the entries came with.
+_UNSETTLED, _LAST_DIGIT = 1e-10, 2.0**-52
+# What a second pass leaves of an exact dependence, as shares of what cancelled in each pass.
+_SECOND_NOISE, _FIRST_NOISE = 1e-12, 1e-27
 _RESPONSE = -3
 
 
@@ -31,13 +36,15 @@ _RESPONSE = -3
 class Change:
     """New columns for `blocks`: ``[flat, own] @ matrix``, or the old ones if that is None.
 
-    `sources` are the arrays that it was made from.
+    `sources` are the arrays that it was made from. `last_digits` is the greatest length of a new
+    column that is nothing but the old ones' last digits.
     """
 
     blocks: tuple[int, ...]
     sources: tuple[Matrix, ...]
     matrix: np.ndarray | None = None
     designs: tuple[np.ndarray, ...] = ()
+    last_digits: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +96,8 @@ def condition(model: MixedModel, restricted: bool, previous: Conditioned | None)
         change = previous.changes.get(scale) if previous else None
         if change is None or list(map(id, change.sources)) != list(map(id, sources)):
             shears = restricted or scale == _RESPONSE
-            matrix, new = _combine(beside, designs, scale, shears, model.noise_weight)
-            change = Change(tuple(own), sources, matrix, new)
+            change = Change(tuple(own), sources)
+            change = _combine(change, beside, designs, scale, shears, model.noise_weight)
         changes[scale] = change
         if scale == _RESPONSE and change.designs:
             response = change.designs[0][:, 0]
@@ -111,9 +118,13 @@ def _is_dense(design: Matrix, scale: int) -> bool:
     widest = (
         np.count_nonzero(design, axis=1) if is_array else np.diff(design.tocsr().indptr)
     ).max()
+    if widest == 1 and design.shape[1] <= _NARROW:
+        # Groups stay apart, unless their entries are an offset with the data in its last digits.
+        entries = design[design != 0] if isinstance(design, np.ndarray) else design.data
+        return bool(0 < np.ptp(entries) < _OFFSET * np.abs(entries).max())
     if widest in (0, 1, design.shape[1]):
         return widest > 1
-    return connected_parts(sparse.csr_array(design))[0] == 1
+    return design.shape[1] <= _NARROW or connected_parts(sparse.csr_array(design))[0] == 1
 
 
 def _is_affordable(designs: list[Matrix]) -> bool:
@@ -130,50 +141,70 @@ def _joined(designs: list[Matrix], rows: slice = slice(None)) -> np.ndarray:
 
 
 def _combine(
-    flat: list[Matrix], own: list[Matrix], scale: int, shears: bool, noise_weight: np.ndarray
-) -> tuple[np.ndarray | None, tuple[np.ndarray, ...]]:
-    """The matrix of a `Change` and its designs, if one is needed."""
+    unchanged: Change,
+    flat: list[Matrix],
+    own: list[Matrix],
+    scale: int,
+    shears: bool,
+    noise_weight: np.ndarray,
+) -> Change:
     used = flat if shears and _is_affordable(flat + own) else []
     p, m = sum(map(_width, used)), sum(map(_width, own))
     step = max(1, len(noise_weight) // (_SCREENED_ROWS + 4 * (p + m)))
     if p + m < 2 or not _is_affordable(own):
-        return None, ()
+        return unchanged
     # Columns that are nearly dependent are so in any rows.
     for rows in [slice(None, None, step)] * (step > 1) + [slice(None)]:
-        columns = _joined(used + own, rows)
-        weighted = columns * noise_weight[rows, None] ** -0.5
-        if not _is_ill_conditioned(weighted):
-            return None, ()
+        columns, weights = _joined(used + own, rows), noise_weight[rows, None] ** -0.5
+        if not _is_ill_conditioned(columns * weights):
+            return unchanged
 
-    triangle = np.linalg.qr(weighted, mode="r")
-    n_flat = m if scale == FLAT else p
-    pivots, lengths = np.abs(triangle.diagonal()[:n_flat]), np.linalg.norm(triangle, axis=0)
-    if len(pivots) < n_flat or (pivots <= rank_tolerance(len(columns)) * lengths[:n_flat]).any():
-        return None, ()  # the flat coefficients are not identified
-    if scale == FLAT:
+    matrix = _separating_matrix(columns * weights, m if scale == FLAT else p)
+    if matrix is None:
+        return unchanged
+    combined, last_digits = accurate_product(columns, matrix), 0.0
+    cancelled = _lengths(columns, weights) @ np.abs(matrix)
+    is_unsettled = (_lengths(combined, weights) < _UNSETTLED * cancelled).any()
+    if is_unsettled and scale not in (FLAT, _RESPONSE):
+        # A second pass tells a remainder that is in the data from one that is not.
+        columns = np.hstack([columns[:, :p], combined])
+        again = _separating_matrix(columns * weights, p)
+        assert again is not None
+        combined, cancelled = accurate_product(columns, again), cancelled @ np.abs(again[p:])
+        noise = (
+            _SECOND_NOISE * _lengths(columns, weights) @ np.abs(again) + _FIRST_NOISE * cancelled
+        )
+        combined[:, _lengths(combined, weights) <= noise] = 0.0
+        matrix = np.hstack([np.eye(p + m, p), matrix]) @ again
+        lengths = _lengths(combined, weights)
+        last_digits = float(lengths.max(initial=0.0, where=lengths < _LAST_DIGIT * cancelled))
+    matrix = np.vstack([np.zeros((sum(map(_width, flat)) - p, m)), matrix])
+    parts = np.split(combined, np.cumsum(list(map(_width, own)))[:-1], axis=1)
+    designs = tuple(part.copy() for part in parts)
+    return replace(unchanged, matrix=matrix, designs=designs, last_digits=last_digits)
+
+
+def _lengths(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(columns * weights, axis=0)
+
+
+def _separating_matrix(columns: np.ndarray, p: int) -> np.ndarray | None:
+    """Combinations that make the columns after the first `p`, which are flat, nearly orthogonal.
+
+    If all are flat, it is they that are made so. None if the flat ones are not independent.
+    """
+    triangle, m = np.linalg.qr(columns, mode="r"), columns.shape[1] - p
+    pivots, lengths = np.abs(triangle.diagonal()[:p]), np.linalg.norm(triangle[:, :p], axis=0)
+    if len(pivots) < p or (pivots <= rank_tolerance(len(columns)) * lengths).any():
+        return None
+    if m == 0:
         # A unit triangle has determinant one, and so keeps the flat density.
         unit = triangle / triangle.diagonal()[:, None]
-        matrix = linalg.solve_triangular(unit, np.eye(m), unit_diagonal=True)
-    else:
-        rest = np.vstack([triangle[p:, p:], np.zeros((max(p + m - len(triangle), 0), m))])
-        rotation = graded_svd(rest)[2] if m > 1 and rest.any() else np.eye(m)
-        fit = np.linalg.solve(triangle[:p, :p], triangle[:p, p:])
-        matrix = np.vstack([-fit @ rotation, rotation])
-    combined = accurate_product(columns, matrix)
-    if scale not in (FLAT, _RESPONSE) and p:
-        # The fit was rounded, and what that left of the flat columns can outweigh the rest.
-        basis = linalg.solve_triangular(triangle[:p, :p], weighted[:, :p].T, trans="T")
-        refit = np.linalg.solve(
-            triangle[:p, :p], basis @ (combined * noise_weight[:, None] ** -0.5)
-        )
-        again = np.vstack([-refit, np.eye(m)])
-        combined = accurate_product(np.hstack([columns[:, :p], combined]), again)
-        cancelled = np.linalg.norm(columns, axis=0) @ np.abs(matrix)
-        combined[:, np.linalg.norm(combined, axis=0) <= _NOTHING * cancelled] = 0.0
-        matrix[:p] -= refit
-    unused = np.zeros((sum(map(_width, flat)) - p, m))
-    ends = np.cumsum(list(map(_width, own)))[:-1]
-    return np.vstack([unused, matrix]), tuple(x.copy() for x in np.split(combined, ends, axis=1))
+        return linalg.solve_triangular(unit, np.eye(p), unit_diagonal=True)
+    rest = np.vstack([triangle[p:, p:], np.zeros((max(p + m - len(triangle), 0), m))])
+    rotation = graded_svd(rest)[2] if m > 1 and rest.any() else np.eye(m)
+    fit = np.linalg.solve(triangle[:p, :p], triangle[:p, p:])
+    return np.vstack([-fit @ rotation, rotation])
 
 
 def _is_ill_conditioned(columns: np.ndarray) -> bool:

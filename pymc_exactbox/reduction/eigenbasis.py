@@ -9,7 +9,6 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_exactbox.model import Matrix
-from pymc_exactbox.reduction.accurate import accurate_product, is_affordable
 from pymc_exactbox.reduction.rounding import rank_tolerance, rounding_unit
 from pymc_exactbox.runtime.limits import require_memory
 
@@ -22,7 +21,6 @@ _SPARSE_FRACTION = 0.03
 # The usual SVD rounds every column in proportion to the longest, so past this spread in their
 # lengths it gives way to Jacobi's.
 _GRADED = 100.0
-_RESOLVED_TILT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +67,13 @@ def eigenbasis(design: Matrix, precise: bool) -> Eigenbasis:
     """Decompose a design that has no column of zeros."""
     rcond = _PRECISE_RCOND if precise else _QUICK_RCOND
     if isinstance(design, np.ndarray):
-        return _resolved_basis(design, rcond)
+        return _dense_basis(design, rcond)
     design = sparse.csr_array(design)
     if np.diff(design.indptr).max() <= 1:
         return _grouping_basis(design)
     n_parts, row_part, column_part = connected_parts(design)
     if n_parts == 1:
-        return _resolved_basis(design, rcond)
+        return _dense_basis(design, rcond)
     return _blockwise_basis(design, row_part, column_part, rcond)
 
 
@@ -243,7 +241,7 @@ def _blockwise_basis(
     design: sparse.csr_array, row_part: np.ndarray, column_part: np.ndarray, rcond: float
 ) -> Eigenbasis:
     rows, columns = members(row_part), members(column_part)
-    parts = [_resolved_basis(design[rows[part]][:, columns[part]], rcond) for part in columns]
+    parts = [_dense_basis(design[rows[part]][:, columns[part]], rcond) for part in columns]
     lefts = [part.combine(np.eye(len(part.eigenvalues))) for part in parts]
     return Eigenbasis(
         _scatter(lefts, [rows[part] for part in columns], design.shape[0]),
@@ -254,22 +252,6 @@ def _blockwise_basis(
         np.concatenate([part.tilt for part in parts]),
         sum(part.unseen for part in parts),
     )
-
-
-def _resolved_basis(design: Matrix, rcond: float) -> Eigenbasis:
-    """If rounding hides a direction, rotate the columns apart in twice the precision."""
-    basis, (n_rows, n_columns) = _dense_basis(design, rcond), design.shape
-    is_resolved = len(basis.eigenvalues) == min(design.shape) and basis.tilt.max() < _RESOLVED_TILT
-    if is_resolved or not is_affordable(n_rows, n_columns):
-        return basis
-    dense = _as_dense(design)
-    if (dense == dense.round().clip(-1024, 1024)).all():
-        return basis  # indicators and counts are dependent exactly, if at all
-    rotation = graded_svd(np.vstack([dense, np.zeros((n_columns, n_columns))]))[2]
-    rotated = accurate_product(dense, rotation)
-    used = np.linalg.norm(rotated, axis=0) > 0
-    basis = _dense_basis(rotated[:, used], rcond)
-    return replace(basis, right=rotation[:, used] @ basis.right)
 
 
 def _scatter(blocks: list[Matrix], rows: list[np.ndarray], height: int) -> sparse.csr_array:

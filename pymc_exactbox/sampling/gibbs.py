@@ -12,7 +12,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 
 from pymc_exactbox._compat import ChainHooks, Seed
-from pymc_exactbox.bounds.cross_check import cross_check
+from pymc_exactbox.bounds.cross_check import cross_check, require_meaningful_digits
 from pymc_exactbox.bounds.posterior import require_identified
 from pymc_exactbox.model import ImproperPosteriorError, MixedModel
 from pymc_exactbox.recognition import read_conditional
@@ -139,6 +139,9 @@ class BoxGibbs(ChainHooks, BlockedStep):
             )
             for block in blocks
         )
+        for block, envelope in zip(blocks, envelopes, strict=True):
+            log_variances[block] = envelope.target.centre
+        require_meaningful_digits(reduction, log_variances)
         return blocks, (reduction, Memory(self._given(point), envelopes))
 
     def _is_independent(self, blocks: list[np.ndarray]) -> bool:

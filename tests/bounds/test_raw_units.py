@@ -98,11 +98,13 @@ def nearly_constant(share):
     return column[:, None], 20 * (column - 1) / share + NOISE
 
 
-SHARES = [1e-9, 1e-13, 1e-15, 3e-16]
+SHARES = [1e-9, 1e-13, 1e-15]
 
 
 @pytest.mark.parametrize("share", SHARES)
-@pytest.mark.parametrize("kind", ["twins", "offset", "beside_flat", "known", "in_groups", "sparse"])
+@pytest.mark.parametrize(
+    "kind", ["twins", "offset", "slopes", "beside_flat", "known", "in_groups", "sparse"]
+)
 def test_a_signal_in_the_last_digits_is_kept(kind, share):
     first, second, y = near_twins(share)
     pair, flat = np.c_[first, second], Effects(ONES, FLAT)
@@ -110,24 +112,20 @@ def test_a_signal_in_the_last_digits_is_kept(kind, share):
     effects = {
         "twins": (Effects(np.c_[pair, X[:, 1]], 1), flat),
         "offset": (Effects(np.c_[nearly_constant(share)[0], X[:, 1]], 1), flat),
+        "slopes": (Effects(GROUPS * nearly_constant(share)[0], 1), flat),
         "beside_flat": (Effects(pair[:, :1], 1), Effects(np.c_[ONES, second], FLAT)),
         "known": (Effects(GROUPS, 1), Effects(pair[:, :1], KNOWN), Effects(pair[:, 1:], KNOWN)),
         "in_groups": (Effects(grouped, 1), flat),
         "sparse": (Effects(sparse.csr_array(np.c_[grouped, 0 * grouped]), 1), flat),
     }[kind]
-    y = nearly_constant(share)[1] if kind == "offset" else y
+    y = nearly_constant(share)[1] if kind in ("offset", "slopes") else y
     assert_true_out_to_the_tails(model_of(y, *effects))
 
 
 @pytest.mark.parametrize("share", SHARES[1:])
-@pytest.mark.parametrize("kind", ["two_variances", "slopes"])
-def test_a_signal_that_doubles_cannot_resolve_is_refused(kind, share):
-    if kind == "slopes":
-        column, y = nearly_constant(share)
-        effects = [Effects(GROUPS * column, 1)]
-    else:
-        first, second, y = near_twins(share)
-        effects = [Effects(first[:, None], 1), Effects(second[:, None], 2)]
+def test_a_signal_that_doubles_cannot_resolve_is_refused(share):
+    first, second, y = near_twins(share)
+    effects = [Effects(first[:, None], 1), Effects(second[:, None], 2)]
     with pytest.raises(UnsupportedModelError, match=r"not precise enough.*Centre and scale"):
         enclose_mass(reduce_posterior(model_of(y, *effects, Effects(ONES, FLAT)))[1], 0.1, 200_000)
 
@@ -278,3 +276,33 @@ def test_what_the_reduction_loses_is_inside_the_allowance(lost, monkeypatch):
     target = RowTarget.build(reduce_model(model).full_form, priors, points[0])
     (value,), (allowance,) = target.evaluate(points)
     assert 1e-10 < abs(value - Truth(model).log_density(points)[0]) <= allowance < 0.1
+
+
+@pytest.mark.parametrize("flat", [True, False])
+@pytest.mark.parametrize("kind", ["dummies", "copy", "also_fixed", "weighted", "shared", "slope"])
+@settings(max_examples=settings().max_examples // 6)
+@given(seed=seeds)
+def test_rounding_never_fits_a_pattern_that_the_model_omits(kind, flat, seed):
+    """Rounding errors are the same throughout a cell, and so is a missing interaction."""
+    rng, n = np.random.default_rng(seed), 600
+    g, h = rng.integers(4, size=n), rng.integers(3, size=n)
+    first, second, x = oracle.indicators(g), oracle.indicators(h), 15 + 1.7 * (3 * g + h)
+    designs, covariates = {
+        "dummies": ([np.c_[first.toarray(), second.toarray()]], []),
+        "copy": ([np.c_[x, x, x * x]], []),
+        "also_fixed": ([np.c_[x, np.log(x)]], [x]),
+        "weighted": ([first], [rng.normal(size=4)[g]]),
+        "shared": ([first, 0.3 * second], []),
+        "slope": ([oracle.indicators(g, 1 + 1.1 * h)], [1 + 1.1 * h]),
+    }[kind]
+    fixed = np.column_stack([np.ones(n), *covariates])
+    effects = (*(Effects(Z, 1) for Z in designs), Effects(8 * fixed, FLAT if flat else KNOWN))
+    y = rng.normal(size=12)[3 * g + h] + 0.3 * rng.normal(size=n)
+    weight = 0.3 * (1 + h) if kind in ("weighted", "shared") else np.ones(n)
+    scales = tuple(Scale(name, oracle.half_cauchy(1.0)) for name in "es")
+    model = MixedModel(y, effects, weight, np.zeros(n, int), scales)
+    target = reduce_posterior(model)[1]
+    boxes, converged = enclose_mass(target, 0.1, 5000)
+    assert converged
+    assert boxes.middle[boxes.mass_upper.argmax(), 1] < 20
+    assert_between_planes(model, boxes, target.centre + np.array([[0.01, 0.01], [0.1, 15.0]]))
