@@ -116,7 +116,7 @@ def _is_dense(design: Matrix, scale: int) -> bool:
         return True
     is_array = isinstance(design, np.ndarray)
     widest = (
-        np.count_nonzero(design, axis=1) if is_array else np.diff(design.tocsr().indptr)
+        np.count_nonzero(design, axis=1) if is_array else np.diff(sparse.csr_array(design).indptr)
     ).max()
     if widest == 1 and design.shape[1] <= _NARROW:
         # Groups stay apart, unless their entries are an offset with the data in its last digits.

@@ -244,3 +244,13 @@ def test_loading_and_verifying_never_import_pymc():
     job = f"import sys, pymc_exactbox as xb; xb.load({str(FALSE_FIXTURE)!r}).verify(); "
     job += "print('pymc' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", job], text=True).strip() == "False"
+
+
+def test_mass_where_the_data_leave_the_density_to_rounding_is_not_excused():
+    """The certificate is of a design with a direction, 1e-30 long, that fits the response."""
+    x, pattern, noise = np.random.default_rng(0).normal(size=(3, 200))
+    y, priors = 5 * pattern + noise, [oracle.half_cauchy(1.0)] * 2
+    true, false = (ridge(Z, y, *priors) for Z in (np.c_[x, x], np.c_[2**0.5 * x, 1e-30 * pattern]))
+    check_density(true)
+    with pytest.raises(ValueError, match=OTHER_DENSITY):
+        check_density(true, certified=false)

@@ -135,7 +135,7 @@ def _cone_plane(
     slopes: np.ndarray,
 ) -> float:
     """A plane above -(G + Q - Q(hi))/2 on every cone. Returns its value at the near corner."""
-    c, M, orderings, highest = work.x, np.int64(0), 1, -inf
+    c, M, orderings, highest = work.x, 0, 1, -inf
     for k in range(len(lo)):
         near, far = _ends(lo[k], hi[k], packed.centre[k])
         slopes[k] = copysign(inf, near - far) if packed.active[k] else 0.0

@@ -17,7 +17,7 @@ from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
 from pymc_exactbox.certificate.verify.points import POINTS_PER_AXIS, Point, choose_points
 from pymc_exactbox.certificate.verify.projection import WIDEST_BLOCK
-from pymc_exactbox.certificate.verify.side import Side
+from pymc_exactbox.certificate.verify.side import REACH, Side
 from pymc_exactbox.model import LogPrior, Scale
 
 Likelihood = LineLikelihood | ModelLikelihood
@@ -110,15 +110,19 @@ def check_density(
     peak, points = choose_points(height, likelihood.marks, priors)
     centre = tuple(np.clip(record.target.centre, record.target.lower, record.target.upper).tolist())
     lower, upper = record.boxes.log_mass()
-    for x in dict.fromkeys([peak, centre, *points]):
+    heavy = record.boxes.middle[record.boxes.mass_lower.argmax()]
+    heaviest = tuple((centre + np.clip(heavy - centre, -REACH, REACH)).tolist())
+    for x in dict.fromkeys([peak, centre, heaviest, *points]):
         truth, claim = true(x), stated(x)
         with precision(_PRECISIONS[0]):
             error, depth = abs(truth - claim), abs(truth - true(peak)) * _AGREEMENT_SHARE
             value, (box, above, below) = density(x), _planes(record, x)
             outside = (value - above).max(below - value) - _PLANE_SHARE * (1 + abs(value))
             excess = error - _AGREEMENT - depth
-        # No rounding excuses an error at the peak that would move the evidence out of its bounds.
-        is_false = x == peak and not likelihood.is_extreme(x) and error > upper - lower
+        # No rounding excuses an error that would move the evidence out of its bounds: at the
+        # model's peak, or where the certificate puts its mass.
+        is_heavy = x in (centre, heaviest) or (x == peak and not likelihood.is_extreme(x))
+        is_false = is_heavy and error > upper - lower
         if not is_false and excess <= 0 and outside <= 0:
             continue
         moved = [jittered(trial)(x) for trial in range(_TRIALS)]
