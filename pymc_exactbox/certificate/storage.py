@@ -27,6 +27,7 @@ from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
 from pymc_exactbox.reduction import Rounding, RowForm
+from pymc_exactbox.reduction.rounding import LEAST
 
 FORMAT = 1
 MAX_FILE_BYTES = 3 * 1024**3
@@ -330,7 +331,7 @@ def _rounding(
     _require(
         all((np.isfinite(x) & (x >= 0)).all() for x in vars(rounding).values())
         and (noise < len(columns)).all()
-        and noises[1].any(axis=1).all(),
+        and noises[LEAST].any(axis=1).all(),
         "its rounding errors are negative, not finite, or of a noise that it lacks",
     )
     return rounding

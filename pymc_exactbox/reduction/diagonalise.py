@@ -17,6 +17,7 @@ from pymc_exactbox.reduction.compress import (
     merge_labels,
 )
 from pymc_exactbox.reduction.eigenbasis import members
+from pymc_exactbox.reduction.rounding import UNSEEN
 from pymc_exactbox.reduction.rows import RowForm
 
 _MAX_ENTRIES = 4_000_000
@@ -48,7 +49,7 @@ def diagonalise(form: RowForm, column_scale: np.ndarray) -> RowForm:
         error = _absorb(matrix, labels, own, scale, negligible, inherited)
         if error is not None:
             kept[own], matrix[:, own] = False, 0.0
-            noises[2, np.unique(labels[:, NOISE]).astype(int), scale] += error**2
+            noises[UNSEEN, np.unique(labels[:, NOISE]).astype(int), scale] += error**2
     column_scale = column_scale[kept[:-1]]
     if kept.all() or len(column_scale) > MAX_COUPLED_COLUMNS:
         return form

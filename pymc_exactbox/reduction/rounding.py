@@ -10,6 +10,8 @@ import numpy as np
 
 # Sums run over chunks of at most about this many rows, so their errors grow no further.
 _LONGEST_SUM = 2**15
+# The layers of `Rounding.noises`.
+RESIDUAL, LEAST, UNSEEN = range(3)
 
 
 def rounding_unit(n_rows: int) -> float:
@@ -50,6 +52,18 @@ class Rounding:
         """For a form that is taken as it stands."""
         noises, columns = np.zeros((3, 0, n_scales + 1)), np.zeros((0, n_columns + 1))
         return cls(0.0, 0.0, noises, columns, np.zeros(n_rows, dtype=int), *np.zeros((2, n_rows)))
+
+    @classmethod
+    def of_rotations(cls, n_rows: int, n_columns: int, n_scales: int) -> Rounding:
+        """Before any projection: each variance, the known one last, can be a noise."""
+        noises = np.array([np.eye(n_scales + 1)] * 3)
+        noises[UNSEEN] = 0.0
+        return replace(
+            cls.none(0, n_columns, n_scales),
+            relative=rounding_unit(n_rows),
+            noises=noises,
+            columns=np.zeros((n_scales + 1, n_columns + 1)),
+        )
 
     def with_variances(self, change: Callable[[np.ndarray], np.ndarray]) -> Rounding:
         """After the change that the form's own variances went through."""

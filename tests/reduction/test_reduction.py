@@ -42,7 +42,7 @@ def test_reduced_forms_keep_the_likelihood(kind, seed, unit, n):
 @pytest.mark.parametrize("kind", oracle.DESIGNS)
 @pytest.mark.parametrize("absent", [0, 9], ids=["all_rows_grouped", "some_rows_in_no_group"])
 def test_sorted_and_chunked_rows_keep_the_likelihood(kind, absent, monkeypatch):
-    monkeypatch.setattr("pymc_exactbox.reduction.reduce._MANY_GROUPS", 0)
+    monkeypatch.setattr("pymc_exactbox.reduction.factor._MANY_GROUPS", 0)
     monkeypatch.setattr("pymc_exactbox.runtime.arrays._CHUNK_ROWS", 16)
     model, rng = oracle.random_model(kind, 1, n=150), np.random.default_rng(1)
     n = len(model.response)

@@ -22,11 +22,6 @@ TERM_AXIS, CURVE, WEIGHT, RATE, SHIFT, IS_LINE = range(6)
 # START:STOP, is stored from entries[OFFSET], and overlaps the columns FIRST:j. Its column of the
 # inverse triangle is stored from inverse[INVERSE].
 START, STOP, FIRST, OFFSET, INVERSE = range(5)
-# The layers of `Packed.noises`: a residual variance, the least variance of any row that has it,
-# and the variance that dropped directions could add to such a row.
-NOISE, LEAST, UNSEEN = range(3)
-# The layers of `Packed.row_errors`.
-STRETCH, TILT = range(2)
 
 
 class Packed(NamedTuple):
@@ -56,12 +51,13 @@ class Packed(NamedTuple):
     # Rounding in the kernels.
     eta: float
     constant_error: float
-    # Rounding in the reduction.
+    # Rounding in the reduction, as in `Rounding`. The rows' arrays are empty if all are exact.
     zeta: float
     noises: np.ndarray  # [layer, noise, k]
     column_errors: np.ndarray  # [noise, j]
     row_noise: np.ndarray
-    row_errors: np.ndarray  # [layer, i]
+    stretch: np.ndarray
+    tilt: np.ndarray
     line_error: np.ndarray  # the most by which line_squares can be wrong, as a share of it
 
 

@@ -71,7 +71,8 @@ def pack(
         noises=np.array(rounding.noises, order="C"),
         column_errors=np.array(rounding.columns, order="C"),
         row_noise=(rounding.row_noise * has_error)[erring].astype(np.int64),
-        row_errors=np.array([rounding.stretch[erring], rounding.tilt[erring]]),
+        stretch=rounding.stretch[erring],
+        tilt=rounding.tilt[erring],
         line_error=np.zeros(d),
     )
     if independent is None:

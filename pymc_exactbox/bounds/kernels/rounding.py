@@ -5,17 +5,13 @@ from math import inf
 from numba import uintp
 
 from pymc_exactbox.bounds.kernels.layout import (
-    LEAST,
-    NOISE,
     OFFSET,
     START,
     STOP,
-    STRETCH,
-    TILT,
-    UNSEEN,
     Packed,
     Scratch,
 )
+from pymc_exactbox.reduction.rounding import LEAST, RESIDUAL, UNSEEN
 from pymc_exactbox.runtime.jit import exp, inner, sqrt
 
 # The first-order estimates mean nothing once the relative error is this large.
@@ -50,7 +46,7 @@ def weigh_errors(packed: Packed, work: Scratch, left_out: int) -> None:
         variance = least = 0.0
         is_left_out = False
         for k in range(len(work.v)):
-            variance += noises[NOISE, f, k] * work.v[k]
+            variance += noises[RESIDUAL, f, k] * work.v[k]
             least += noises[LEAST, f, k] * work.v[k]
             is_left_out |= noises[LEAST, f, k] > 0 and left_out & (1 << k) != 0
         work.noise_variance[f] = variance
@@ -64,7 +60,7 @@ def weigh_errors(packed: Packed, work: Scratch, left_out: int) -> None:
     for i in range(len(packed.row_noise)):
         f = packed.row_noise[i]
         fitted = abs(1.0 - work.noise_variance[f] * weight[i] ** 2)
-        leak[i] = packed.row_errors[TILT, i] * fitted * work.noise_weight[f]
+        leak[i] = packed.tilt[i] * fitted * work.noise_weight[f]
     if len(packed.row_noise):
         for j in range(len(work.column_error)):
             start, offset, total = packed.columns[j, START], packed.columns[j, OFFSET], 0.0
@@ -102,7 +98,7 @@ def reduction_allowances(
     n_coupled, residuals = packed.columns[-1, STOP], packed.columns[-1, OFFSET]
     for i in range(len(packed.row_noise)):
         fitted = abs(1.0 - work.noise_variance[packed.row_noise[i]] * work.weight[i] ** 2)
-        error = packed.row_errors[STRETCH, i] + 2.0 * packed.row_errors[TILT, i] * fitted
+        error = packed.stretch[i] + 2.0 * packed.tilt[i] * fitted
         r = work.basis[residuals + i] if i < n_coupled else packed.y[i] * work.weight[i]
         trace_error += packed.counts[i] * error
         square_error += r * r * error
@@ -117,7 +113,7 @@ def least_lines(packed: Packed, work: Scratch, lines: float) -> float:
     """A lower bound on Q from the lines' part of it, for when the regression is not trusted."""
     stretch = 0.0
     for i in range(packed.columns[-1, STOP], len(packed.row_noise)):
-        stretch = max(stretch, packed.row_errors[STRETCH, i])
+        stretch = max(stretch, packed.stretch[i])
     return max(sqrt(lines) - work.column_error[-1], 0.0) ** 2 * (1.0 - UNTRUSTED - stretch)
 
 
