@@ -24,7 +24,7 @@ from pymc_exactbox.reduction import draw_effects
 _MOST_WATCHED = 100
 _ENOUGH_TO_DIFFER = 8
 _COARSE = 1e-6
-_JOINT = "the effects' joint distribution"
+_JOINT = "dependence beyond pairs"
 _NO_MODEL = "this certificate holds no model, so pass the model itself"
 
 
@@ -109,8 +109,6 @@ class Examination:
             self.checks.append(contest.pooled(self.ess, alpha))
         if variables:
             self._check_whole_draws(variables, reference)
-        elif self.record.origin.live.posterior and any(self.skipped.values()):
-            self.skipped["it needs every coefficient and effect"] = [_JOINT]
         # A quantity that is wrong alone would spoil its pairs.
         if all(check.passed for check in self.checks):
             alpha = FALSE_ALARMS["dependence"] / 3
@@ -173,6 +171,8 @@ class Examination:
             return
         try:
             rows = joint.check_dependence(reference, self.ess)
+            if isinstance(rows, str):
+                self.checks += joint.check_strays_apart(reference, self.ess)
         except np.linalg.LinAlgError:
             rows = "some draws of the variances are too extreme for it"
         if isinstance(rows, str):

@@ -18,7 +18,8 @@ from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Exhibit, percent
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, QUARTILES, Tally
 from pymc_exactbox.diagnostics.variables import TraceVariables
 from pymc_exactbox.recognition.inversion import find_inversion
-from pymc_exactbox.reduction.whitening import Whitener
+from pymc_exactbox.reduction import draw_effects
+from pymc_exactbox.reduction.whitening import Whitener, conditional_means
 
 # The standard normal law, as the counts of so many draws that they have no error to speak of.
 _MANY = 10**8
@@ -27,6 +28,8 @@ _NORMAL_COUNTS = (_MANY * np.diff(LEVELS, prepend=0, append=1)).round().astype(n
 # Beyond this log variance, squares overflow.
 _EXTREME = 300.0
 _FARTHEST_SCORE = 38.0
+# Exact draws at each draw's variances, from which to estimate an element's spread there.
+_REPLICATES = 8
 # A variable may differ from its formula by this part of its posterior's interquartile range.
 _FORMULA_TOLERANCE = 0.002
 # In a rounded trace, a steep formula may also be further out in this share of the draws.
@@ -95,7 +98,7 @@ class Joint:
         """The rows, or the reason that there are none."""
         if self._inversion is None:
             if self.is_whole:
-                return "the trace does not fix the independent parts of the effects' priors"
+                return "a covariance is a sum, whose parts no trace holds"
             return "it needs every coefficient and effect"
         total, size = len(self._points), sum(block.size for block in self._blocks)
         tallies = [Tally(_NORMAL_CUTS, block.size, *self._lead) for block in self._blocks]
@@ -153,25 +156,63 @@ class Joint:
         """Draws that are far out in all effects together, or in any one."""
         size = sum(block.size for block in self._blocks)
         masses = np.minimum(2 * np.minimum(beyond, 2 * size * special.ndtr(-largest.max(1))), 1.0)
-        ranks, alpha = stray_ranks(len(masses)), FALSE_ALARMS["stray"] / 2
-        order = np.argsort(masses)
-        masses = masses[order[ranks - 1]]
-        at, passed = worst_stray(ranks / len(order), masses, ess, alpha)
-        b = int(largest[order[0]].argmax())
-        j = int(culprits[order[0], b])
-        chain, draw = np.divmod(order[0], self._lead[1])
-        share = ranks[at] / len(order)
-        finding = (
-            f"{ranks[at]:,} of the draws ({percent(share)}) have effects that are far from "
-            f"anything the rest of the draw allows. The worst is chain {chain}, draw {draw}, where "
-            f"{self._element(b, j)} is {largest[order[0], b]:.3g} standard deviations out."
-        )
-        numbers = share, 0.0, float(masses[at]), np.nan, passed
-        check = Check("stray", "joint", "stray draws", "effects far out", *numbers, finding)
-        if passed:
+        worst = int(masses.argmin())
+        b = int(largest[worst].argmax())
+        j = int(culprits[worst, b])
+        check = self._stray_row(masses, self._element(b, j), largest[worst, b], ess)
+        if check.passed:
             return check
         exhibit = Exhibit(self._label(b, j), self._column(b, j), _NORMAL_CUTS[0], LEVELS)
         return replace(check, exhibit=exhibit)
+
+    def check_strays_apart(self, reference: ExactCounts, ess: int) -> list[Check]:
+        """Far-out draws of single elements, for a trace that does not give all the effects.
+
+        Given the variances each is Gaussian, so its distance in estimated spreads is Student's t.
+        """
+        posterior, layout, arrays = self._posterior, self._layout, self._variables.arrays
+        names, rng = [x for x in arrays if x in layout.free], np.random.default_rng(SEED + 1)
+        if not names:
+            return []
+
+        def as_traced(points: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
+            return flattened(layout.computed(posterior.reading.values(points, effects), names))
+
+        def flattened(values: dict[str, np.ndarray]) -> np.ndarray:
+            return np.hstack([values[name].reshape(len(values[name]), -1) for name in names])
+
+        largest, culprits = np.empty(len(self._points)), np.empty(len(self._points), dtype=int)
+        for rows, values in self._variables.batches(posterior.size):
+            at = self._points[rows]
+            mean, squares = as_traced(at, conditional_means(posterior.reduction, at)), 0.0
+            for _ in range(_REPLICATES):
+                squares += (as_traced(at, draw_effects(posterior.reduction, at, rng)) - mean) ** 2
+            spread = np.sqrt(squares / _REPLICATES) + self._rounding * np.abs(mean)
+            scores = np.nan_to_num(np.abs(flattened(values) - mean) / spread)
+            largest[rows], culprits[rows] = scores.max(axis=1), scores.argmax(axis=1)
+        largest[self._is_extreme] = 0.0
+        starts = np.cumsum([0, *(len(reference.cuts[name]) for name in names)])
+        masses = np.minimum(2 * starts[-1] * special.stdtr(_REPLICATES, -largest), 1.0)
+        worst = int(masses.argmin())
+        k = int(np.searchsorted(starts, culprits[worst], side="right")) - 1
+        name, j = names[k], int(culprits[worst] - starts[k])
+        label = layout.element(name, arrays[name].shape[2:], j)
+        exhibit = Exhibit(label, self._variables.column(name, j), reference.cuts[name][j], LEVELS)
+        return [replace(self._stray_row(masses, label, largest[worst], ess), exhibit=exhibit)]
+
+    def _stray_row(self, masses: np.ndarray, culprit: str, distance: float, ess: int) -> Check:
+        """`masses` bound the chance of a draw as far out as each. The rest describe the worst."""
+        total, (chain, draw) = len(masses), np.divmod(masses.argmin(), self._lead[1])
+        ranks = stray_ranks(total)
+        masses = np.sort(masses)[ranks - 1]
+        at, passed = worst_stray(ranks / total, masses, ess, FALSE_ALARMS["stray"] / 2)
+        finding = (
+            f"in at least {ranks[at]:,} of the {total:,} draws, a value is far from anything that "
+            f"the rest of the draw allows. The worst is chain {chain}, draw {draw}, where "
+            f"{culprit} is about {distance:.3g} standard deviations out."
+        )
+        numbers = ranks[at] / total, 0.0, float(masses[at]), np.nan, passed
+        return Check("stray", "joint", "stray draws", "effects far out", *numbers, finding)
 
     def _effects(
         self, rows: slice, values: dict[str, np.ndarray]

@@ -34,6 +34,10 @@ class _NoNoise(np.random.Generator):
         return out
 
 
+def conditional_means(reduction: Reduction, log_variances: np.ndarray) -> list[np.ndarray]:
+    return draw_effects(reduction, log_variances, _NoNoise(np.random.PCG64(0)))
+
+
 class Whitener:
     def __init__(self, reduction: Reduction) -> None:
         self._reduction, self._model = reduction, reduction.model
@@ -44,7 +48,7 @@ class Whitener:
 
     def __call__(self, log_variances: np.ndarray, effects: Sequence[np.ndarray]) -> Distances:
         blocks = self._model.effects
-        means = draw_effects(self._reduction, log_variances, _NoNoise(np.random.PCG64(0)))
+        means = conditional_means(self._reduction, log_variances)
         offsets = [drawn - mean for drawn, mean in zip(effects, means, strict=True)]
         # The last column is the precision of one that KNOWN indexes.
         inverse = np.exp(-np.column_stack([log_variances, np.zeros(len(log_variances))]))

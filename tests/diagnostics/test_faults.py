@@ -167,12 +167,14 @@ def test_what_is_missing_is_said_and_the_rest_is_checked(certificate, draws):
         "b (not in the trace)",
         "u (of another shape",
         "slope (in the",
-        "distribution (it",
+        "pairs (it",
     ):
         assert part in text(result)
     assert not xb.audit(
         draws | {"slope": draws["slope"][::-1]}, certificate, var_names={"b": "slope"}
     )
+    draws["slope"][0, :20] = 5
+    assert "where b is" in text(xb.audit(draws, certificate, var_names={"b": "slope"}))
     draws["slope"] *= -1
     assert not xb.audit(draws, certificate, var_names={"b": "slope"})
     with pytest.raises(ValueError, match="no variable 'beta'"):

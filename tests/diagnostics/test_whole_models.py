@@ -112,8 +112,10 @@ def test_a_sum_of_covariances_is_checked_but_for_dependence():
         pm.Deterministic("noisy", model["u"][0] + pm.Normal.dist())
     draws = posterior(model)
     result = xb.audit(draws, model)
-    assert result.passed and "does not fix" in text(result) and "noisy (drawn at" in text(result)
+    assert result.passed and "is a sum" in text(result) and "noisy (drawn at" in text(result)
     assert not xb.audit(decoupled(draws, "first"), model)
+    draws["u"][1, 7, 3] = 1000
+    assert "chain 1, draw 7, where u[3] is" in text(xb.audit(draws, model))
 
 
 def test_labels_decide_which_effect_is_which():
