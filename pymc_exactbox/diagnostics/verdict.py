@@ -61,7 +61,7 @@ def verdict(found: Examination) -> list[str]:
     failed = sorted((c for c in found.checks if not c.passed), key=lambda c: -c.severity)
     others = {c.name: None for c in failed if c.name in found.sizes or c.name in found.record.names}
     if rest := [name for name in others if name not in {check.name for check in told}]:
-        paragraphs.append(f"Other variables that failed: {listed(rest)}.")
+        paragraphs.append(f"Variables that fail too: {listed(rest)}.")
     if total < found.ess:
         advice = (
             f"The trace has only {total:,} draws, and is held to the accuracy of {found.ess:,}, so "

@@ -1,4 +1,6 @@
-"""Runs of NUTS that are known to be right or wrong."""
+"""Runs of real samplers that are known to be right or wrong."""
+
+import os
 
 import arviz as az
 import numpy as np
@@ -50,3 +52,21 @@ def test_the_hmo_run_without_divergences_fails_on_its_starved_mode():
     assert "var_s = 0.09" in first_line and "holds 66.9% to 67." in first_line
     assert "3 of the 4 chains never entered it" in first_line
     assert result.max_error == pytest.approx(0.664, abs=0.002)
+
+
+@pytest.mark.skipif(not os.environ.get("EXACTBOX_THOROUGH"), reason="set EXACTBOX_THOROUGH=1")
+@pytest.mark.parametrize("method", ["ADVI", "Metropolis"])
+def test_rough_methods_fail_on_the_slope(method):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3, 100)
+    with pm.Model():
+        mean = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * x
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=0.5 * x + rng.normal(size=100))
+        options = {"random_seed": 1, "progressbar": False}
+        if method == "ADVI":
+            trace = pm.fit(15_000, **options).sample(2000, random_seed=1)
+        else:
+            trace = pm.sample(300, tune=300, step=pm.Metropolis(), chains=4, cores=1, **options)
+        result = xb.audit(trace)
+    failed = result.table.index[~result.table["passed"]]
+    assert any(label.startswith("b ") for label in failed), result
