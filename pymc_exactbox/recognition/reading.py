@@ -12,10 +12,10 @@ from pymc.backends.arviz import find_observations
 from pymc_exactbox.model import MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition import frontends
 from pymc_exactbox.recognition.blocks.block import Block
-from pymc_exactbox.recognition.blocks.guard import check_against_logp
+from pymc_exactbox.recognition.blocks.guard import ModelLogp, check_against_logp
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS, largest_block
-from pymc_exactbox.recognition.deterministics import count_entries, with_deterministics
+from pymc_exactbox.recognition.deterministics import with_deterministics
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.graph.watch import Watch, density_containers
@@ -38,7 +38,10 @@ class Reading:
         Gives the names of the data containers that have changed since the reading.
     """
 
-    def __init__(self, block: Block, bambi_model: frontends.BambiModel | None) -> None:
+    def __init__(
+        self, block: Block, bambi_model: frontends.BambiModel | None, logp: ModelLogp
+    ) -> None:
+        self.logp = logp
         self.model = block.model
         self.mixed: MixedModel = block.snapshot.mixed
         reasons = "; ".join(dict.fromkeys(block.notes))
@@ -49,12 +52,6 @@ class Reading:
         self.snapshot: Snapshot = block.snapshot
         self.values = block.snapshot.values
         self.bambi_model = bambi_model
-
-    def entries_per_draw(self, values: dict[str, np.ndarray]) -> int:
-        """How many numbers the first of these draws holds, once it has its Deterministics."""
-        wanted = frontends.recorded_deterministics(self.model, self.bambi_model)
-        draw = {name: x[0] for name, x in values.items()}
-        return sum(map(np.size, draw.values())) + count_entries(self.model, wanted, draw)
 
     def finish_posterior(self, dataset: xr.Dataset) -> xr.Dataset:
         """Make draws of the free variables into the posterior that sampling the model gives."""
@@ -85,10 +82,10 @@ def read_model(model: frontends.ModelLike = None) -> Reading:
         if any(np.size(data) == 0 for data in find_observations(model).values()):
             raise ValueError(f"the data are empty: {quoted(model.observed_RVs)} has no rows")
         raise UnsupportedModelError(Obstacle(NO_OBSERVATIONS).sentence)
-    check_against_logp(block, {})
+    logp = check_against_logp(block, {})
     for caution in block.latents.cautions:
         warnings.warn(caution, UserWarning, stacklevel=3)
-    return Reading(block, bambi_model)
+    return Reading(block, bambi_model, logp)
 
 
 def _way_forward(model: pm.Model) -> str:

@@ -75,17 +75,12 @@ class JointDensity:
         model, observed = self._reading.model, self._reading.observed
         if not values:
             return None
-        terms = [log_density(model, term) for term in (*model.basic_RVs, *model.potentials)]
-        program = Program(
-            model.free_RVs, terms, {rv: observed[rv.name] for rv in model.observed_RVs}
-        )
         x, ours = np.concatenate(self._points), np.concatenate(self._densities)
 
         def logp(draw: int) -> float:
-            point = (np.asarray(values[rv.name][draw]) for rv in model.free_RVs)
             try:
-                return sum(float(np.sum(term)) for term in program(*point))
-            except (ValueError, np.linalg.LinAlgError):
+                return self._reading.logp((), {name: v[draw] for name, v in values.items()})[0]
+            except ValueError:
                 return np.nan
 
         few = min(x.shape[1] + 3, len(x))
@@ -101,6 +96,7 @@ class JointDensity:
         vectors = [first[rv.name] for rv in model.basic_RVs if kind(rv.owner.op) == "MvNormalRV"]
         if len(x) * sum(v.size * v.shape[-1] ** 2 for v in vectors) > _MOST_WORK:
             return None
+        terms = [log_density(model, term) for term in (*model.basic_RVs, *model.potentials)]
         try:
             (total,) = _at_draws(model, [pt.add(*(term.sum() for term in terms))], values)
         except (ValueError, np.linalg.LinAlgError):  # PyMC's graph rejects some extreme draw.

@@ -40,9 +40,12 @@ _FITTING_ROUNDS, _FITTING_STEPS = 3, 10
 Probe = tuple[np.ndarray, dict[Innovations, np.ndarray]]
 
 
-def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> None:
-    """Refuse the block unless both densities agree at a few seeded points around `point`."""
-    logp = _ModelLogp(block)
+def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> ModelLogp:
+    """Refuse the block unless both densities agree at a few seeded points around `point`.
+
+    Returns PyMC's own density, which is slow to build.
+    """
+    logp = ModelLogp(block)
     redundant = defer_tuple(*(form.snapshot() for form in block.latents.redundant))
     log_volume = forms.add(Form(()), *block.latents.log_volumes).snapshot()
     tape = Tape(defer_tuple(block.snapshot, log_volume, redundant, block.given_values()))
@@ -82,9 +85,10 @@ def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> None:
         finest = min(finest, compare(state, fitted=False))
     if finest > max(_COARSE, _COARSE_PER_ROW * rows):
         compare(first, fitted=True)
+    return logp
 
 
-class _ModelLogp:
+class ModelLogp:
     """The sum of the block's terms as PyMC computes it, with no Jacobians."""
 
     def __init__(self, block: Block) -> None:
