@@ -18,15 +18,25 @@ def draw_effects(
     reduction: Reduction, log_variances: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """One draw for each row of `log_variances`, as a (draws, size) array per block of effects."""
-    form, size = reduction.full_form, len(reduction.effect_scale)
-    effects = np.empty((len(log_variances), size))
+    noise = rng.standard_normal((len(log_variances), len(reduction.effect_scale)))
+    return _effects_from(reduction, log_variances, noise)
+
+
+def conditional_means(reduction: Reduction, log_variances: np.ndarray) -> list[np.ndarray]:
+    """What `draw_effects` scatters about."""
+    none = np.zeros((len(log_variances), len(reduction.effect_scale)))
+    return _effects_from(reduction, log_variances, none)
+
+
+def _effects_from(
+    reduction: Reduction, log_variances: np.ndarray, noise: np.ndarray
+) -> list[np.ndarray]:
+    form, size = reduction.full_form, noise.shape[1]
     per_draw = size + form.n_coupled * (form.border.shape[1] + 1) + sum(b.size for b in form.blocks)
     step = max(1, _BATCH_ENTRIES // max(per_draw, 1))
-    for start in range(0, len(effects), step):
-        batch = effects[start : start + step]
-        rng.standard_normal(out=batch)
-        _colour(reduction, log_variances[start : start + step], batch)
-    return _by_block(reduction, effects)
+    for start in range(0, len(noise), step):
+        _colour(reduction, log_variances[start : start + step], noise[start : start + step])
+    return _by_block(reduction, noise)
 
 
 def log_density_by_effects(

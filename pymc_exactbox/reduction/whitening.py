@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_exactbox.model import FLAT
-from pymc_exactbox.reduction.effects import draw_effects
+from pymc_exactbox.reduction.effects import conditional_means
 from pymc_exactbox.reduction.reduce import Reduction
 
 
@@ -23,19 +23,6 @@ class Distances(NamedTuple):
     residuals: list[np.ndarray]
     precisions: list[np.ndarray]
     squares: np.ndarray
-
-
-class _NoNoise(np.random.Generator):
-    """With this for a source, a Gaussian draw is its mean."""
-
-    def standard_normal(self, size: Any = None, dtype: Any = float, out: Any = None) -> Any:
-        out = np.empty(size) if out is None else out
-        out.fill(0.0)
-        return out
-
-
-def conditional_means(reduction: Reduction, log_variances: np.ndarray) -> list[np.ndarray]:
-    return draw_effects(reduction, log_variances, _NoNoise(np.random.PCG64(0)))
 
 
 class Whitener:
