@@ -179,20 +179,38 @@ def test_the_gibbs_step_holds_its_reduction_against_the_arrays(monkeypatch):
         xb.BoxGibbs(model=dollars_and_rates()[0])
 
 
-def test_every_route_refuses_to_fit_the_rounding_of_a_converted_column():
+def converted_column(unit, *others):
+    """A quantity in two units, and a response that follows the rounding of the conversion."""
     rng = np.random.default_rng(0)
-    celsius = 15 + 1.7 * rng.integers(6, size=600)
-    Z = np.c_[celsius, 1.8 * celsius + 32]
-    rounding = np.array([float(Fraction(f) - Fraction(1.8) * Fraction(c) - 32) for c, f in Z])
+    first = unit * (15 + 1.7 * rng.integers(6, size=600))
+    second = 1.8 * first
+    pairs = zip(first, second, strict=True)
+    rounding = np.array([float(Fraction(b) - Fraction(1.8) * Fraction(a)) for a, b in pairs])
     y = rounding / rounding.std() + rng.normal(0, 0.1, 600)
+    return np.column_stack([first, second, *others]), y
 
-    def build(prior):
-        with pm.Model() as model:
-            b = pm.Normal("b", 0, prior("tau", 1), shape=2)
-            pm.Normal("y", pm.Flat("a") + Z @ b, pm.HalfNormal("sigma"), observed=y)
-        return model
 
+def ridge(Z, y):
+    with pm.Model() as model:
+        b = pm.Normal("b", 0, pm.HalfCauchy("tau", 1), shape=Z.shape[1])
+        pm.Normal("y", pm.Flat("a") + Z @ b, pm.HalfNormal("sigma"), observed=y)
+    return model
+
+
+def test_a_converted_column_repeats_its_source_on_every_route():
+    Z, y = converted_column(1.0)
+    single = np.hypot(1, 1.8) * Z[:, :1]
+    ours, theirs = (xb.certify(ridge(design, y)).log_evidence for design in (Z, single))
+    assert ours.lower < theirs.upper
+    assert theirs.lower < ours.upper
+    fits = [xb.fit.from_arrays(y, np.ones(600), design) for design in (Z, single)]
+    assert fits[0].certified
+    assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-6)
+    assert len(xb.LineForm.from_arrays(y, np.ones(600), Z).a) == 2
+
+
+def test_every_route_refuses_to_fit_last_digits_that_outweigh_a_short_column():
+    model = ridge(*converted_column(1e14, np.linspace(0, 0.1, 600)))
     for route in (xb.certify, xb.sample, xb.starts, xb.BoxGibbs):
         with pytest.raises(xb.UnsupportedModelError, match="columns of b repeat one another"):
-            route(model=build(pm.HalfCauchy))
-    assert xb.certify(build(pm.HalfNormal)).quantile("tau", 0.5).upper < 2
+            route(model=model)

@@ -47,8 +47,7 @@ def require_meaningful_digits(reduction: Reduction, peak: np.ndarray) -> None:
             raise UnsupportedModelError(
                 f"The columns of {names} repeat one another, or a flat coefficient's, but for "
                 "their last digits, and the posterior lies where the effects are large enough to "
-                "fit those digits. Drop the redundant column, centre the predictors, or give the "
-                "effects' scale a prior with a light tail, such as a HalfNormal."
+                "fit those digits. Drop the redundant column, or centre and scale the predictors."
             )
 
 

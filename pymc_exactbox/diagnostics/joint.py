@@ -19,7 +19,8 @@ from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, QUARTILES, Tally
 from pymc_exactbox.diagnostics.variables import TraceVariables
 from pymc_exactbox.recognition.inversion import find_inversion
 from pymc_exactbox.reduction import draw_effects
-from pymc_exactbox.reduction.whitening import Whitener, conditional_means
+from pymc_exactbox.reduction.effects import conditional_means
+from pymc_exactbox.reduction.whitening import Whitener
 
 # The standard normal law, as the counts of so many draws that they have no error to speak of.
 _MANY = 10**8

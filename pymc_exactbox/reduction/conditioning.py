@@ -29,6 +29,8 @@ _NARROW, _OFFSET = 50, 1e-6
 _UNSETTLED, _LAST_DIGIT = 1e-10, 2.0**-52
 # What a second pass leaves of an exact dependence, as shares of what cancelled in each pass.
 _SECOND_NOISE, _FIRST_NOISE = 1e-12, 1e-27
+# Last digits this small beside a variance's shortest column cannot be mixed up with it.
+_FAR_SHORTER = 1e-6
 _RESPONSE = -3
 
 
@@ -36,14 +38,16 @@ _RESPONSE = -3
 class Change:
     """New columns for `blocks`: ``[flat, own] @ matrix``, or the old ones if that is None.
 
-    `sources` are the arrays that it was made from. `last_digits` is the greatest length of a new
-    column that is nothing but the old ones' last digits.
+    `sources` are the arrays that it was made from. A new column may be nothing but the old ones'
+    last digits: `dropped` is the length of those that were set to zero, and `last_digits` of those
+    that had to stay.
     """
 
     blocks: tuple[int, ...]
     sources: tuple[Matrix, ...]
     matrix: np.ndarray | None = None
     designs: tuple[np.ndarray, ...] = ()
+    dropped: float = 0.0
     last_digits: float = 0.0
 
 
@@ -162,8 +166,8 @@ def _combine(
     matrix = _separating_matrix(columns * weights, m if scale == FLAT else p)
     if matrix is None:
         return unchanged
-    combined, last_digits = accurate_product(columns, matrix), 0.0
-    cancelled = _lengths(columns, weights) @ np.abs(matrix)
+    combined, original = accurate_product(columns, matrix), _lengths(columns, weights)
+    cancelled, change = original @ np.abs(matrix), unchanged
     is_unsettled = (_lengths(combined, weights) < _UNSETTLED * cancelled).any()
     if is_unsettled and scale not in (FLAT, _RESPONSE):
         # A second pass tells a remainder that is in the data from one that is not.
@@ -177,11 +181,16 @@ def _combine(
         combined[:, _lengths(combined, weights) <= noise] = 0.0
         matrix = np.hstack([np.eye(p + m, p), matrix]) @ again
         lengths = _lengths(combined, weights)
-        last_digits = float(lengths.max(initial=0.0, where=lengths < _LAST_DIGIT * cancelled))
+        is_digits = lengths < _LAST_DIGIT * (original @ np.abs(matrix))
+        shortest = original[p:].min(initial=np.inf, where=original[p:] > 0)
+        goes = is_digits & (lengths < _FAR_SHORTER * shortest)
+        combined[:, goes] = 0.0
+        dropped, kept = (float(np.linalg.norm(lengths[x])) for x in (goes, is_digits & ~goes))
+        change = replace(change, dropped=dropped, last_digits=kept)
     matrix = np.vstack([np.zeros((sum(map(_width, flat)) - p, m)), matrix])
     parts = np.split(combined, np.cumsum(list(map(_width, own)))[:-1], axis=1)
     designs = tuple(part.copy() for part in parts)
-    return replace(unchanged, matrix=matrix, designs=designs, last_digits=last_digits)
+    return replace(change, matrix=matrix, designs=designs)
 
 
 def _lengths(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

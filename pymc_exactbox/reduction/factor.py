@@ -132,7 +132,7 @@ def eliminate(
     left_over = rows.dimension - np.bincount(origin, minlength=n_noises)
     noises = rounding.noises.copy()
     for noise in np.unique(origin):
-        noises[UNSEEN, noise, factor.scale] = basis.unseen
+        noises[UNSEEN, noise, factor.scale] += basis.unseen
         if left_over[noise] == 0:
             noises[LEAST, noise, factor.scale] += basis.eigenvalues[origin == noise].min()
 

@@ -25,7 +25,7 @@ from pymc_exactbox.reduction.designs import (
 )
 from pymc_exactbox.reduction.diagonalise import diagonalise
 from pymc_exactbox.reduction.factor import Factor, eliminate, largest_factor
-from pymc_exactbox.reduction.rounding import Rounding, rank_tolerance
+from pymc_exactbox.reduction.rounding import UNSEEN, Rounding, rank_tolerance
 from pymc_exactbox.reduction.rows import RowForm, independent_columns
 from pymc_exactbox.reduction.sizes import require_representable
 from pymc_exactbox.runtime.arrays import row_chunks
@@ -100,6 +100,9 @@ def reduce_model(
     rows, lengths, columns, column_group = _other_columns(better, factor)
     rows.negligible[:, -1] = _RESPONSE_NOISE * _response_lengths(model)
     rounding = Rounding.of_rotations(len(model.response), len(columns), len(model.scales))
+    for scale, change in conditioned.changes.items():
+        if change.dropped:
+            rounding.noises[UNSEEN, rows.dimension > 0, scale] = change.dropped**2
     between = None
     if factor is not None:
         between, rows, rounding = eliminate(factor, rows, lengths, rounding)

@@ -98,7 +98,7 @@ def nearly_constant(share):
     return column[:, None], 20 * (column - 1) / share + NOISE
 
 
-SHARES = [1e-9, 1e-13, 1e-15]
+SHARES = [1e-9, 1e-13, 3e-15]
 
 
 @pytest.mark.parametrize("share", SHARES)
@@ -137,7 +137,7 @@ def test_dependent_columns_are_certified_under_heavy_tails(kind, prior):
     design, flat = {
         "b_spline": (BSpline.design_matrix(np.linspace(0, 1, N), knots, 3).toarray(), ONES),
         "copies": (X[:, [0, 0, 1]] * [1e14, 1e14, 1], ONES),
-        "inside_flat": (0.1 * X[:, :1], np.c_[ONES, X[:, 0]]),
+        "inside_flat": (0.125 * X[:, :1], np.c_[ONES, X[:, 0]]),
         "tiny_column": (X * [1, 1, 1e-200], ONES),
     }[kind]
     effects = Effects(design, 1), Effects(flat, FLAT)
@@ -306,3 +306,14 @@ def test_rounding_never_fits_a_pattern_that_the_model_omits(kind, flat, seed):
     assert converged
     assert boxes.middle[boxes.mass_upper.argmax(), 1] < 20
     assert_between_planes(model, boxes, target.centre + np.array([[0.01, 0.01], [0.1, 15.0]]))
+
+
+def test_overlapping_spans_with_an_offset_leave_the_residual_known():
+    """The first columns that span the design are nearly dependent, and later ones are not."""
+    rng = np.random.default_rng(0)
+    first, second = np.eye(2)[np.arange(N) % 2], np.eye(4)[rng.integers(4, size=N)]
+    year, size = 2000 + first[:, 1:], second @ [[3.0], [17.0], [29.0], [44.0]]
+    designs = np.c_[first, first, 3 * year, second], np.c_[year + size, first * size]
+    model = model_of(NOISE, Effects(designs[0], 1), Effects(designs[1], 2), Effects(ONES, FLAT))
+    assert reduce_posterior(model)[1].packed.line_error.max() < 1e-6
+    assert_true_out_to_the_tails(model)

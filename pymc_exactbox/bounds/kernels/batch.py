@@ -21,7 +21,7 @@ from pymc_exactbox.bounds.kernels.layout import (
     Packed,
     new_scratch,
 )
-from pymc_exactbox.bounds.kernels.regression import evaluate, regress, weigh
+from pymc_exactbox.bounds.kernels.regression import RankRule, evaluate, regress, weigh
 from pymc_exactbox.bounds.kernels.rounding import line_error, weigh_errors
 from pymc_exactbox.bounds.kernels.splitting import loosest_axis, outward_axis
 from pymc_exactbox.bounds.kernels.third_order import third_order_bound
@@ -97,7 +97,7 @@ def evaluate_points(arrays: Packed, points: np.ndarray, order: int, results: np.
 
 @kernel
 def regress_without(
-    arrays: Packed, left_out: int, is_weighted: bool, rank_tolerance: float
+    arrays: Packed, left_out: int, is_weighted: bool, rule: RankRule
 ) -> tuple[float, float, float]:
     """Q, its allowance and xi, on the rows that do not depend on a set of variances.
 
@@ -108,11 +108,10 @@ def regress_without(
     for k in range(len(work.v)):
         work.v[k] = 1.0
     weigh(packed, work, left_out)
-    if is_weighted:
-        weigh_errors(packed, work, left_out)
-    else:
+    weigh_errors(packed, work, left_out)
+    if not is_weighted:
         for i in range(len(work.weight)):
             work.weight[i] = 0.0 if packed.depends_on[i] & left_out else 1.0
-    result = regress(packed, work, left_out, rank_tolerance)
+    result = regress(packed, work, left_out, rule)
     keep(scratch)
     return result.Q, result.Q_error, result.xi

@@ -9,12 +9,14 @@ import numpy as np
 
 from pymc_exactbox.bounds.kernels import batch
 from pymc_exactbox.bounds.kernels.layout import Packed
+from pymc_exactbox.bounds.kernels.regression import RankRule
 from pymc_exactbox.model import LOG_2PI, Curve, LogPrior
 from pymc_exactbox.reduction import RowForm
 from pymc_exactbox.runtime.running import compile_once
 
-# A column is dependent if the others leave this share of the lengths that cancelled, or less.
-_RANK_TOLERANCE = 3e-14
+_NO_RULE, _FILE_RULE = RankRule(0.0, 0.0), RankRule(1.0, 9e-13)
+# A line's error beyond this share may come from a poor choice among columns with one span.
+_SUSPECT = 1e-7
 
 
 def as_set(mask: np.ndarray) -> np.ndarray:
@@ -84,10 +86,10 @@ def pack(
 
 
 def regress_without(
-    packed: Packed, left_out: int, is_weighted: bool = False, rank_tolerance: float = 0.0
+    packed: Packed, left_out: int, is_weighted: bool = False, rule: RankRule = _NO_RULE
 ) -> tuple[float, float, float]:
     run = compile_once(batch.regress_without)
-    return run(packed, left_out, is_weighted, rank_tolerance)
+    return run(packed, left_out, is_weighted, rule)
 
 
 def _column_table(form: RowForm) -> np.ndarray:
@@ -121,7 +123,7 @@ def _decide_ranks(form: RowForm, packed: Packed) -> None:
         is_free = priors & left_out != 0
         packed.independent[left_out] = is_free
         if is_free.any():
-            regress_without(packed, left_out, rank_tolerance=_RANK_TOLERANCE)
+            regress_without(packed, left_out, rule=_FILE_RULE)
         packed.independent[left_out] |= ~is_free
 
 
@@ -131,5 +133,11 @@ def _bound_line_errors(packed: Packed) -> None:
         return
     for k in np.flatnonzero(packed.line_squares):
         others = (len(packed.independent) - 1) & ~(1 << int(k))
-        ratio = regress_without(packed, others, is_weighted=True)[2] / packed.line_squares[k] ** 0.5
+        length, rank = packed.line_squares[k] ** 0.5, packed.independent[others].sum()
+        ratio = regress_without(packed, others, is_weighted=True)[2] / length
+        for errors in (1e3, 1e6, 1e9) if ratio > _SUSPECT else ():
+            # Any columns of the same rank have the same span, so prefer those that are well known.
+            trial = packed._replace(independent=np.ones_like(packed.independent))
+            xi = regress_without(trial, others, True, RankRule(errors, 1.0))[2]
+            ratio = min(ratio, xi / length) if trial.independent[others].sum() == rank else ratio
         packed.line_error[k] = np.fmin(2 * packed.zeta + ratio * (2 + ratio), 1e100)

@@ -16,6 +16,19 @@ from pymc_exactbox.bounds.kernels.rounding import (
 from pymc_exactbox.bounds.kernels.vectors import compensated_add, dot, subtract
 from pymc_exactbox.runtime.jit import exp, inlined, inner, log, sqrt
 
+# A remainder of this share of the lengths that cancelled is the kernels' own rounding.
+_RANK_TOLERANCE = 3e-14
+
+
+class RankRule(NamedTuple):
+    """A column is dependent if its remainder is at most this many `errors`, or is rounding.
+
+    It never is if more than the share `most` of the lengths that cancelled is left.
+    """
+
+    errors: float
+    most: float
+
 
 class Evaluation(NamedTuple):
     """G and Q, and how far each can be from its value for the model's own arrays."""
@@ -60,12 +73,10 @@ def weigh(packed: Packed, work: Scratch, left_out: int) -> None:
 
 
 @inner
-def orthogonalise(
-    packed: Packed, work: Scratch, left_out: int, rank_tolerance: float
-) -> Orthogonalised:
+def orthogonalise(packed: Packed, work: Scratch, left_out: int, rule: RankRule) -> Orthogonalised:
     """Modified Gram-Schmidt on the weighted columns, leaving the basis and residual in `work`.
 
-    With a positive `rank_tolerance`, it strikes dependent columns from `packed.independent`.
+    It strikes from `packed.independent` the columns that are dependent by `rule`.
     """
     columns, basis, inverse, last = packed.columns, work.basis, work.inverse, len(work.length) - 1
     entries, weight, length, error = packed.entries, work.weight, work.length, work.column_error
@@ -95,7 +106,8 @@ def orthogonalise(
             moved += abs(inverse[uintp(own + i)]) * error[uintp(first + i)]
         if j == last:
             break
-        if rank_tolerance > 0 and residual <= rank_tolerance * cancelled:
+        noise = min(_RANK_TOLERANCE * cancelled + rule.errors * moved, rule.most * cancelled)
+        if rule.most > 0 and residual <= noise:
             packed.independent[left_out, j] = False
         scale = 1.0 / residual if packed.independent[left_out, j] else 0.0
         for i in range(height):
@@ -114,10 +126,10 @@ def orthogonalise(
 
 
 @inner
-def regress(packed: Packed, work: Scratch, left_out: int, rank_tolerance: float) -> Evaluation:
+def regress(packed: Packed, work: Scratch, left_out: int, rule: RankRule) -> Evaluation:
     """G and Q for the weights in `work`. If it is not trusted, Q is only a lower bound."""
     fit, counts, weight = (
-        orthogonalise(packed, work, left_out, rank_tolerance),
+        orthogonalise(packed, work, left_out, rule),
         packed.counts,
         work.weight,
     )
@@ -155,4 +167,4 @@ def evaluate(packed: Packed, work: Scratch, left_out: int) -> Evaluation:
     work.v[-1] = 1.0
     weigh(packed, work, left_out)
     weigh_errors(packed, work, left_out)
-    return regress(packed, work, left_out, 0.0)
+    return regress(packed, work, left_out, RankRule(0.0, 0.0))
