@@ -10,15 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_exactbox.bounds.evaluation import multiplications
 from pymc_exactbox.bounds.kernels import batch
-from pymc_exactbox.bounds.kernels.layout import (
-    FIRST,
-    OFFSET,
-    SLOPE,
-    START,
-    STOP,
-    Packed,
-)
+from pymc_exactbox.bounds.kernels.layout import SLOPE, Packed
 from pymc_exactbox.bounds.kernels.packing import as_set, pack, regress_without
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.model import LogPrior
@@ -104,10 +98,7 @@ class RowTarget:
     @cached_property
     def work(self) -> int:
         """Roughly the number of multiplications in one evaluation."""
-        table = self.packed.columns
-        ends = table[:, OFFSET] + table[:, STOP] - table[:, START]
-        overlaps = int((ends - table[table[:, FIRST], OFFSET]).sum())
-        return 400 + 40 * len(self.packed.counts) + 200 * len(table) + 4 * overlaps
+        return multiplications(self.packed)
 
     def low_mass_guess(self) -> float:
         """The log mass if the density were as narrow as this many rows could make it."""

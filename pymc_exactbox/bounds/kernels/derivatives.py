@@ -1,5 +1,6 @@
 """g, q, T and R from a regression. See "Derivatives" in docs/proofs.md."""
 
+import numpy as np
 from numba import uintp
 
 from pymc_exactbox.bounds.kernels.layout import FIRST, OFFSET, START, STOP, Packed, Scratch
@@ -64,3 +65,27 @@ def _row_terms(packed: Packed, work: Scratch) -> None:
             work.g[k], work.q[k] = g, q
             work.T[k, m] = work.T[m, k] = work.T[k, m] + T
             work.R[k, m] = work.R[m, k] = work.R[k, m] + R
+
+
+@inner
+def third_moments(packed: Packed, work: Scratch, S: np.ndarray) -> None:
+    """S_jkm = u_k' Omega_j u_m, where u_k = (I - UU') Omega_k r."""
+    columns, basis, u, omega = packed.columns, work.basis, work.scaled, work.omega
+    n, d, n_coupled = len(work.weight), len(work.x), packed.columns[-1, STOP]
+    for k in range(d):
+        for i in range(n):
+            r = packed.y[i] * work.weight[i] if i >= n_coupled else basis[columns[-1, OFFSET] + i]
+            u[k * n + i] = omega[k, i] * r
+        for j in range(len(columns) - 1):
+            offset, first = columns[j, OFFSET], k * n + columns[j, START]
+            height = columns[j, STOP] - columns[j, START]
+            factor = dot(basis, offset, u, first, height)
+            for i in range(height):
+                u[uintp(first + i)] -= factor * basis[uintp(offset + i)]
+    for j in range(d):
+        for k in range(d):
+            for m in range(k + 1):
+                total = 0.0
+                for i in range(n):
+                    total += u[uintp(k * n + i)] * omega[j, i] * u[uintp(m * n + i)]
+                S[(j * d + k) * d + m] = S[(j * d + m) * d + k] = total
