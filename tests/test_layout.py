@@ -13,7 +13,7 @@ LAYERS = {
     "pymc_exactbox": "runtime model reduction bounds lines certificate likelihood _compat "
     "recognition _posterior _coefficients _certificate _certify sampling comparing diagnostics",
     "pymc_exactbox.bounds": "kernels *",
-    "pymc_exactbox.likelihood": "messages names options families core design formula structures "
+    "pymc_exactbox.likelihood": "messages names options core design formula structures "
     "survey specification checks arrays building objectives parameters proof best_fit inference "
     "report result comparison fitting",
     "pymc_exactbox.recognition": "graph algebra variables blocks *",

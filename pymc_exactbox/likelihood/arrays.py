@@ -12,7 +12,6 @@ from scipy import sparse
 from pymc_exactbox.likelihood.checks import check_positive
 from pymc_exactbox.likelihood.core.effects import RandomTerm, elimination_order
 from pymc_exactbox.likelihood.design import Data, Design
-from pymc_exactbox.likelihood.families import family_for
 from pymc_exactbox.likelihood.formula.matrices import drop_collinear
 from pymc_exactbox.likelihood.formula.response import check_response
 from pymc_exactbox.likelihood.messages import listed
@@ -57,7 +56,7 @@ def specify_arrays(
         raise ValueError("the data are empty: y has no rows")
     n = len(values)
     index = y.index if isinstance(y, pd.Series) else pd.RangeIndex(n)
-    family = family_for(options.family, options.link)
+    family = options.response_family()
     weights = check_positive("weights", _vector("weights", options.weights, n, 1.0), index)
     if options.sampling_variance is not None:
         known = _vector("sampling_variance", options.sampling_variance, n, 1.0)

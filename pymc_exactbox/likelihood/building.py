@@ -11,7 +11,6 @@ from pymc_exactbox.likelihood.checks import check_positive
 from pymc_exactbox.likelihood.core.covariance import SHAPES
 from pymc_exactbox.likelihood.core.effects import RandomTerm
 from pymc_exactbox.likelihood.design import Data
-from pymc_exactbox.likelihood.families import family_for
 from pymc_exactbox.likelihood.formula import syntax
 from pymc_exactbox.likelihood.formula.columns import Columns, as_frame, column_keys
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder, parse_formula
@@ -30,7 +29,7 @@ from pymc_exactbox.likelihood.survey import survey_weights
 def specify(text: str, data: Data, options: Options) -> Specification:
     formula = parse_formula(text, options)
     data = as_frame(data)
-    family, is_restricted = family_for(options.family, options.link), options.is_restricted()
+    family, is_restricted = options.response_family(), options.is_restricted()
     variances = [] if options.variance is None else parse_variance(options.variance)
     correlations = [] if options.correlation is None else [parse_correlation(options.correlation)]
 

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_exactbox.likelihood.messages import check_choice
+from pymc_exactbox.model.families import LINKS, ResponseFamily
 
 _SURVEY_NODES = 25
 _MOST_NODES = 200
@@ -67,6 +68,13 @@ class Options:
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(f"{name}= cannot be combined with {other}")
+
+    def response_family(self) -> ResponseFamily | None:
+        """None stands for the Gaussian."""
+        check_choice("family", self.family, ("gaussian", "binomial", "poisson"))
+        link = LINKS[self.family][0] if self.link is None else self.link
+        check_choice(f"the link of the {self.family} family", link, LINKS[self.family])
+        return None if self.family == "gaussian" else ResponseFamily(self.family, link)
 
     def is_restricted(self) -> bool:
         is_linear = self.family == "gaussian" and self.start is None

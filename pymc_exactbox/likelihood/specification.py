@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_exactbox.likelihood.design import Design, Encoder
-from pymc_exactbox.likelihood.families import ResponseFamily
 from pymc_exactbox.likelihood.formula.mean import MeanFunction
 from pymc_exactbox.likelihood.structures.errors import Errors
 from pymc_exactbox.likelihood.survey import SurveyWeights
+from pymc_exactbox.model.families import ResponseFamily
 
 
 @dataclass(frozen=True, eq=False)

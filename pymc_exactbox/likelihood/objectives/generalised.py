@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from pymc_exactbox.likelihood.families import ResponseFamily
 from pymc_exactbox.likelihood.objectives.laplace import LaplaceDeviance, Local
 from pymc_exactbox.likelihood.specification import Specification
+from pymc_exactbox.model.families import ResponseFamily
 
 
 class GeneralisedDeviance(LaplaceDeviance):
     def __init__(self, spec: Specification, family: ResponseFamily) -> None:
         self.family, self.offset = family, spec.rows.offset[:, None]
-        self.is_canonical = family.link != "probit"
+        self.is_canonical = family.is_canonical
         trials = np.ones(spec.n_rows) if spec.trials is None else spec.trials
         prior = spec.survey.of_rows if spec.survey else spec.weights
         self.weights = prior * trials

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse, special
 
-from pymc_exactbox.likelihood.families import ResponseFamily
 from pymc_exactbox.likelihood.objectives.base import Solution
 from pymc_exactbox.likelihood.objectives.generalised import GeneralisedDeviance
 from pymc_exactbox.likelihood.specification import Specification
 from pymc_exactbox.model import LOG_2PI
+from pymc_exactbox.model.families import ResponseFamily
 
 
 class QuadratureDeviance(GeneralisedDeviance):
