@@ -11,12 +11,14 @@ import numpy as np
 from pymc_exactbox.likelihood import parameters
 from pymc_exactbox.likelihood.checks import separation, unidentified_variances
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
+from pymc_exactbox.likelihood.objectives.dispersed import DispersedDeviance, DispersedQuadrature
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
 from pymc_exactbox.likelihood.objectives.generalised import GeneralisedDeviance
 from pymc_exactbox.likelihood.objectives.nonlinear import NonlinearDeviance
 from pymc_exactbox.likelihood.objectives.quadrature import QuadratureDeviance
 from pymc_exactbox.likelihood.proof import TOLERANCE, Proof, prove
 from pymc_exactbox.likelihood.specification import Specification
+from pymc_exactbox.model.families import ResponseFamily
 from pymc_exactbox.runtime.threads import one_blas_thread
 
 # Effects this many residual standard deviations wide leave the residual to rounding error.
@@ -42,6 +44,14 @@ class BestFit:
         return -0.5 * self.solution.deviance
 
     @property
+    def family(self) -> ResponseFamily | None:
+        return self.deviance.family_at(self.solution.point)
+
+    @property
+    def is_poisson_limit(self) -> bool:
+        return self.spec.estimates_theta and self.solution.point[-1] == 0
+
+    @property
     def n_parameters(self) -> int:
         return len(self.solution.point) + len(self.solution.coefficients)
 
@@ -49,7 +59,7 @@ class BestFit:
     def is_boundary(self) -> bool:
         effects = self.deviance.effects
         scales = self.solution.point[: effects.n_parameters][effects.is_scale]
-        return self.proof.has_zero_residual or not scales.all()
+        return self.proof.has_zero_residual or self.is_poisson_limit or not scales.all()
 
     def criteria(self) -> tuple[float, float]:
         """AIC and BIC."""
@@ -73,6 +83,8 @@ def deviance_for(spec: Specification) -> Deviance:
         return NonlinearDeviance(spec, spec.mean)
     if spec.family is None:
         return GaussianDeviance(spec)
+    if spec.estimates_theta:
+        return (DispersedQuadrature if spec.n_quad > 1 else DispersedDeviance)(spec, spec.family)
     return (QuadratureDeviance if spec.n_quad > 1 else GeneralisedDeviance)(spec, spec.family)
 
 

@@ -1,6 +1,8 @@
 """From a formula, a DataFrame and options to a `Specification`."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +14,10 @@ from pymc_exactbox.likelihood.core.covariance import SHAPES
 from pymc_exactbox.likelihood.core.effects import RandomTerm
 from pymc_exactbox.likelihood.design import Data
 from pymc_exactbox.likelihood.formula import syntax
-from pymc_exactbox.likelihood.formula.columns import Columns, as_frame, column_keys
+from pymc_exactbox.likelihood.formula.columns import as_frame, column_keys
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder, parse_formula
-from pymc_exactbox.likelihood.formula.evaluation import columns_read
+from pymc_exactbox.likelihood.formula.evaluation import Evaluator, read_columns
+from pymc_exactbox.likelihood.formula.layout import check_layout
 from pymc_exactbox.likelihood.formula.response import read_response
 from pymc_exactbox.likelihood.formula.syntax import Node
 from pymc_exactbox.likelihood.messages import check_choice, suggestion
@@ -27,8 +30,9 @@ from pymc_exactbox.likelihood.survey import survey_weights
 
 
 def specify(text: str, data: Data, options: Options) -> Specification:
-    formula = parse_formula(text, options)
-    data = as_frame(data)
+    data = as_frame(data) if isinstance(text, str) else pd.DataFrame()
+    with _advice_on_backticks(text, data):
+        formula = parse_formula(text, data, options)
     family, is_restricted = options.response_family(), options.is_restricted()
     variances = [] if options.variance is None else parse_variance(options.variance)
     correlations = [] if options.correlation is None else [parse_correlation(options.correlation)]
@@ -37,13 +41,14 @@ def specify(text: str, data: Data, options: Options) -> Specification:
     survey_keys = [f"survey_weights[{i}]" for i in range(len(options.survey_weights or ()))]
     given |= zip(survey_keys, options.survey_weights or (), strict=True)
     nodes, arrays = _per_row_arguments(given, data)
-    read = [formula.response, *formula.nodes(), *nodes.values(), *variances, *correlations]
-    columns = Columns(data, [v for v in columns_read(read, data) if v not in arrays], arrays)
-    columns.require_rows()
+    variables = [formula.response, *formula.nodes(), *nodes.values()]
+    with _advice_on_backticks(text, data):
+        columns = read_columns(data, variables, [*variances, *correlations], arrays)
+    evaluator = Evaluator(columns, {}, variables)
+    check_layout(data, columns, set(syntax.names_in(formula.response)), bool(evaluator.memory))
     if "offset" in nodes:
         formula.predictors.offsets.append(nodes["offset"])
-    encoder = FormulaEncoder(formula, data, columns)
-    evaluator = encoder.evaluator
+    encoder = FormulaEncoder(formula, data, evaluator)
 
     def positive(key: str) -> np.ndarray:
         name = f"{key}={given[key]!r}" if isinstance(given[key], str) else key
@@ -62,6 +67,11 @@ def specify(text: str, data: Data, options: Options) -> Specification:
         errors = Errors(len(columns), build_variance(variances, evaluator), correlation, held)
     holdable = [f"{term.group}|rho" for term in terms if term.shape == "compound_symmetric"]
     holdable += errors.names if errors else []
+    if family and family.name == "negative_binomial":
+        holdable.append("theta")
+        family = replace(family, theta=held.get("theta", 1.0))
+        if not 0.0 < family.theta < np.inf:
+            raise ValueError(f"theta must be positive and finite, not {family.theta}")
     for name in held:
         if name not in holdable:
             hint = suggestion(name, holdable, "structure parameters")
@@ -81,12 +91,29 @@ def specify(text: str, data: Data, options: Options) -> Specification:
         has_known_variance="sampling_variance" in nodes,
         trials=response.trials,
         family=family,
+        holds_theta="theta" in held,
         mean=formula.mean,
         errors=errors,
         survey=survey,
         n_quad=options.nodes(),
         missing=columns.missing,
     )
+
+
+@contextmanager
+def _advice_on_backticks(text: str, data: pd.DataFrame) -> Iterator[None]:
+    """Given only where the formula does spell a column whose name needs them."""
+    try:
+        yield
+    except ValueError as error:
+        unquoted = re.sub("`[^`]*`", "", text)
+        odd = [n for n in column_keys(data) if syntax.in_formula(n) != n == n.strip() != ""]
+        if name := max((n for n in odd if n in unquoted and not n.isdigit()), key=len, default=""):
+            cause = str(error).partition(". A column name")[0].rstrip(".")
+            raise ValueError(
+                f"{cause}. For the column {name!r}, use backticks: `{name}`."
+            ) from None
+        raise
 
 
 def _per_row_arguments(

@@ -80,6 +80,8 @@ def anova(
 def _label(spec: Specification) -> str:
     extras = [structure.description for structure in spec.errors.structures] if spec.errors else []
     extras += [term.shape for term in spec.rows.terms if term.shape != "unstructured"]
+    if spec.family and spec.family.name == "negative_binomial":
+        extras.append(f"theta = {spec.family.theta:g}" if spec.holds_theta else "negative binomial")
     return ", ".join([spec.formula, *dict.fromkeys(extras)])
 
 
@@ -95,7 +97,8 @@ def _check_comparable(first: Specification, other: Specification) -> None:
         )
     if not np.allclose(first.response, other.response, rtol=1e-12, atol=0.0):
         raise ValueError("the fits have different responses, so their likelihoods do not compare")
-    if first.family != other.family:
+    are_counts = first.family and other.family and first.family.link == other.family.link == "log"
+    if first.family != other.family and not are_counts:
         raise ValueError("the fits have different families or links, so they are not nested")
     if first.n_quad != other.n_quad and first.rows.terms and other.rows.terms:
         raise ValueError("the fits have different n_quad, so their likelihoods do not compare")
@@ -121,7 +124,11 @@ def _test(
 ) -> dict[str, float]:
     statistic = 2.0 * (larger.loglik - smaller.loglik)
     df = larger.n_parameters - smaller.n_parameters
-    if df == 0 or statistic < -1e-4 or not _spans(larger.spec, smaller.spec):
+    is_same_family = smaller.family == larger.family and not smaller.spec.estimates_theta
+    is_nested = (is_same_family or larger.spec.estimates_theta) and _spans(
+        larger.spec, smaller.spec
+    )
+    if df == 0 or statistic < -1e-4 or not is_nested:
         warn(
             f"{_label(smaller.spec)!r} is not nested in {_label(larger.spec)!r}, so there is no "
             "test between them; compare their AIC or BIC"
@@ -129,7 +136,11 @@ def _test(
         return {"statistic": statistic, "df": df}
     statistic = statistic if statistic > 1e-8 else 0.0
     test = {"statistic": statistic, "df": df, "p": _tail(df, statistic)}
-    if _count_variances(larger) == _count_variances(smaller) + 1:
+    # The Poisson family is the negative binomial with no extra variance.
+    leaves_poisson = larger.spec.estimates_theta and not (
+        smaller.spec.estimates_theta or smaller.spec.holds_theta
+    )
+    if _count_variances(larger) + leaves_poisson == _count_variances(smaller) + 1:
         test["p_boundary"] = 0.5 * (_tail(df, statistic) + _tail(df - 1, statistic))
     if bootstrap:
         draws = np.array([_simulated_statistic(smaller, larger, rng) for _ in range(bootstrap)])

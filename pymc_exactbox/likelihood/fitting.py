@@ -137,8 +137,9 @@ def fit(
         A known part of the linear predictor.
     sampling_variance : str or array, optional
         Known residual variances, for meta-analysis. No residual variance is then estimated.
-    family : {"gaussian", "binomial", "poisson"}
-    link : {"logit", "probit", "log"}, optional
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}
+        A negative binomial has the variance ``mean + mean**2 / theta``; see `Fit.structure`.
+    link : {"logit", "probit", "cloglog", "log"}, optional
     n_quad : int, optional
         Points of adaptive quadrature, for a family with one scalar random effect. The default
         is 1 (Laplace), or 25 with survey weights.
@@ -208,7 +209,12 @@ def fit(
 
 
 def _solve(spec: Specification, certify: bool) -> Fit:
-    check_specification(spec)
+    try:
+        check_specification(spec)
+    except ValueError as error:
+        if spec.n_dropped < 0.2 * spec.n_rows:
+            raise
+        raise ValueError(f"{str(error).rstrip('.')}. {spec.dropped_rows()}") from None
     found = find_best_fit(spec, certify=certify)
     for problem in found.problems:
         warn(problem)

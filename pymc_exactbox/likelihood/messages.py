@@ -30,13 +30,18 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(name: object, known: Iterable[object], noun: str) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+def nearest(name: object, known: Iterable[object]) -> str | None:
     by_key = {str(item).strip().casefold(): str(item) for item in known}
     close = difflib.get_close_matches(str(name).casefold(), by_key, n=1, cutoff=0.75)
-    if close:
-        return f"Did you mean {by_key[close[0]]!r}?"
-    return f"The {noun} are {listed(by_key.values(), 12)}." if by_key else f"There are no {noun}."
+    return by_key[close[0]] if close else None
+
+
+def suggestion(name: object, known: Iterable[object], noun: str) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    known = list(dict.fromkeys(known))
+    if close := nearest(name, known):
+        return f"Did you mean {close!r}?"
+    return f"The {noun} are {listed(known, 12)}." if known else f"There are no {noun}."
 
 
 def check_count(option: str, value: object, least: int) -> None:

@@ -10,13 +10,22 @@ from pymc_exactbox.likelihood.messages import suggestion
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[][()`\s]", "", name).replace("**", "^")
+    # R counts the columns of a basis from one.
+    name = re.sub(r"(\b(?:poly|bs|ns)\([^[]*)\[(\d+)\]", lambda m: f"{m[1]}{int(m[2]) + 1}", name)
+    return (
+        re.sub(r"[][()`\s]", "", name)
+        .replace("**", "^")
+        .replace('"', "'")
+        .replace("TRUE", "True")
+        .replace("FALSE", "False")
+    )
 
 
 def resolve_name(name: str, known: Iterable[str]) -> str:
     """The known name that this one spells: "(Intercept)" for "Intercept", "gB" for "g[B]"."""
     known = list(known)
     matches = [name] if name in known else [k for k in known if _key(k) == _key(str(name))]
+    matches = matches or [k for k in known if _key(k) == _key(str(name).replace("TRUE", ""))]
     if len(matches) != 1:
         raise KeyError(f"there is no {name!r}. {suggestion(name, known, 'names')}")
     return matches[0]

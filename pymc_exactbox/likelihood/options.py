@@ -1,5 +1,6 @@
 """The options of `fit`, and which of them go together."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -36,6 +37,8 @@ class Options:
     def __post_init__(self) -> None:
         if isinstance(self.family, str):
             self.family = self.family.lower()
+            if re.sub(r"[\W_]", "", self.family) in ("negativebinomial", "negbin", "nbinom2"):
+                self.family = "negative_binomial"
         if self.method is not None:
             spellings = {"reml": "REML", "ml": "ML", "laplace": "Laplace"}
             self.method = spellings.get(str(self.method).lower(), self.method)
@@ -58,7 +61,9 @@ class Options:
         if self.family != "gaussian":
             self._refuse((*_GAUSSIAN_ONLY, "start"), f"family={self.family!r}")
         elif self.n_quad is not None:
-            raise ValueError("n_quad= is for family='binomial' or family='poisson'")
+            raise ValueError("n_quad= is for binomial responses and counts, which need family=")
+        if self.family == "negative_binomial":
+            self._refuse(("survey_weights",), f"family={self.family!r}")
         if self.start is not None:
             self._refuse((*_GAUSSIAN_ONLY, "survey_weights"), "a non-linear mean")
         if self.sampling_variance is not None:
@@ -71,7 +76,7 @@ class Options:
 
     def response_family(self) -> ResponseFamily | None:
         """None stands for the Gaussian."""
-        check_choice("family", self.family, ("gaussian", "binomial", "poisson"))
+        check_choice("family", self.family, LINKS)
         link = LINKS[self.family][0] if self.link is None else self.link
         check_choice(f"the link of the {self.family} family", link, LINKS[self.family])
         return None if self.family == "gaussian" else ResponseFamily(self.family, link)

@@ -34,7 +34,10 @@ def covariances(deviance: Deviance, point: np.ndarray, *, scaled: bool) -> dict[
 
 
 def structure(deviance: Deviance, point: np.ndarray) -> dict[str, float]:
-    errors = deviance.spec.errors
+    errors, family = deviance.spec.errors, deviance.family_at(point)
+    if family and family.name == "negative_binomial":
+        is_poisson = deviance.spec.estimates_theta and point[-1] == 0
+        return {"theta": math.inf if is_poisson else float(family.theta)}
     if errors is None:
         return {}
     values = errors.values(point[deviance.structure_slice])
@@ -49,8 +52,17 @@ def interval_scale(deviance: Deviance, point: np.ndarray) -> dict[str, float]:
     for name, value in covariances(deviance, point, scaled=True).items():
         if not name.startswith(groups):
             found[f"cor({name})"] = value
-    errors, values = deviance.spec.errors, structure(deviance, point)
-    return found | {p.name: values[p.name] for p in (errors.free_parameters if errors else [])}
+    values = structure(deviance, point)
+    return found | {name: values[name] for name in free_structure(deviance)}
+
+
+def free_structure(deviance: Deviance) -> list[str]:
+    errors = deviance.spec.errors
+    return (
+        [p.name for p in errors.free_parameters]
+        if errors
+        else ["theta"] * deviance.spec.estimates_theta
+    )
 
 
 def limits(deviance: Deviance, name: str) -> tuple[float, float]:
@@ -58,4 +70,4 @@ def limits(deviance: Deviance, name: str) -> tuple[float, float]:
     for parameter in deviance.spec.errors.free_parameters if deviance.spec.errors else []:
         if parameter.name == name:
             return parameter.lower, parameter.upper
-    return (0.0, math.inf) if name.startswith("sd(") else (-1.0, 1.0)
+    return (0.0, math.inf) if name.startswith("sd(") or name == "theta" else (-1.0, 1.0)

@@ -40,7 +40,7 @@ class Fit:
     converged : bool
         False after separation, or if the search found no maximum.
     boundary : bool
-        Whether a variance is zero or a covariance matrix is singular.
+        Whether a variance is zero, a covariance matrix is singular or theta is infinite.
     n_obs, n_dropped, n_parameters : int
         Rows used, rows dropped for missing values, and parameters estimated.
     dropped_columns : list of str
@@ -134,7 +134,7 @@ class Fit:
 
     @property
     def structure(self) -> pd.Series:
-        """The parameters of `variance=` and `correlation=`."""
+        """The parameters of `variance=` and `correlation=`, or a negative binomial's theta."""
         found = parameters.structure(self._found.deviance, self._found.solution.point)
         return Estimates(found, dtype=float)
 
@@ -220,19 +220,65 @@ class Fit:
         >>> result.predict({"x": [1, 1], "g": ["a", "new"]}).round(2).tolist()
         [2.11, 4.39]
         """
+        return self._predict(data, effects, scale, wants_errors=False)
+
+    def predict_se(
+        self, data: Data | None = None, *, effects: bool = True, scale: str = "response"
+    ) -> pd.Series:
+        """The standard errors of `predict`, with the variances taken as known.
+
+        They cover the error in the coefficients and the effects, and not the noise of a new
+        observation.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            As in `predict`.
+        effects : bool
+            False leaves the coefficients' error alone. With True, a group that the fit did not
+            see adds the whole variance of its effects.
+        scale : {"response", "link"}
+            "response" uses the delta method. Build intervals on the "link" scale.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pymc_exactbox as xb
+        >>> y = [1.0, 2.4, 2.9, 4.2, 4.8, 6.3, 2.1, 3.6, 4.0, 6.1, 6.9, 8.4]
+        >>> data = pd.DataFrame({"y": y, "x": [0, 1, 2] * 4, "g": list("aaabbbcccddd")})
+        >>> result = xb.fit("y ~ x + (1 | g)", data)
+        >>> result.predict_se({"x": [1, 1], "g": ["a", "new"]}).round(2).tolist()
+        [0.17, 2.46]
+        """
+        return self._predict(data, effects, scale, wants_errors=True)
+
+    def _predict(
+        self, data: Data | None, effects: bool, scale: str, *, wants_errors: bool
+    ) -> pd.Series:
         check_choice("scale", scale, ("response", "link"))
         found, spec = self._found, self._found.spec
         rows, index = spec.rows, spec.rows.index
         if data is not None:
             rows, index = spec.encoder.encode(data, with_terms=effects)
         modes = prediction.estimated_effects(found) if effects else None
-        values = np.full(len(index), np.nan)
-        values[slice(None) if data is None else rows.is_complete] = prediction.predictor(
-            found, rows, modes
-        )
-        if spec.family and scale == "response":
-            values = spec.family.mean(values)
-        return pd.Series(values, index=index)
+        family = spec.family if scale == "response" else None
+        link = prediction.predictor(found, rows, modes)
+        values = family.mean(link) if family else link
+        if wants_errors:
+            if modes and spec.survey:
+                raise ValueError("with survey weights, only effects=False has standard errors")
+            errors = prediction.predictor_variance(found, rows, modes, self._hypotheses.covariance)
+            if family:
+                # The information is the squared slope of the mean, over the variance.
+                errors *= family.derivatives(link, values).information * family.variance(values)
+            values = np.sqrt(errors)
+        padded = np.full(len(index), np.nan)
+        padded[slice(None) if data is None else rows.is_complete] = values
+        return pd.Series(padded, index=index)
 
     def simulate(
         self,
@@ -335,7 +381,7 @@ class Fit:
         names = known if names is None else [names] if isinstance(names, str) else names
         ends = intervals.Quantity.wald_interval if method == "wald" else intervals.profile_interval
         chosen = [intervals.Quantity(surface, self._parameter(name, known)) for name in names]
-        rows = [(quantity.estimate, *ends(quantity, z)) for quantity in chosen]
+        rows = [quantity.reported(quantity.estimate, *ends(quantity, z)) for quantity in chosen]
         return pd.DataFrame(rows, [q.name for q in chosen], ["estimate", "lower", "upper"])
 
     def profile(self, name: str, *, level: float = 0.99) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_exactbox.likelihood.design import Design, Encoder
 from pymc_exactbox.likelihood.formula.mean import MeanFunction
+from pymc_exactbox.likelihood.messages import counted
 from pymc_exactbox.likelihood.structures.errors import Errors
 from pymc_exactbox.likelihood.survey import SurveyWeights
 from pymc_exactbox.model.families import ResponseFamily
@@ -28,6 +29,7 @@ class Specification:
     has_known_variance: bool = False
     trials: np.ndarray | None = None
     family: ResponseFamily | None = None
+    holds_theta: bool = False
     mean: MeanFunction | None = None
     errors: Errors | None = None
     survey: SurveyWeights | None = None
@@ -42,6 +44,10 @@ class Specification:
     def n_dropped(self) -> int:
         return len(self.rows.is_complete) - self.n_rows
 
+    def dropped_rows(self) -> str:
+        causes = ", ".join(f"{name}: {count:,}" for name, count in self.missing.items())
+        return f"Dropped {counted(self.n_dropped, 'row')} with missing values ({causes})."
+
     @property
     def is_linear(self) -> bool:
         return self.family is None and self.mean is None
@@ -49,6 +55,11 @@ class Specification:
     @property
     def has_residual_variance(self) -> bool:
         return self.family is None and not self.has_known_variance
+
+    @property
+    def estimates_theta(self) -> bool:
+        is_dispersed = self.family is not None and self.family.name == "negative_binomial"
+        return is_dispersed and not self.holds_theta
 
     @property
     def method(self) -> str:

@@ -204,7 +204,7 @@ def test_labels_that_differ_in_case_or_spaces_get_a_warning(formula, slip):
         ("y ~ 2 * x", "not a term"),
         ("y ~ x * (1 | g)", "only be added"),
         ("y ~ (0 | g)", "no effects"),
-        ("y ~ ns(x)", r"calls ns\(\)"),
+        ("y ~ s(x, k=foo)", r"calls s\(\)"),
         ("y ~ exp(x, t)", "exp takes 1"),
         ("y ~ np.save('a', x)", "does not know"),
         ("log(x) ~ (1 | g)", r"log\(x\) is infinite or undefined"),

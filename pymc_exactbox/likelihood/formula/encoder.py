@@ -9,8 +9,8 @@ from formulae import expr
 from pymc_exactbox.likelihood.core.effects import RandomTerm, elimination_order
 from pymc_exactbox.likelihood.design import Data, Design
 from pymc_exactbox.likelihood.formula import syntax
-from pymc_exactbox.likelihood.formula.columns import Columns, as_frame
-from pymc_exactbox.likelihood.formula.evaluation import Evaluator, columns_read
+from pymc_exactbox.likelihood.formula.columns import as_frame, column_keys, find
+from pymc_exactbox.likelihood.formula.evaluation import Evaluator, read_columns
 from pymc_exactbox.likelihood.formula.labels import Labels, interaction
 from pymc_exactbox.likelihood.formula.matrices import ModelMatrix, drop_collinear
 from pymc_exactbox.likelihood.formula.mean import MeanFunction
@@ -35,7 +35,7 @@ class Formula:
         return nodes
 
 
-def parse_formula(text: str, options: Options) -> Formula:
+def parse_formula(text: str, data: pd.DataFrame, options: Options) -> Formula:
     if not isinstance(text, str):
         raise TypeError(
             f"formula must be a string such as 'y ~ x + (1 | g)', not {type(text).__name__}; "
@@ -49,7 +49,16 @@ def parse_formula(text: str, options: Options) -> Formula:
         mean = MeanFunction(sides[1] if len(sides) == 3 else None, options.mean, options.start)
     elif syntax.operator_of(right) in ("|", "||") and not isinstance(right.left, expr.Literal):
         raise ValueError(f"put each random term of {text!r} in parentheses, as in x + (1 | g)")
-    predictors = expand_terms(right)
+    keys, others = column_keys(data), []
+    if any(map(syntax.is_dot, syntax.walk(right))):
+        names = {key: name for name, key in reversed(keys.items())}
+        taken = {keys.get(name) for name in syntax.names_in(sides[0])}
+        others = [names[key] for key in data.columns.tolist() if key not in taken]
+    predictors = expand_terms(right, others)
+    # A misspelt name after ". -" would leave its column in.
+    for name, node in predictors.variables.items() if others else ():
+        if syntax.is_name(node):
+            find(data, keys, name)
     if mean is not None:
         predictors = _nonlinear_predictors(predictors, mean)
     return Formula(sides[0], predictors, mean)
@@ -73,11 +82,11 @@ def _nonlinear_predictors(predictors: Predictors, mean: MeanFunction) -> Predict
 class FormulaEncoder:
     """`fitted` holds the rows that it learned from."""
 
-    def __init__(self, formula: Formula, data: pd.DataFrame, columns: Columns) -> None:
+    def __init__(self, formula: Formula, data: pd.DataFrame, evaluator: Evaluator) -> None:
         self.formula = formula
         self.data = data.copy(deep=False)
-        self.evaluator = evaluator = Evaluator(columns, {})
-        self.has_offset_array = "offset=" in columns
+        self.evaluator = evaluator
+        self.has_offset_array = "offset=" in evaluator.columns
         self.fixed = ModelMatrix(formula.predictors, evaluator)
         self.kept, self.names, self.dropped = drop_collinear(self.fixed.matrix, self.fixed.names)
         if formula.mean:
@@ -130,9 +139,9 @@ class FormulaEncoder:
                 "the offset was given as an array, so it is unknown for new rows; fit with "
                 "offset='column' or offset(...) in the formula"
             )
-        columns = Columns(data, columns_read(self.formula.nodes(with_terms=with_terms), data))
-        columns.require_rows()
-        evaluator = Evaluator(columns, self.evaluator.memory)
+        nodes = self.formula.nodes(with_terms=with_terms)
+        columns = read_columns(data, nodes)
+        evaluator = Evaluator(columns, self.evaluator.memory, nodes)
         terms = []
         for term in self.terms if with_terms else ():
             bar, matrix = self._sources[term]

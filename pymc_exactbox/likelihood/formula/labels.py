@@ -1,136 +1,132 @@
-"""Categorical columns, and the slips that spreadsheets leave in them."""
+"""Categorical values, and their contrasts."""
 
-import re
+from __future__ import annotations
+
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulae.categorical import Encoding, Treatment
+from formulae.transforms import Polynomial
 
-from pymc_exactbox.likelihood.messages import listed, warn
+from pymc_exactbox.likelihood.formula.limits import require
+from pymc_exactbox.likelihood.messages import listed
 
-# Digits with any separators, sign, currency or unit: "1,5", "1 200", "(3.2)", "$4", "12 kg".
-_NUMBER_LIKE = re.compile(
-    r"['(<>]?\s*[-+\u2212]?[$\u20ac\u00a3]?\s*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
-    r"\s*([-)%$\u20ac\u00a3]|[a-zA-Z]{1,3})?"
-)
-_COMMA_NUMBER = re.compile(r"[-+\u2212]?[\d.\s]*,\d[\d,.]*([eE][-+]?\d+)?")
-_MISSING_MARKS = {"na", "n/a", "n.a.", "nan", "null", "none", "missing", ".", "-", "?"}
-# Text with more distinct numbers than this is a measurement, not a set of labels.
-_MOST_NUMBERED_LEVELS = 20
+CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")
+
+
+class Contrast(NamedTuple):
+    """One of R's `CONTRASTS`, or "Sum", which names columns by level. `base` is left out."""
+
+    kind: str = "treatment"
+    base: str | int | None = None
+
+    def coding(self, name: str, levels: list[str]) -> tuple[np.ndarray, list[str]]:
+        """A row for each level, and the names of the columns."""
+        size = len(levels)
+        numbers = [str(i) for i in range(1, size)]
+        if self.kind == "helmert":
+            return np.eye(size, size - 1, -1) * np.arange(1, size) - np.tri(
+                size - 1, size
+            ).T, numbers
+        if self.kind == "poly":
+            require(size - 1, "degrees in a polynomial or spline")
+            names = [".L", ".Q", ".C", *(f"^{i}" for i in numbers[3:])]
+            return Polynomial()(np.arange(float(size)), size - 1), names[: size - 1]
+        base = 0 if self.kind == "treatment" else size - 1
+        if self.base is not None:
+            base = self.base if isinstance(self.base, int) else places(levels, [self.base])[0]
+        if not 0 <= base < size:
+            raise ValueError(f"the baseline of {name} is not among {listed(levels)}")
+        matrix = np.delete(np.eye(size), base, axis=1)
+        matrix[base] = -1.0 if self.kind.lower() == "sum" else 0.0
+        return matrix, numbers if self.kind == "sum" else levels[:base] + levels[base + 1 :]
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """A code per row into sorted `levels`, all of which occur.
+    """A code per row into `levels`, or -1 where the label is missing.
 
-    `is_declared` is False for plain text, which may be numbers that were misread.
+    `cells` is the column, if it is plain text: that may be numbers or dates that were misread.
     """
 
     name: str
     codes: np.ndarray
     levels: pd.Index
-    is_declared: bool = True
-    encoding: Encoding = field(default_factory=Treatment)
+    cells: pd.Series | None = None
+    contrast: Contrast = field(default_factory=Contrast)
 
     def texts(self) -> list[str]:
         return [str(level) for level in self.levels.tolist()]
 
     def values(self) -> np.ndarray:
-        return self.levels.to_numpy()[self.codes]
+        return pd.api.extensions.take(self.levels.to_numpy(), self.codes, allow_fill=True)
 
     def codes_among(self, levels: pd.Index) -> np.ndarray:
         """Codes into other levels, or -1. Matching by text lets 308 find "308"."""
-        position = {str(level): code for code, level in enumerate(levels.tolist())}
-        return np.array([position.get(text, -1) for text in self.texts()], np.int64)[self.codes]
+        position = {_text(level): code for code, level in enumerate(levels.tolist())}
+        codes = [position.get(_text(level), -1) for level in self.levels.tolist()]
+        return self.recoded(codes, levels).codes
+
+    def recoded(self, codes: Sequence[int] | np.ndarray, levels: pd.Index) -> Labels:
+        """Given a new code for each old one."""
+        return replace(self, codes=np.append(codes, -1).astype(np.int64)[self.codes], levels=levels)
+
+    def on(self, rows: np.ndarray | slice = slice(None)) -> Labels:
+        """These rows, with only the levels that occur in them."""
+        part = replace(self, codes=self.codes[rows])
+        occurs = np.bincount(part.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        if occurs.all():
+            return part
+        return part.recoded(np.cumsum(occurs) - 1, _whole(self.levels[occurs]))
 
 
-def as_labels(name: str, values: pd.Series | np.ndarray, *, is_declared: bool = True) -> Labels:
-    if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
-        values = pd.Series(values).map(str)
-    codes, found = pd.factorize(values, sort=True)
-    levels = pd.Index(np.asarray(found) if isinstance(found.dtype, pd.CategoricalDtype) else found)
-    # One missing value turns a column of whole numbers into floats.
-    if levels.dtype.kind == "f" and np.all((levels % 1 == 0) & (np.abs(levels) < 2**53)):
-        levels = levels.astype(np.int64)
-    return Labels(name, codes.astype(np.int64, copy=False), levels, is_declared)
+def as_labels(name: str, values: pd.Series | np.ndarray) -> Labels:
+    series = pd.Series(values, copy=False)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes, found = series.cat.codes.to_numpy(), series.cat.categories
+    else:
+        if series.dtype == object and pd.api.types.infer_dtype(series).startswith("mixed"):
+            series = series.map(str, na_action="ignore")
+        codes, found = pd.factorize(series, sort=True)
+    levels = pd.Index(found.tolist()) if found.dtype == object else found
+    return Labels(name, codes.astype(np.int64, copy=False), _whole(levels))
+
+
+def _whole(levels: pd.Index) -> pd.Index:
+    """One missing value turns a column of whole numbers into floats."""
+    if levels.dtype.kind == "f" and np.all(np.abs(levels) < 2**53) and np.all(levels % 1 == 0):
+        return levels.astype(np.int64)
+    return levels
 
 
 def interaction(name: str, parts: Sequence[Labels]) -> Labels:
     """The combinations that occur, labelled "a:b"."""
     joint = parts[0]
     for part in parts[1:]:
-        size = len(part.levels)
-        codes, pairs = pd.factorize(joint.codes * size + part.codes, sort=True)
+        size, is_known = len(part.levels), (joint.codes >= 0) & (part.codes >= 0)
+        codes = np.full(len(is_known), -1)
+        codes[is_known], pairs = pd.factorize(
+            (joint.codes * size + part.codes)[is_known], sort=True
+        )
         first, second = joint.texts(), part.texts()
         levels = pd.Index([f"{first[pair // size]}:{second[pair % size]}" for pair in pairs])
-        joint = Labels(name, codes.astype(np.int64, copy=False), levels)
+        joint = Labels(name, codes, levels)
     return joint
 
 
-def warn_of_near_duplicates(labels: Labels) -> None:
-    if labels.levels.dtype.kind in "iufbMm":
-        return
-    spellings: dict[str, list[str]] = {}
-    for text in labels.texts():
-        key = "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
-        key = key if key.isprintable() else "".join(filter(str.isprintable, key))
-        spellings.setdefault(key, []).append(text)
-    clashes = [texts for texts in spellings.values() if len(texts) > 1]
-    if clashes:
-        more = f" (and {len(clashes) - 1} more such sets)" if len(clashes) > 1 else ""
-        warn(
-            f"column {labels.name!r} has labels that differ only in case or spaces (or dots): "
-            f"{listed(clashes[0])}{more}. They are kept as different levels; if they are the "
-            "same, clean them with .str.strip().str.lower()."
-        )
+def _text(value: object) -> str:
+    return f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def check_not_numbers(labels: Labels) -> None:
-    """Refuse a predictor whose text is plainly numbers, and warn where it may be."""
-    if labels.is_declared:
-        return
-    texts = [text.strip() for text in labels.texts()]
-    numbers = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
-    others = [text for text in texts if not _NUMBER_LIKE.fullmatch(text)]
-    words = [text for text in others if text.casefold() not in _MISSING_MARKS and text[0] != "#"]
-    if len(numbers) < max(4 * len(words), 1):
-        return
-    counts = dict(zip(texts, np.bincount(labels.codes).tolist(), strict=True))
-    are_slips = any(counts[text] == 1 for text in words)
-    advice = f"If they are labels, write factor({labels.name})."
-    has_comma = any(_COMMA_NUMBER.fullmatch(text) for text in numbers)
-    if has_comma or are_slips or len(words) < len(others) or len(numbers) > _MOST_NUMBERED_LEVELS:
-        raise ValueError(f"{not_numeric(labels)} {advice}")
-    warn(
-        f"column {labels.name!r} holds numbers as text ({listed(texts, 3)}), and is treated as "
-        f"categorical. If they are numbers, convert them with pd.to_numeric. {advice}"
-    )
+def spelled(value: object) -> str:
+    """A level as a formula writes it: 2.0 is "2", and accents are composed."""
+    return unicodedata.normalize("NFC", _text(value))
 
 
-def not_numeric(labels: Labels) -> str:
-    """Why this column cannot be used as numbers, and the likely cure."""
-    name, texts = labels.name, labels.texts()
-    unreadable = [text for text in texts if not _is_float(text)]
-    if not unreadable:
-        held = "is categorical" if labels.is_declared else "holds numbers as text"
-        return f"column {name!r} {held}, such as {texts[0]!r}. Convert it with pd.to_numeric."
-    commas = [text for text in unreadable if _COMMA_NUMBER.fullmatch(text.strip())]
-    if commas:
-        return (
-            f"column {name!r} holds numbers as text, such as {commas[0]!r}. Read the file with "
-            "decimal=',' or thousands=',', whichever the comma means."
-        )
-    return (
-        f"column {name!r} holds text where numbers are needed: {listed(unreadable, 3)}. Correct "
-        "those values, or name them in na_values= if they mean missing."
-    )
-
-
-def _is_float(text: str) -> bool:
-    try:
-        return bool(np.isfinite(float(text)))
-    except ValueError:
-        return False
+def places(levels: Sequence[object], wanted: Sequence[object]) -> np.ndarray:
+    """Where each wanted value is among the levels, or -1."""
+    position = {spelled(level): code for code, level in enumerate(levels)}
+    return np.array([position.get(spelled(value), -1) for value in wanted], np.int64)

@@ -2,15 +2,17 @@
 
 import math
 from collections import Counter
+from itertools import islice
 
 import numpy as np
-from formulae.categorical import Treatment
 
 from pymc_exactbox.likelihood.formula.evaluation import Evaluator
-from pymc_exactbox.likelihood.formula.labels import (
-    Labels,
+from pymc_exactbox.likelihood.formula.labels import Labels
+from pymc_exactbox.likelihood.formula.limits import require
+from pymc_exactbox.likelihood.formula.slips import (
+    check_labels,
     check_not_numbers,
-    warn_of_near_duplicates,
+    check_not_packed_dates,
 )
 from pymc_exactbox.likelihood.formula.terms import Predictors, Product
 from pymc_exactbox.likelihood.messages import listed, warn
@@ -27,7 +29,7 @@ class ModelMatrix:
     """
 
     def __init__(self, predictors: Predictors, evaluator: Evaluator) -> None:
-        self.predictors = predictors
+        self.predictors, self.headings = predictors, evaluator.headings
         values = {name: evaluator.variable(node) for name, node in predictors.used().items()}
         self.labels = {name: v for name, v in values.items() if isinstance(v, Labels)}
         self.factors: dict[str, int] = {}
@@ -37,7 +39,16 @@ class ModelMatrix:
                 self.factors[name] = len(value.levels)
             elif value.dtype == bool and value.ndim == 1:
                 self.factors[name] = 2
+            elif name in evaluator.columns:
+                check_not_packed_dates(name, value)
+        sizes = {n: 1 if isinstance(v, Labels) else v[0].size for n, v in values.items()}
+        sizes |= self.factors
         self.uncontrasted = self._choose_contrasts()
+        self.width = sum(math.prod(sizes[v] for v in product) for product in predictors.products)
+        contrasted = {(p, v) for p in predictors.products for v in p if v in self.factors}
+        contrasted -= self.uncontrasted
+        widths = ([sizes[v] - ((p, v) in contrasted) for v in p] for p in predictors.products)
+        require(sum(map(math.prod, widths)), "columns")
         self.matrix, self.names, self.sources = self._build(values, len(evaluator.columns), False)
 
     def for_rows(self, evaluator: Evaluator, *, all_levels: bool = False) -> np.ndarray:
@@ -53,10 +64,10 @@ class ModelMatrix:
         products = self.predictors.products
         uses = [(product, name) for product in products for name in product if name in self.factors]
         uncontrasted = set() if self.predictors.intercept else set(uses[:1])
+        order = {frozenset(product): place for place, product in enumerate(products)}
         for product, name in uses:
-            rest = set(product) - {name}
-            earlier = products[: products.index(product)]
-            if rest and not any(rest <= set(other) for other in earlier):
+            rest, earlier = frozenset(product) - {name}, islice(order, order[frozenset(product)])
+            if rest and rest not in order and not any(rest <= other for other in earlier):
                 uncontrasted.add((product, name))
         return uncontrasted
 
@@ -66,8 +77,7 @@ class ModelMatrix:
         intercept = self.predictors.intercept
         blocks = [np.ones((n_rows, int(intercept)))]
         names, sources = [INTERCEPT] * intercept, list[Product]([()] * intercept)
-        widths = [math.prod(self.factors.get(v, 1) for v in p) for p in self.predictors.products]
-        require_memory(n_rows, sum(widths), "A column for each level of the formula's factors")
+        require_memory(n_rows, self.width, "A column for each level of the formula's factors")
         for product in self.predictors.products:
             block, labels = np.ones((n_rows, 1)), [""]
             for name in product:
@@ -87,26 +97,24 @@ class ModelMatrix:
             if name in self.factors and is_full:
                 return np.column_stack([1.0 - value, value]), [f"{name}[False]", f"{name}[True]"]
             part = value.reshape(len(value), -1)
-            width = part.shape[1]
-            return part, [name] if width == 1 else [f"{name}[{i}]" for i in range(width)]
+            headings = self.headings.get(name, range(part.shape[1]))
+            return part, [name] if len(headings) == 1 else [f"{name}[{h}]" for h in headings]
         if (factor := self.labels.get(name)) is None:
             raise ValueError(f"{name} was numeric in the fit, but is not in the new data")
         codes = value.codes_among(factor.levels)
         if codes.min() < 0:
             unseen = value.levels[np.unique(value.codes[codes < 0])]
             raise ValueError(f"{name} has levels that the fit did not see: {listed(unseen)}")
-        levels = factor.levels.tolist()
-        try:
-            coding = factor.encoding.code_without_intercept(levels)
-        except ValueError:
-            raise ValueError(f"the baseline of {name} is not among {listed(levels)}") from None
-        coding = Treatment().code_with_intercept(levels) if is_full else coding
-        return coding.matrix[codes], [f"{name}[{text}]" for text in coding.labels]
+        texts = factor.texts()
+        matrix, texts = (
+            (np.eye(len(texts)), texts) if is_full else factor.contrast.coding(name, texts)
+        )
+        return matrix[codes], [f"{name}[{text}]" for text in texts]
 
 
 def _check_factor(name: str, labels: Labels) -> None:
     check_not_numbers(labels)
-    warn_of_near_duplicates(labels)
+    check_labels(labels, is_group=False)
     if len(labels.levels) < 2:
         raise ValueError(
             f"{name} has only one level, {labels.texts()[0]!r}, so it has no effect to estimate"

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_exactbox.likelihood.formula.evaluation import Evaluator
 from pymc_exactbox.likelihood.formula.labels import Labels
+from pymc_exactbox.likelihood.formula.slips import check_labels
 from pymc_exactbox.likelihood.formula.syntax import Node, label
 from pymc_exactbox.likelihood.messages import listed
 
@@ -22,6 +23,7 @@ def read_response(node: Node, evaluator: Evaluator, family: str, weights: np.nda
         if family != "binomial":
             value = evaluator.numbers(node)
         elif len(value.levels) == 2:
+            check_labels(value, is_group=False)
             value = value.codes
         else:
             raise ValueError(
@@ -40,12 +42,12 @@ def check_response(name: str, value: np.ndarray, family: str, weights: np.ndarra
         )
     if family == "gaussian":
         return Response(value, weights)
-    if family == "poisson" or value.ndim == 2:
+    if family != "binomial" or value.ndim == 2:
         if value.min() < 0 or not _is_whole(value):
             raise ValueError(
                 f"the {family} response {name} must hold counts: whole and not negative"
             )
-        if family == "poisson":
+        if family != "binomial":
             return Response(value, weights)
         trials = value.sum(axis=1)
         return Response(value[:, 0] / np.maximum(trials, 1.0), weights, trials)

@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from formulae import expr
 
-from pymc_exactbox.likelihood.formula.syntax import Node, bare, function_of, label, operator_of
+from pymc_exactbox.likelihood.formula.limits import require
+from pymc_exactbox.likelihood.formula.syntax import (
+    Node,
+    bare,
+    column_node,
+    function_of,
+    is_dot,
+    label,
+    operator_of,
+)
 
 Product = tuple[str, ...]
+# An ordered set of sets of variables.
+_Terms = dict[frozenset[str], None]
 
 
 @dataclass
@@ -35,89 +46,102 @@ class Predictors:
         return {name: self.variables[name] for product in self.products for name in product}
 
 
-def expand_terms(side: Node) -> Predictors:
+def expand_terms(side: Node, others: Sequence[str] = ()) -> Predictors:
+    """A dot stands for the columns `others`."""
     found = Predictors()
-    for node, is_added in _summands(side, True):
-        if isinstance(node, expr.Literal) and node.value in (0, 1):
-            found.intercept = (node.value == 1) == is_added
-        elif operator_of(node) in ("|", "||") and is_added:
-            found.bars += _bars(node)
-        elif function_of(node) == "offset" and is_added:
-            found.offsets.append(node)
-        else:
-            products = _products(node, found.variables)
-            combine = _union if is_added else _difference
-            found.products = combine(found.products, products)
-    order = list(found.variables)
-    products = [tuple(sorted(product, key=order.index)) for product in found.products]
-    found.products = sorted(products, key=len)
+    terms = _expand(side, found, others, is_added=True, is_summand=True)
+    order = {name: place for place, name in enumerate(found.variables)}
+    found.products = sorted((tuple(sorted(term, key=order.__getitem__)) for term in terms), key=len)
     return found
 
 
-def _summands(node: Node, is_added: bool) -> Iterator[tuple[Node, bool]]:
+def _expand(
+    node: Node, found: Predictors, others: Sequence[str], *, is_added: bool, is_summand: bool
+) -> _Terms:
+    """The terms of a node. What is not a term, such as the intercept, goes straight to `found`."""
     node = bare(node)
-    if isinstance(node, expr.Unary):
-        yield from _summands(node.right, is_added == (node.operator.lexeme == "+"))
-    elif operator_of(node) in ("+", "-"):
-        yield from _summands(node.left, is_added)
-        yield from _summands(node.right, is_added == (operator_of(node) == "+"))
-    else:
-        yield node, is_added
+    operator, sign = operator_of(node), node.operator.lexeme if isinstance(node, expr.Unary) else ""
 
+    def expand(part: Node) -> _Terms:
+        is_removed = "-" in (operator, sign) and part is node.right
+        is_sum = operator in ("+", "-", None)
+        terms = _expand(
+            part, found, others, is_added=is_added != is_removed, is_summand=is_summand and is_sum
+        )
+        if not (terms or is_sum):
+            raise ValueError(f"{label(part)!r} is not a term; put arithmetic inside I(...)")
+        return terms
 
-def _products(node: Node, variables: dict[str, Node]) -> list[Product]:
-    node = bare(node)
-    operator = operator_of(node)
+    if isinstance(node, expr.Literal) and node.value in (0, 1):
+        found.intercept = (node.value == 1) == is_added
+        return {}
+    if operator in ("|", "||") or function_of(node) == "offset":
+        if not (is_added and is_summand):
+            shown = f"the random term ({label(node)})" if operator else label(node)
+            raise ValueError(f"{shown} can only be added to the formula")
+        if operator:
+            found.bars += _bars(node, others)
+            require(len(found.bars), "random terms")
+        elif label(node) not in map(label, found.offsets):
+            found.offsets.append(node)
+        return {}
+    if sign in ("+", "-"):
+        terms = expand(node.right)
+        return terms if sign == "+" else {}
+    if isinstance(node, expr.Literal | expr.Assign):
+        raise ValueError(f"{label(node)!r} is not a term; put arithmetic inside I(...)")
     if operator is None:
-        if isinstance(node, expr.Literal | expr.Unary | expr.Assign):
-            raise ValueError(f"{label(node)!r} is not a term; put arithmetic inside I(...)")
-        if function_of(node) == "offset":
-            raise ValueError(f"{label(node)} can only be added to the formula")
-        variables.setdefault(label(node), node)
-        return [(label(node),)]
-    if operator in ("|", "||"):
-        raise ValueError(f"the random term ({label(node)}) can only be added to the formula")
-    left = _products(node.left, variables)
-    if operator == "**":
-        power = getattr(bare(node.right), "value", None)
-        if not isinstance(power, int) or power < 1 or len(left) == 1:
-            raise ValueError(
-                f"in a formula, '^' crosses terms; for a power, write I({label(node)})"
-            )
-        crossed = left
-        for _ in range(min(power, len(left)) - 1):
-            crossed = _union(crossed, _interact(crossed, left))
-        return crossed
-    right = _products(node.right, variables)
-    match operator:
+        nodes = [column_node(name) for name in others] if is_dot(node) else [node]
+        found.variables |= {label(one): one for one in nodes}
+        terms = dict.fromkeys(frozenset([label(one)]) for one in nodes)
+    elif operator == "**":
+        terms = _power(node, expand(node.left))
+    else:
+        terms = _combine(node, expand(node.left), expand(node.right))
+    require(len(terms), "terms")
+    return terms
+
+
+def _combine(node: Node, left: _Terms, right: _Terms) -> _Terms:
+    match operator_of(node):
         case "+":
-            return _union(left, right)
+            return left | right
         case "-":
-            return _difference(left, right)
+            return {term: None for term in left if term not in right}
         case ":":
             return _interact(left, right)
         case "*":
-            return _union(_union(left, right), _interact(left, right))
+            return left | right | _interact(left, right)
         case "/":
-            return _union(left, _interact([sum(left, ())], right))
+            return left | _interact({frozenset[str]().union(*left): None}, right)
+        case "%in%":
+            return _interact(left, {frozenset[str]().union(*right): None})
     raise ValueError(f"{label(node)!r} is not a term; write I({label(node)})")
 
 
-def _union(left: list[Product], right: list[Product]) -> list[Product]:
-    return list({frozenset(product): product for product in left + right}.values())
+def _power(node: Node, base: _Terms) -> _Terms:
+    power = getattr(bare(node.right), "value", None)
+    if not isinstance(power, int) or power < 1 or len(base) == 1:
+        raise ValueError(f"in a formula, '^' crosses terms; for a power, write I({label(node)})")
+    crossed = newest = base
+    for _ in range(min(power, len(base)) - 1):
+        newest = {term: None for term in _interact(newest, base) if term not in crossed}
+        crossed = crossed | newest
+        require(len(crossed), "terms")
+    return crossed
 
 
-def _difference(left: list[Product], right: list[Product]) -> list[Product]:
-    removed = {frozenset(product) for product in right}
-    return [product for product in left if frozenset(product) not in removed]
+def _interact(left: _Terms, right: _Terms) -> _Terms:
+    require(len(left) * len(right), "pairs of terms in one product")
+    terms: _Terms = {}
+    for first in left:
+        terms |= dict.fromkeys(first | second for second in right)
+        require(len(terms), "terms")
+    return terms
 
 
-def _interact(left: list[Product], right: list[Product]) -> list[Product]:
-    return _union([], [tuple(dict.fromkeys(a + b)) for a in left for b in right])
-
-
-def _bars(node: Node) -> list[Bar]:
-    effects = expand_terms(node.left)
+def _bars(node: Node, others: Sequence[str]) -> list[Bar]:
+    effects = expand_terms(node.left, others)
     if effects.bars or effects.offsets:
         raise ValueError(f"({label(node)}) cannot hold an offset or another random term")
     if not effects.intercept and not effects.products:
@@ -135,12 +159,15 @@ def groups(node: Node) -> list[tuple[str, list[Node]]]:
     operator = operator_of(node)
     if operator is None and not isinstance(node, expr.Literal):
         return [(label(node), [node])]
-    if operator not in (":", "/", "+", "*"):
+    if operator not in (":", "%in%", "/", "+", "*"):
         raise ValueError(f"{label(node)!r} is not a group; write g, a:b or a/b after the bar")
     left, right = groups(node.left), groups(node.right)
+    require(len(left) + len(right), "random terms")
     if operator == "/":
         outer, factors = left[-1]
         outer = f"({outer})" if len(factors) > 1 else outer
         return left + [(f"{name}:{outer}", inner + factors) for name, inner in right]
     crossed = [(f"{a}:{b}", first + second) for a, first in left for b, second in right]
-    return {":": crossed, "+": left + right, "*": left + right + crossed}[operator]
+    found = {"+": left + right, "*": left + right + crossed}.get(operator, crossed)
+    require(len(found), "random terms")
+    return found

@@ -132,7 +132,7 @@ class Hypotheses:
             slopes = np.zeros((len(names), len(surface.centre)))
             slopes[: len(self.estimates), surface.n_point :] = surface.axes
             slopes[len(self.estimates) :, : surface.n_point] = surface.jacobian(
-                lambda point: np.array(list(named(point).values())), surface.centre
+                lambda point: np.nan_to_num(list(named(point).values())), surface.centre
             )
             covariance = slopes[picked] @ surface.covariance @ slopes[picked].T
         errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))

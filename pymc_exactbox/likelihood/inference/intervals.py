@@ -41,7 +41,10 @@ class _Stop(NamedTuple):
 
 
 class Quantity:
-    """One reported parameter, as a function of the surface's coordinates."""
+    """One reported parameter, as a function of the surface's coordinates.
+
+    Theta is followed as ``theta**-0.5``, which behaves as a standard deviation does.
+    """
 
     def __init__(self, surface: Surface, name: str) -> None:
         self.surface, self.name = surface, name
@@ -52,6 +55,15 @@ class Quantity:
             self.limits = parameters.limits(surface.deviance, name)
         self.estimate, self.slope = self.at(surface.centre)
 
+    @property
+    def is_theta(self) -> bool:
+        return self.column is None and self.name == "theta"
+
+    def reported(self, estimate: float, lower: float, upper: float) -> tuple[float, ...]:
+        if not self.is_theta:
+            return estimate, lower, upper
+        return tuple(value**-2 if value else math.inf for value in (estimate, upper, lower))
+
     def at(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         surface, slope = self.surface, np.zeros(len(x))
         if self.column is not None:
@@ -59,7 +71,8 @@ class Quantity:
             return surface.coefficients(x)[self.column], slope
 
         def value(point: np.ndarray) -> np.ndarray:
-            return np.array(parameters.interval_scale(surface.deviance, point)[self.name])
+            found = parameters.interval_scale(surface.deviance, point)[self.name]
+            return np.array(found**-0.5 if self.is_theta else found)
 
         slope[: surface.n_point] = surface.jacobian(value, x)
         return float(value(x[: surface.n_point])), slope
@@ -103,7 +116,7 @@ class Profile:
     def _nudged(self, x: np.ndarray) -> np.ndarray:
         """A scale of zero is a stationary point, from which no descent would move."""
         effects, x = self.surface.deviance.effects, x.copy()
-        scales = np.flatnonzero(effects.is_scale)
+        scales = np.flatnonzero([*effects.is_scale, self.surface.deviance.spec.estimates_theta])
         least = 0.3 / np.sqrt(self.surface.curvature[scales])
         x[scales] = np.where(np.abs(x[scales]) < 0.1 * least, least, x[scales])
         return x
@@ -183,6 +196,8 @@ class Profile:
             raise ValueError(f"{self.quantity.name} is undefined, because a variance is zero")
         points = [(s.value, -s.zeta) for s in self.walk(-1, z, 0.25)[:0:-1]]
         points += [(s.value, s.zeta) for s in self.walk(1, z, 0.25)]
+        if self.quantity.is_theta:
+            points = [(value**-2, -zeta) for value, zeta in points[::-1] if value > 1e-3]
         return pd.DataFrame(points, columns=["value", "zeta"])
 
 

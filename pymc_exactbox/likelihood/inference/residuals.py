@@ -5,9 +5,8 @@ import pandas as pd
 
 from pymc_exactbox.likelihood.best_fit import BestFit
 from pymc_exactbox.likelihood.formula import syntax
-from pymc_exactbox.likelihood.formula.columns import Columns
 from pymc_exactbox.likelihood.formula.encoder import FormulaEncoder
-from pymc_exactbox.likelihood.formula.evaluation import Evaluator, columns_read
+from pymc_exactbox.likelihood.formula.evaluation import Evaluator, read_columns
 from pymc_exactbox.likelihood.inference import prediction
 from pymc_exactbox.likelihood.messages import check_choice, check_count, listed
 from pymc_exactbox.likelihood.structures import blocks
@@ -19,7 +18,7 @@ KINDS = ("response", "pearson", "normalized", "deviance")
 def residuals(found: BestFit, kind: str) -> np.ndarray:
     kind = "normalized" if kind == "normalised" else kind
     check_choice("kind", kind, KINDS)
-    spec, family = found.spec, found.spec.family
+    spec, family = found.spec, found.family
     predictor = prediction.predictor(found, spec.rows, prediction.estimated_effects(found))
     mean = predictor if family is None else family.mean(predictor)
     raw = spec.response - mean
@@ -51,10 +50,10 @@ def _series(found: BestFit, form: str | None) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(encoder, FormulaEncoder):
         raise ValueError("a fit from arrays has no columns for form= to name")
     node, data = syntax.bare(syntax.parse_expression(form)), encoder.data[spec.rows.is_complete]
-    columns = Columns(data, columns_read([node], data))
+    columns = read_columns(data, [], [node])
     if columns.missing:
         raise ValueError(f"{listed(columns.missing)} has missing values in the fitted rows")
-    return groups_and_positions(node, Evaluator(columns, {}))
+    return groups_and_positions(node, Evaluator(columns, {}, []))
 
 
 def autocorrelation(found: BestFit, form: str | None, max_lag: int, kind: str) -> pd.DataFrame:

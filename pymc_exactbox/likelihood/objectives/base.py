@@ -8,6 +8,7 @@ import numpy as np
 from pymc_exactbox.likelihood.core.effects import RandomEffects
 from pymc_exactbox.likelihood.core.system import Factorisation
 from pymc_exactbox.likelihood.specification import Specification
+from pymc_exactbox.model.families import ResponseFamily
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Deviance(ABC):
     """Minus twice the log likelihood.
 
     A point lists the coordinates of the effects' covariances, then those of the error structure,
-    then the log of the residual scale if it is unknown.
+    then the log of the residual scale, or the coordinate of theta, if either is unknown.
     """
 
     effects: RandomEffects
@@ -58,11 +59,15 @@ class Deviance(ABC):
         """A guess at the diagonal of the Hessian in the point."""
         part = self.structure_slice
         rest = [2.0] * (part.stop - part.start) + [4.0] * self.spec.has_residual_variance
+        rest += [2.0] * self.spec.estimates_theta
         return np.concatenate([self.effects.curvature, np.multiply(rest, self.total_weight)])
 
     def scale(self, point: np.ndarray) -> float:
         """The standard deviation to which Lambda is relative."""
         return float(np.exp(point[-1])) if self.spec.has_residual_variance else 1.0
+
+    def family_at(self, point: np.ndarray) -> ResponseFamily | None:
+        return self.spec.family
 
     def residual_sd(self, point: np.ndarray) -> float:
         """Where every weight and variance function is one."""

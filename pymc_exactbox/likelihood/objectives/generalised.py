@@ -1,4 +1,4 @@
-"""The Laplace deviance of a binomial or Poisson model."""
+"""The Laplace deviance of a model of binomial responses or counts."""
 
 import numpy as np
 
@@ -9,16 +9,20 @@ from pymc_exactbox.model.families import ResponseFamily
 
 class GeneralisedDeviance(LaplaceDeviance):
     def __init__(self, spec: Specification, family: ResponseFamily) -> None:
-        self.family, self.offset = family, spec.rows.offset[:, None]
+        self.spec, self.offset = spec, spec.rows.offset[:, None]
         self.is_canonical = family.is_canonical
-        trials = np.ones(spec.n_rows) if spec.trials is None else spec.trials
-        prior = spec.survey.of_rows if spec.survey else spec.weights
-        self.weights = prior * trials
-        self.saturated = family.saturated(spec.response)
-        best = prior * family.constant(spec.response, trials) + self.weights * self.saturated
-        self.constant = -2.0 * float(best.sum())
+        self.trials = np.ones(spec.n_rows) if spec.trials is None else spec.trials
+        self.prior = spec.survey.of_rows if spec.survey else spec.weights
+        self.weights = self.prior * self.trials
+        self.use(family)
         initial = _fit_fixed_effects(spec, family, self.weights)
         super().__init__(spec, spec.rows.fixed[:, None, :], initial, np.ones((spec.n_rows, 1)))
+
+    def use(self, family: ResponseFamily) -> None:
+        y = self.spec.response
+        self.family, self.saturated = family, family.saturated(y)
+        best = self.prior * family.constant(y, self.trials) + self.weights * self.saturated
+        self.constant = -2.0 * float(best.sum())
 
     def local(self, predictors: np.ndarray) -> Local:
         at, weights = self.family.derivatives(predictors[:, 0], self.spec.response), self.weights
@@ -38,7 +42,7 @@ def _fit_fixed_effects(
     """A few steps of reweighted least squares: only a start, and finite under separation."""
     y, fixed, offset = spec.response, spec.rows.fixed, spec.rows.offset
     trials = 1.0 if spec.trials is None else spec.trials
-    shrunk = y + 0.1 if family.name == "poisson" else (trials * y + 0.5) / (trials + 1.0)
+    shrunk = y + 0.1 if family.link == "log" else (trials * y + 0.5) / (trials + 1.0)
     predictor = family.predictor(shrunk)
     for _ in range(5):
         at = family.derivatives(predictor, y)

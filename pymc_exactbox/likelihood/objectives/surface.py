@@ -64,7 +64,11 @@ class Surface:
         spec, size = self.deviance.spec, self.n_point
         if spec.family is None and spec.survey is None:
             return self.solution.root @ self.solution.root.T
-        return self.axes @ self.covariance[size:, size:] @ self.axes.T
+        covariance = self.covariance
+        if spec.estimates_theta and (spread := covariance[size - 1, size - 1]) > 0:
+            # Given theta, as in glmer.nb.
+            covariance = covariance - np.outer(covariance[size - 1], covariance[size - 1]) / spread
+        return self.axes @ covariance[size:, size:] @ self.axes.T
 
     def jacobian(self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
         """Of a function of the point, with the coordinate as its last axis."""

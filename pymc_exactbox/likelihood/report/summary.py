@@ -39,7 +39,7 @@ def _wrapped(text: str) -> str:
 def _title(spec: Specification) -> str:
     kind = "Non-linear" if spec.mean else "Linear"
     if spec.family:
-        kind = f"{spec.family.name.capitalize()} ({spec.family.link})"
+        kind = f"{spec.family.name.capitalize().replace('_', ' ')} ({spec.family.link})"
     method = "ML (Laplace approximation)" if spec.method == "Laplace" else spec.method
     if spec.survey:
         method = "survey pseudo-likelihood"
@@ -93,11 +93,11 @@ def _table(title: str, columns: dict[str, pd.Series]) -> pd.DataFrame:
 
 
 def _tables(fit: BestFit, hypotheses: Hypotheses) -> list[pd.DataFrame]:
-    deviance, point, errors = fit.deviance, fit.solution.point, fit.spec.errors
+    deviance, point = fit.deviance, fit.solution.point
     variances, tests = pd.Series(fit.variances(), dtype=float), hypotheses.t_tests()
     correlations = pd.Series(parameters.covariances(deviance, point, scaled=True), dtype=float)
     structure = pd.Series(parameters.structure(deviance, point), dtype=float)
-    free = [parameter.name for parameter in errors.free_parameters] if errors else []
+    free = parameters.free_structure(deviance)
     structure = structure.rename(lambda name: name if name in free else f"{name} (held)")
     fixed = {name: tests[name].map(_number) for name in ("estimate", "se")}
     if hypotheses.has_df:
@@ -108,7 +108,10 @@ def _tables(fit: BestFit, hypotheses: Hypotheses) -> list[pd.DataFrame]:
     tables = [
         _table("Variances", spreads),
         _table("Correlations", {"estimate": correlations.map("{:.3f}".format)}),
-        _table("Residual structure", {"estimate": structure.map(_number)}),
+        _table(
+            "Dispersion" if fit.family else "Residual structure",
+            {"estimate": structure.map(_number)},
+        ),
         _table("Fixed effects", fixed),
     ]
     return [table for table in tables if len(table)]
@@ -129,6 +132,7 @@ def _notes(fit: BestFit) -> list[str]:
         zeros = [name for name, variance in variances.items() if variance == 0]
         cause = f"the variance of {listed(zeros)} is 0"
         cause = cause if zeros else "a covariance matrix of effects is singular"
+        cause = "theta is infinite, which is the Poisson family" if fit.is_poisson_limit else cause
         notes.append(f"Boundary fit: {cause}. A simpler model fits these data as well.")
     if spec.survey:
         count = spec.survey.cluster_of_row.max() + 1
@@ -137,8 +141,7 @@ def _notes(fit: BestFit) -> list[str]:
             f"{spec.survey.top_group}."
         )
     if spec.n_dropped:
-        causes = ", ".join(f"{name}: {count:,}" for name, count in spec.missing.items())
-        notes.append(f"Dropped {counted(spec.n_dropped, 'row')} with missing values ({causes}).")
+        notes.append(spec.dropped_rows())
     if spec.encoder.dropped:
         notes.append(f"Dropped collinear fixed effects: {listed(spec.encoder.dropped)}.")
     return notes
