@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import importlib
+import importlib.metadata
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import arviz as az
 import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Apply
@@ -16,14 +17,15 @@ Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomSt
 # An InferenceData or a DataTree. Users' code is written for one, so a union would fail its checks.
 Trace: TypeAlias = Any
 
-_TRACES_ARE_TREES = int(az.__version__.split(".")[0]) >= 1
+# ArviZ takes as long to import as PyMC 6 does, so it waits until a trace is made.
+_TRACES_ARE_TREES = int(importlib.metadata.version("arviz").split(".")[0]) >= 1
 
 
 def make_trace(groups: dict[str, xr.Dataset]) -> Trace:
     """The groups as the type that `pm.sample` returns."""
     if _TRACES_ARE_TREES:
         return xr.DataTree.from_dict(groups)
-    return az.InferenceData(**groups)
+    return importlib.import_module("arviz").InferenceData(**groups)
 
 
 def group(trace: Trace, name: str) -> xr.Dataset | None:
@@ -44,7 +46,8 @@ def dict_to_dataset(
     if not sample_dims:
         options["sample_dims" if _TRACES_ARE_TREES else "default_dims"] = []
     listed = {name: list(names) for name, names in (dims or {}).items()}
-    return az.dict_to_dataset(dict(arrays), coords=dict(coords or {}), dims=listed, **options)
+    base = importlib.import_module("arviz_base" if _TRACES_ARE_TREES else "arviz")
+    return base.dict_to_dataset(dict(arrays), coords=dict(coords or {}), dims=listed, **options)
 
 
 def indexing_op(update: Apply) -> Op:

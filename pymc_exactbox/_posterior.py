@@ -22,7 +22,8 @@ from pymc_exactbox.recognition import Reading, frontends, read_model
 from pymc_exactbox.recognition.deterministics import with_deterministics
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.recognition.graph.watch import density_containers
-from pymc_exactbox.reduction import Reduction, draw_effects
+from pymc_exactbox.reduction import Reduction
+from pymc_exactbox.reduction.effects import EffectsSampler
 
 _EFFECTS_AT_ONCE = 2**21
 
@@ -33,7 +34,8 @@ class DrawBatch(NamedTuple):
     rows: slice
     log_variances: np.ndarray
     proposals: np.ndarray
-    effects: list[np.ndarray]
+    # Of the response, the log variances x and the effects drawn, less a linear function of x.
+    log_density: np.ndarray
     values: dict[str, np.ndarray]
 
 
@@ -85,12 +87,22 @@ class Posterior:
         A seed fixes them only under `one_blas_thread`.
         """
         log_variances, proposals = draw_from(self.target, draws, rng)
-        step = max(1, _EFFECTS_AT_ONCE // max(self.size, 1))
+        sampler = EffectsSampler(self.reduction, log_variances, self._hidden_blocks())
+        step = max(1, _EFFECTS_AT_ONCE // sampler.entries)
         for start in range(0, draws, step):
             rows = slice(start, min(start + step, draws))
-            effects = draw_effects(self.reduction, log_variances[rows], rng)
-            values = self.reading.values(log_variances[rows], effects)
-            yield DrawBatch(rows, log_variances[rows], proposals[rows], effects, values)
+            x = log_variances[rows]
+            effects, squares = sampler.draw(x, rng)
+            density = sampler.log_density(x, squares)
+            with np.errstate(all="ignore"):
+                density += sum(p(x[:, k]) for k, p in enumerate(self.target.priors))
+            yield DrawBatch(rows, x, proposals[rows], density, self.reading.values(x, effects))
+
+    def _hidden_blocks(self) -> list[int]:
+        """Effects that stand for a part of a covariance, and enter no free variable."""
+        snapshot = self.reading.snapshot
+        used = {id(source) for form in snapshot.forms for source, _ in form.terms}
+        return [i for i, x in enumerate(snapshot.placements) if id(x.innovations) not in used]
 
     def deterministics(self, names: Collection[str] | None) -> list[Variable]:
         """Those among `names`, which must be variables of a trace. By default, all of a trace's."""

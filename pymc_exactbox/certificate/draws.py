@@ -7,7 +7,8 @@ import warnings
 
 import numpy as np
 
-from pymc_exactbox.bounds.partition import Partition, enclose_mass
+from pymc_exactbox.bounds.partition import Choice, Partition, enclose_mass, refine
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.measure import log_plane_mass
 
@@ -15,8 +16,13 @@ _MOST_PROPOSALS = 2**18
 _MAX_BOXES = 200_000
 _WORST_ROUNDING = 1e-3
 _WORST_SLACK = 1000.0
-# A proposal costs one evaluation and so does a box, so a loose envelope is the quickest.
-_QUICKEST_SLACK = 1.0
+# The planes start with at most this much more than the true mass.
+_FIRST_SLACK = 3.0
+# A cut spares about this share of its box's evaluations. It costs this much `work`, and this many
+# evaluations.
+_SPARED, _CUT_WORK, _CUT_EVALUATIONS = 0.4, 10_000, 3.0
+# So many proposals of each batch are evaluated whatever the planes say, as a check on the planes.
+_CHECKED = 4
 # Doubles cannot hold a variance beyond this, in logs, so a draw out there is pulled back.
 REPRESENTABLE = 690.0
 
@@ -49,9 +55,33 @@ def require_usable(boxes: Partition) -> None:
         )
 
 
-def draw_from(target: Target, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def draw_from(
+    target: RowTarget, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """`draw_log_variances`, within boxes that are made for the purpose."""
-    return draw_log_variances(target, envelope(target, _QUICKEST_SLACK), size, rng)
+    return draw_log_variances(target, quickest_envelope(target, size), size, rng)
+
+
+def quickest_envelope(target: RowTarget, size: int) -> Partition:
+    """Boxes that are cut for as long as a cut spares more work than it takes, in so many draws.
+
+    Only a proposal that falls between the two planes needs an evaluation.
+    """
+    worth = (_CUT_EVALUATIONS + _CUT_WORK / target.work) / _SPARED
+
+    def choose(boxes: Partition) -> Choice:
+        plane, log_mass = log_plane_mass(boxes), np.logaddexp.reduce(_likely_mass(boxes))
+        evaluations = size * np.exp(plane - log_mass) * -np.expm1(-boxes.gap)
+        return np.flatnonzero(evaluations > worth), None
+
+    boxes = envelope(target, _FIRST_SLACK)
+    return refine(target, boxes, choose, len(boxes) + _MAX_BOXES)[0] if target.priors else boxes
+
+
+def _likely_mass(boxes: Partition) -> np.ndarray:
+    """A guess at the log of each box's mass."""
+    upper = np.minimum(boxes.mass_upper, log_plane_mass(boxes))
+    return np.maximum((boxes.mass_lower + upper) / 2, upper - 3.0)
 
 
 def draw_log_variances(
@@ -60,13 +90,19 @@ def draw_log_variances(
     """Independent draws from the target within these boxes, and the proposals that each took."""
     log_mass = log_plane_mass(boxes)
     cumulative = np.cumsum(np.exp(log_mass - log_mass.max()))
-    likely = np.exp(np.minimum(boxes.mass_upper, log_mass) - log_mass.max()).sum() / cumulative[-1]
+    likely = np.exp(_likely_mass(boxes) - log_mass.max()).sum() / cumulative[-1]
     draws, positions, proposed, needed = [], [], 0, size
     while needed > 0:
-        batch = min(math.ceil(1.2 * needed / likely) + 3, _MOST_PROPOSALS)
+        batch = min(math.ceil((needed + 2 * needed**0.5) / likely), _MOST_PROPOSALS)
         rows = np.searchsorted(cumulative, cumulative[-1] * rng.random(batch), side="right")
-        points, plane = _propose(boxes[np.minimum(rows, len(boxes) - 1)], rng)
-        accepted = np.flatnonzero(_accept(target, points, plane, rng))[:needed]
+        chosen = boxes[np.minimum(rows, len(boxes) - 1)]
+        points, plane = _propose(chosen, rng)
+        depth = rng.standard_exponential(batch)
+        # Below the lower plane a proposal is under the density, whatever that is.
+        is_under = depth > chosen.gap + 1e-12 * np.abs(plane)
+        asked = np.flatnonzero(~is_under | (np.arange(batch) < _CHECKED))
+        is_under[asked] = _is_under(target, points[asked], plane[asked], depth[asked])
+        accepted = np.flatnonzero(is_under)[:needed]
         draws.append(points[accepted])
         positions.append(proposed + accepted)
         proposed, needed = proposed + batch, needed - len(accepted)
@@ -82,16 +118,17 @@ def draw_log_variances(
     return points, np.diff(np.concatenate(positions), prepend=-1)
 
 
-def _accept(
-    target: Target, points: np.ndarray, plane: np.ndarray, rng: np.random.Generator
+def _is_under(
+    target: Target, points: np.ndarray, plane: np.ndarray, depth: np.ndarray
 ) -> np.ndarray:
+    """Whether the density at each point is above the level that lies `depth` below its plane."""
     lower, upper = target.enclose(points)
     if (lower > plane + 1e-12 * np.abs(plane)).any():
         raise RuntimeError(
             "The density exceeds its certified bound. This is a bug in pymc-exactbox; "
             "please report it, with the model."
         )
-    level = plane - rng.standard_exponential(len(plane))
+    level = plane - depth
     if ((lower < level) & (level < upper) & (upper > lower + _WORST_ROUNDING)).any():
         raise RuntimeError(
             "Part of this posterior lies where its variances are too far apart for doubles, so "

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_exactbox.certificate.draws import draw_log_variances, envelope
+from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.record import Record, data_digest
 from pymc_exactbox.diagnostics.pairs import paired_elements, signs
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
@@ -96,7 +96,7 @@ def _exact_draws(
         return {scale.name: scale.declared(points[:, k]) for k, scale in enumerate(record.scales)}
 
     if variables is None:
-        points = draw_log_variances(record.target, envelope(record.target, 1.0), size, rng)[0]
+        points = draw_from(record.target, size, rng)[0]
         yield slice(0, size), {}, declared(points)
         return
     for batch in record.origin.live.posterior.batches(size, rng):

@@ -2,41 +2,163 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from functools import cached_property
+
 import numpy as np
 
 from pymc_exactbox.model import LOG_2PI
 from pymc_exactbox.reduction.eigenbasis import unseen_part
 from pymc_exactbox.reduction.reduce import Reduction
-from pymc_exactbox.reduction.rows import RowForm
+from pymc_exactbox.reduction.solvers import Householder, RowClasses, solver_for
 
-_BATCH_ENTRIES = 2**20
-# Rows that differ in size by more than this need pivoting, which LAPACK's QR lacks.
-_STIFF = 1e8
+_CACHED_ENTRIES = 2**15
+
+
+class EffectsSampler:
+    """Draws of the effects, prepared once for `log_variances` and then taken a batch at a time.
+
+    Effects of the blocks `unwanted` may be left undrawn, as zeros.
+    """
+
+    def __init__(
+        self, reduction: Reduction, log_variances: np.ndarray, unwanted: Collection[int] = ()
+    ) -> None:
+        self._reduction, form, factor = reduction, reduction.full_form, reduction.factor
+        self._safe = Householder(form)
+        self._classes = RowClasses(form.variance, interpolate=not form.blocks)
+        self._solver = solver_for(self._safe, self._classes, _variances(log_variances))
+        self._factor, self._skipped = factor, set()
+        if factor is not None:
+            own = {i for i, x in enumerate(reduction.model.effects) if x.scale == factor.scale}
+            # Columns that were combined pass a part of their effects to the flat coefficients.
+            change = reduction.conditioned.changes.get(factor.scale)
+            if own <= set(unwanted) and (change is None or change.matrix is None):
+                self._factor, self._skipped = None, own
+        sizes = [block.size for block in reduction.model.effects]
+        is_drawn = np.repeat([i not in self._skipped for i in range(len(sizes))], sizes) > 0
+        self._place = np.cumsum(is_drawn) - 1
+        self._size = int(is_drawn.sum())
+        is_drawn[reduction.columns] = False
+        if factor is not None:
+            is_drawn[factor.columns] = False
+        self._unseen = np.flatnonzero(is_drawn)
+        n_own = len(self._factor.columns) if self._factor else 0
+        self._n_normals = self._solver.n_normals + n_own + len(self._unseen)
+
+    @property
+    def entries(self) -> int:
+        """The most numbers that an array holds for each draw."""
+        return max(self._size, self._n_normals, len(self._classes.variance))
+
+    def draw(
+        self, log_variances: np.ndarray, rng: np.random.Generator | None
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """A (draws, size) array for each block: their conditional means if there is no `rng`.
+
+        Also each draw's weighted sum of squares, which is for `log_density`.
+        """
+        shape, variances = (self._n_normals, len(log_variances)), _variances(log_variances)
+        normals = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+        first, rest = np.split(normals, [self._solver.n_normals])
+        coupled, squares = self._solver.solve(variances, first)
+        return self._complete(variances, coupled, rest), squares + np.einsum("js,js->s", rest, rest)
+
+    def log_density(self, log_variances: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Of the response and the effects that were drawn, less a linear function of x."""
+        variance, (lines, counts) = self._classes.variance, self._class_sums
+        with np.errstate(all="ignore"):
+            rows = _variances(log_variances).T @ variance.T
+            total = squares + np.reciprocal(rows) @ lines
+            return -0.5 * (total + np.log(rows) @ counts if self._skipped else total)
+
+    @cached_property
+    def _class_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        form, classes = self._reduction.full_form, self._classes
+        lines = form.response**2 / classes.unit
+        lines[: form.n_coupled] = 0.0
+        return classes.members @ lines, classes.members @ form.count
+
+    def through_a_draw(self, log_variances: np.ndarray) -> tuple[list[np.ndarray], float]:
+        """A fixed draw by the safe route, and its conditional log density."""
+        reduction, safe, variances = self._reduction, self._safe, _variances(log_variances[None])
+        normals = np.random.default_rng(0).standard_normal((self._size, 1))
+        first, rest = np.split(normals, [safe.n_normals])
+        triangles = safe.factorise(variances)
+        effects = self._complete(variances, safe.substitute(triangles, first.T).T, rest)
+        log_spread = np.log(variances[reduction.effect_scale[self._unseen]]).sum()
+        if factor := self._factor:
+            own, residual = variances[factor.scale], variances[factor.noise_scale, 0]
+            log_spread += len(factor.columns) * np.log(own[0]) + np.log(residual).sum()
+            log_spread -= np.log(factor.basis.eigenvalues * own + residual).sum()
+        standard = normals.size * LOG_2PI + np.sum(normals**2)
+        density = safe.log_determinant(triangles) - 0.5 * (standard + log_spread)
+        return [block[0] for block in effects], float(density)
+
+    def _complete(
+        self, variances: np.ndarray, coupled: np.ndarray, normals: np.ndarray
+    ) -> list[np.ndarray]:
+        """All the effects, given the row form's columns."""
+        reduction, place, count = self._reduction, self._place, coupled.shape[1]
+        effects = np.empty((self._size, count))
+        effects[place[reduction.columns]] = coupled
+        unseen, own = np.split(normals, [len(self._unseen)])
+        prior_sd = np.sqrt(variances)[reduction.effect_scale[self._unseen]]
+        effects[place[self._unseen]] = prior_sd * unseen
+        if self._factor is not None:
+            effects[place[self._factor.columns]] = self._draw_factor(variances, coupled, own)
+        blocks, start = [], 0
+        for i, block in enumerate(reduction.model.effects):
+            if i in self._skipped:
+                blocks.append(np.broadcast_to(0.0, (count, block.size)))
+            else:
+                blocks.append(effects[start : start + block.size].T)
+                start += block.size
+        return reduction.conditioned.restore(blocks)
+
+    def _draw_factor(
+        self, variances: np.ndarray, coupled: np.ndarray, normals: np.ndarray
+    ) -> np.ndarray:
+        factor, between = self._factor, self._reduction.between
+        assert factor is not None and between is not None
+        others = np.full((len(coupled) + 1, coupled.shape[1]), -1.0)
+        others[self._reduction.order] = coupled
+        n_thin = between.thin.shape[1]
+        seen = between.thick @ others[n_thin:]
+        if n_thin:
+            seen += between.thin @ others[:n_thin]
+
+        basis, own = factor.basis, variances[factor.scale]
+        has_unseen = len(factor.columns) > len(basis.eigenvalues)
+        # With nothing unseen, the noise is as good as its own rotation.
+        rotated = basis.right.T @ normals if has_unseen else normals
+        step = max(1, _CACHED_ENTRIES // len(own))
+        for start in range(0, len(seen), step):
+            rows = slice(start, start + step)
+            eigenvalues, residual = (
+                basis.eigenvalues[rows, None],
+                variances[factor.noise_scale[rows]],
+            )
+            root = np.sqrt(own / (eigenvalues * own + residual))
+            seen[rows] *= root * -np.sqrt(eigenvalues)
+            seen[rows] += np.sqrt(residual) * rotated[rows]
+            seen[rows] *= root
+        effects = basis.right @ seen
+        if has_unseen:
+            effects += np.sqrt(own) * unseen_part(basis.right, normals.T).T
+        return effects
 
 
 def draw_effects(
     reduction: Reduction, log_variances: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """One draw for each row of `log_variances`, as a (draws, size) array per block of effects."""
-    noise = rng.standard_normal((len(log_variances), len(reduction.effect_scale)))
-    return _effects_from(reduction, log_variances, noise)
+    return EffectsSampler(reduction, log_variances).draw(log_variances, rng)[0]
 
 
 def conditional_means(reduction: Reduction, log_variances: np.ndarray) -> list[np.ndarray]:
     """What `draw_effects` scatters about."""
-    none = np.zeros((len(log_variances), len(reduction.effect_scale)))
-    return _effects_from(reduction, log_variances, none)
-
-
-def _effects_from(
-    reduction: Reduction, log_variances: np.ndarray, noise: np.ndarray
-) -> list[np.ndarray]:
-    form, size = reduction.full_form, noise.shape[1]
-    per_draw = size + form.n_coupled * (form.border.shape[1] + 1) + sum(b.size for b in form.blocks)
-    step = max(1, _BATCH_ENTRIES // max(per_draw, 1))
-    for start in range(0, len(noise), step):
-        _colour(reduction, log_variances[start : start + step], noise[start : start + step])
-    return _by_block(reduction, noise)
+    return EffectsSampler(reduction, log_variances).draw(log_variances, None)[0]
 
 
 def log_density_by_effects(
@@ -47,122 +169,10 @@ def log_density_by_effects(
     It takes a route through the original arrays, and so checks the reduction.
     The draw is returned too.
     """
-    noise = np.random.default_rng(0).standard_normal((1, len(reduction.effect_scale)))
-    standard = -0.5 * (noise.size * LOG_2PI + np.sum(noise**2))
-    log_stretch = _colour(reduction, log_variances[None], noise)[0]
-    effects = [block[0] for block in _by_block(reduction, noise)]
-    return reduction.model.log_joint(log_variances, effects) - (standard - log_stretch), effects
+    effects, density = EffectsSampler(reduction, log_variances[None]).through_a_draw(log_variances)
+    return reduction.model.log_joint(log_variances, effects) - density, effects
 
 
-def _by_block(reduction: Reduction, effects: np.ndarray) -> list[np.ndarray]:
-    ends = np.cumsum([block.size for block in reduction.model.effects], dtype=int)
-    return reduction.conditioned.restore(np.split(effects, ends, axis=1)[:-1])
-
-
-def _colour(reduction: Reduction, log_variances: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Turn standard normals into effects, in place. Returns the log determinant of that map."""
-    variances = np.exp(np.column_stack([log_variances, np.zeros(len(noise))]))
-    unseen = np.ones(noise.shape[1], dtype=bool)
-    unseen[reduction.columns] = False
-    coupled, log_stretch = _solve(reduction.full_form, variances, noise[:, reduction.columns])
-    noise[:, reduction.columns] = coupled
-    if reduction.factor is not None:
-        unseen[reduction.factor.columns] = False
-        log_stretch += _colour_factor(reduction, variances, coupled, noise)
-    prior_sd = np.sqrt(variances[:, reduction.effect_scale[unseen]])
-    noise[:, unseen] *= prior_sd
-    return log_stretch + np.log(prior_sd).sum(axis=1)
-
-
-def _colour_factor(
-    reduction: Reduction, variances: np.ndarray, coupled: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
-    factor, between = reduction.factor, reduction.between
-    assert factor is not None and between is not None
-    others = np.empty_like(coupled)
-    others[:, reduction.order] = coupled
-    n_thin = between.thin.shape[1]
-    misfit = between.thick[:, -1] - others[:, n_thin:] @ between.thick[:, :-1].T
-    if n_thin:
-        misfit -= (between.thin @ others[:, :n_thin].T).T
-
-    eigenvalues, right = factor.basis.eigenvalues, factor.basis.right
-    own, residual = variances[:, [factor.scale]], variances[:, factor.noise_scale]
-    share = own / (eigenvalues * own + residual)
-    spread = np.sqrt(share) * np.sqrt(residual)
-    standard = noise[:, factor.columns]
-    n_unseen = len(factor.columns) - len(eigenvalues)
-    # With nothing unseen, the noise is as good as its own rotation.
-    rotated = (right.T @ standard.T).T if n_unseen else standard
-    seen = share * np.sqrt(eigenvalues) * misfit + spread * rotated
-    effects = (right @ seen.T).T
-    if n_unseen:
-        effects += np.sqrt(own) * unseen_part(right, standard)
-    noise[:, factor.columns] = effects
-    return np.log(spread).sum(axis=1) + 0.5 * n_unseen * np.log(own[:, 0])
-
-
-def _solve(
-    form: RowForm, variances: np.ndarray, noise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw the columns of a row form, by a QR factorisation of each block and then the border."""
-    n, width = form.n_coupled, form.border.shape[1]
-    weights = (variances @ form.variance[:n].T)[:, :, None] ** -0.5
-    shared = weights * np.column_stack([form.border, form.response[:n]])
-    tops, rest, end = [], [], 0
-    for block, rows, columns in form.spans():
-        joined = np.concatenate([weights[:, rows] * block, shared[:, rows]], axis=2)
-        triangle = _triangles(joined)
-        tops.append((triangle[:, : block.shape[1]], columns))
-        rest.append(triangle[:, block.shape[1] :, block.shape[1] :])
-        end = rows.stop
-
-    drawn, log_stretch = np.empty_like(noise), np.zeros(len(noise))
-    border = slice(form.n_columns - width, None)
-    if width:
-        triangle = _triangles(np.concatenate([*rest, shared[:, end:]], axis=1))
-        square = triangle[:, :width, :width]
-        drawn[:, border] = _back_substitute(square, triangle[:, :width, -1] + noise[:, border])
-        log_stretch -= _log_determinant(square)
-    for top, columns in tops:
-        size = top.shape[1]
-        mean = top[:, :, -1] - np.einsum("sij,sj->si", top[:, :, size:-1], drawn[:, border])
-        drawn[:, columns] = _back_substitute(top[:, :, :size], mean + noise[:, columns])
-        log_stretch -= _log_determinant(top[:, :, :size])
-    return drawn, log_stretch
-
-
-def _triangles(matrices: np.ndarray) -> np.ndarray:
-    """The R of each matrix's QR factorisation."""
-    triangles = np.asarray(np.linalg.qr(matrices, mode="r"))
-    sizes = np.abs(matrices[:, :, :-1]).max(axis=2)
-    stiff = sizes.max(axis=1) > _STIFF * sizes.min(axis=1, where=sizes > 0, initial=np.inf)
-    if stiff.any():
-        triangles[stiff] = _pivoted_triangles(matrices[stiff])
-    return triangles
-
-
-def _pivoted_triangles(matrices: np.ndarray) -> np.ndarray:
-    """Householder reflections with row pivoting, so that heavy rows do not swamp light ones."""
-    each, size = np.arange(len(matrices)), min(matrices.shape[1:])
-    for j in range(size):
-        pivot = j + np.abs(matrices[:, j:, j]).argmax(axis=1)
-        matrices[each, j], matrices[each, pivot] = matrices[each, pivot], matrices[each, j]
-        rest = matrices[:, j:, j:]
-        normal = rest[:, :, :1] / np.where(rest[:, :1, :1] == 0, 1.0, rest[:, :1, :1])
-        normal[:, 0] = 1 + np.linalg.norm(normal, axis=1)
-        rest -= (
-            2
-            * normal
-            * (normal * rest).sum(axis=1, keepdims=True)
-            / (normal**2).sum(1, keepdims=True)
-        )
-    return np.triu(matrices[:, :size])
-
-
-def _back_substitute(triangles: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    return np.linalg.solve(triangles, targets[:, :, None])[:, :, 0]
-
-
-def _log_determinant(triangles: np.ndarray) -> np.ndarray:
-    return np.log(np.abs(np.einsum("sii->si", triangles))).sum(axis=1)
+def _variances(log_variances: np.ndarray) -> np.ndarray:
+    """A column for each draw. It ends with the one that `KNOWN` indexes."""
+    return np.exp(np.vstack([log_variances.T, np.zeros(len(log_variances))]))

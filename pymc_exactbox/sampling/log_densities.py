@@ -8,11 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from scipy import sparse
 
 from pymc_exactbox._posterior import DrawBatch, Posterior
-from pymc_exactbox.model import FLAT, MixedModel
-from pymc_exactbox.recognition.algebra.matrices import dense
 from pymc_exactbox.recognition.deterministics import for_each_draw
 from pymc_exactbox.recognition.graph.densities import log_density
 from pymc_exactbox.recognition.graph.evaluation import Program
@@ -21,7 +18,6 @@ from pymc_exactbox.recognition.graph.nodes import kind
 _AGREEMENT, _AGREEMENT_SHARE = 1e-7, 1e-11
 # About ten seconds of factorising a covariance for each draw.
 _MOST_WORK = 1e11
-_SMALL_DESIGN = 2**18
 
 
 def pointwise(
@@ -43,32 +39,17 @@ class JointDensity:
 
     PyMC's graph would take longer than the draws did. The mixed model's own density is cheap, and
     differs by a linear function of the log variances, which is fitted and checked at a few draws.
-    Where the mixed model has effects that PyMC's lacks, the check fails and the graph is used.
+    Where effects were drawn that PyMC's model lacks, the check fails and the graph is used.
     """
 
     def __init__(self, posterior: Posterior) -> None:
         self._reading = posterior.reading
-        self._squares: list[_SumOfSquares] = []
         self._points: list[np.ndarray] = []
         self._densities: list[np.ndarray] = []
 
     def add(self, batch: DrawBatch) -> None:
-        """Find the mixed model's density at these draws, but for its linear terms."""
-        mixed, x = self._reading.mixed, batch.log_variances
-        effects = np.concatenate([x[:, :0], *batch.effects], axis=1)
-        if not self._squares:
-            noises = np.unique(mixed.noise_scale)
-            self._squares = [_SumOfSquares(mixed, noise, effects[0]) for noise in noises]
-        precision, total = np.exp(-np.column_stack([x, np.zeros(len(x))])), np.zeros(len(x))
-        with np.errstate(all="ignore"):
-            for squares in self._squares:
-                total -= 0.5 * precision[:, squares.noise] * squares(effects)
-            for block, drawn in zip(mixed.effects, batch.effects, strict=True):
-                if block.scale != FLAT:
-                    total -= 0.5 * precision[:, block.scale] * np.einsum("ij,ij->i", drawn, drawn)
-            total += sum(scale.prior(x[:, k]) for k, scale in enumerate(mixed.scales))
-        self._points.append(x)
-        self._densities.append(total)
+        self._points.append(batch.log_variances)
+        self._densities.append(batch.log_density)
 
     def lp(self, values: Mapping[str, np.ndarray]) -> np.ndarray | None:
         """At all the draws that were added. None if that would take too long."""
@@ -102,32 +83,6 @@ class JointDensity:
         except (ValueError, np.linalg.LinAlgError):  # PyMC's graph rejects some extreme draw.
             total = np.array([logp(i) for i in range(len(x))])
         return total + _log_jacobian(model, values)
-
-
-class _SumOfSquares:
-    """Of the residuals that have one noise. It is expanded about a draw, lest digits cancel."""
-
-    def __init__(self, mixed: MixedModel, noise: int, origin: np.ndarray) -> None:
-        self.noise, self._origin = noise, origin
-        root = np.where(mixed.noise_scale == noise, mixed.noise_weight**-0.5, 0.0)
-        designs = [np.zeros((len(root), 0)), *(block.design for block in mixed.effects)]
-        if len(root) * len(origin) <= _SMALL_DESIGN or not any(map(sparse.issparse, designs)):
-            design = root[:, None] * np.hstack(list(map(dense, designs)))
-        else:
-            design = sparse.diags_array(root) @ sparse.hstack(list(map(sparse.csr_array, designs)))
-        residual = root * mixed.response - design @ origin
-        self._constant, self._pull = residual @ residual, design.T @ residual
-        # With more effects than rows, the Gram matrix could be far larger than the design.
-        self._design = design if len(origin) > len(root) else None
-        self._gram = design.T @ design if self._design is None else None
-
-    def __call__(self, effects: np.ndarray) -> np.ndarray:
-        step = effects - self._origin
-        if self._design is None:
-            curve = np.einsum("ij,ij->i", step @ self._gram, step)
-        else:
-            curve = np.sum((step @ self._design.T) ** 2, axis=1)
-        return self._constant - 2 * (step @ self._pull) + curve
 
 
 def _log_jacobian(model: pm.Model, values: Mapping[str, np.ndarray]) -> np.ndarray | float:

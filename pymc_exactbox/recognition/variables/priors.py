@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from math import inf, lgamma, log, pi
 from typing import Any
 
-from scipy import special, stats
+import scipy  # Its parts load on first use. `stats` takes half as long to import as PyMC does.
 
 from pymc_exactbox.model import Curve, LogPrior, Term
 from pymc_exactbox.recognition.graph.refusals import Unreadable
@@ -70,8 +70,8 @@ def _log_normal_mass(lower: float, upper: float) -> float:
     """log(Phi(upper) - Phi(lower)), accurate in both tails."""
     if lower > 0:
         lower, upper = -upper, -lower
-    top = float(special.log_ndtr(upper))
-    return top + log(-math.expm1(special.log_ndtr(lower) - top))
+    top = float(scipy.special.log_ndtr(upper))
+    return top + log(-math.expm1(scipy.special.log_ndtr(lower) - top))
 
 
 @_family(POSITIVE, "HalfFlatRV")
@@ -79,7 +79,7 @@ def _half_flat() -> LogPrior:
     return LogPrior(slope=1.0)
 
 
-@_family(POSITIVE, "HalfNormalRV", stats.halfnorm)
+@_family(POSITIVE, "HalfNormalRV", lambda *given: scipy.stats.halfnorm(*given))
 def _half_normal(location: float, sigma: float) -> LogPrior:
     _require_zero(location)
     return LogPrior(0.5 * log(2 / pi) - log(sigma), 1.0, (_exp(2.0, -2 * log(sigma), 0.5),))
@@ -89,47 +89,47 @@ def _half_normal(location: float, sigma: float) -> LogPrior:
 def _half_student_t(nu: float, sigma: float) -> LogPrior:
     log_width = 0.5 * log(nu) + log(sigma)
     tail = Term(Curve.SOFTPLUS, (nu + 1) / 2, 2.0, -2 * log_width)
-    return LogPrior(log(2) - float(special.betaln(nu / 2, 0.5)) - log_width, 1.0, (tail,))
+    return LogPrior(log(2) - float(scipy.special.betaln(nu / 2, 0.5)) - log_width, 1.0, (tail,))
 
 
-@_family(POSITIVE, "HalfCauchyRV", lambda beta: stats.halfcauchy(scale=beta))
+@_family(POSITIVE, "HalfCauchyRV", lambda beta: scipy.stats.halfcauchy(scale=beta))
 def _half_cauchy(beta: float) -> LogPrior:
     return _half_student_t(1.0, beta)
 
 
-@_family(POSITIVE, "StudentTRV", stats.t, signed=True)
+@_family(POSITIVE, "StudentTRV", lambda *given: scipy.stats.t(*given), signed=True)
 def _student_t(nu: float, location: float, sigma: float) -> LogPrior:
     _require_zero(location)
     return _half_student_t(nu, sigma) + LogPrior(-log(2))
 
 
-@_family(POSITIVE, "CauchyRV", stats.cauchy, signed=True)
+@_family(POSITIVE, "CauchyRV", lambda *given: scipy.stats.cauchy(*given), signed=True)
 def _cauchy(location: float, beta: float) -> LogPrior:
     return _student_t(1.0, location, beta)
 
 
-@_family(POSITIVE, "GammaRV", lambda alpha, scale: stats.gamma(alpha, scale=scale))
+@_family(POSITIVE, "GammaRV", lambda alpha, scale: scipy.stats.gamma(alpha, scale=scale))
 def _gamma(alpha: float, scale: float) -> LogPrior:
     constant = log(alpha) - lgamma(alpha + 1) - alpha * log(scale)  # log() rejects alpha <= 0
     return LogPrior(constant, alpha, (_exp(1.0, -log(scale)),))
 
 
-@_family(POSITIVE, "ExponentialRV", lambda scale: stats.expon(scale=scale))
+@_family(POSITIVE, "ExponentialRV", lambda scale: scipy.stats.expon(scale=scale))
 def _exponential(scale: float) -> LogPrior:
     return _gamma(1.0, scale)
 
 
-@_family(POSITIVE, "InvGammaRV", lambda alpha, beta: stats.invgamma(alpha, scale=beta))
+@_family(POSITIVE, "InvGammaRV", lambda alpha, beta: scipy.stats.invgamma(alpha, scale=beta))
 def _inverse_gamma(alpha: float, beta: float) -> LogPrior:
     return _gamma(alpha, 1 / beta).substitute(-1.0)
 
 
-@_family(POSITIVE, "WeibullBetaRV", lambda alpha, beta: stats.weibull_min(alpha, scale=beta))
+@_family(POSITIVE, "WeibullBetaRV", lambda alpha, beta: scipy.stats.weibull_min(alpha, scale=beta))
 def _weibull(alpha: float, beta: float) -> LogPrior:
     return LogPrior(log(alpha) - alpha * log(beta), alpha, (_exp(alpha, -alpha * log(beta)),))
 
 
-@_family(POSITIVE, "ParetoRV", lambda alpha, minimum: stats.pareto(alpha, scale=minimum))
+@_family(POSITIVE, "ParetoRV", lambda alpha, minimum: scipy.stats.pareto(alpha, scale=minimum))
 def _pareto(alpha: float, minimum: float) -> LogPrior:
     return LogPrior(log(alpha) + alpha * log(minimum), -alpha, lower=log(minimum))
 
@@ -150,7 +150,7 @@ def _truncated_normal(mu: float, sigma: float, lower: float, upper: float) -> Lo
     return LogPrior(constant - offset, 1.0, (_exp(2.0, -2 * log(sigma), 0.5), *cross), *ends)
 
 
-@_family(POSITIVE, "LogNormalRV", lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu)))
+@_family(POSITIVE, "LogNormalRV", lambda mu, sigma: scipy.stats.lognorm(sigma, scale=math.exp(mu)))
 @_family(LOGARITHMIC, "NormalRV")
 def _normal(mu: float, sigma: float) -> LogPrior:
     square = Term(Curve.SQUARE, 0.5, 1 / sigma, -mu / sigma)
