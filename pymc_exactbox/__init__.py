@@ -1,5 +1,6 @@
 """Proved bounds on the posterior of a Gaussian mixed model, to audit and replace MCMC."""
 
+import gc
 import importlib
 from typing import TYPE_CHECKING
 
@@ -78,8 +79,19 @@ if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt 
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
             if name in names:
-                return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+                return getattr(_load(home), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _load(home: str) -> object:
+    """Importing leaves next to no garbage, but the search for it would walk all of PyMC."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return importlib.import_module(f"{__name__}.{home}")
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -5,17 +5,22 @@ import functools
 import hashlib
 import inspect
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.runtime import rtsys
 
 # No fastmath: the rounding allowances assume IEEE arithmetic in the order written. No parallel:
 # numba's OpenMP layer does not survive a fork, so threads are started from Python instead.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(
+    r"^(?:from [\w.]+ import \([^)]*\)|from [\w.]+ import .*|import [\w.]+.*)", re.M
+)
 
 # Compiled, `math` returns infinities and NaN where Python's raises. NumPy's always returns them.
 _ieee: Any = np if numba.config.DISABLE_JIT else math
@@ -30,9 +35,25 @@ def kernel(function: Callable[..., Any]) -> Any:
     # imports. The cache is keyed by name, so a digest of those keeps stale bounds from loading.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        cached = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+    cached.targetctx = _LoadingContext(cached.targetctx)
+    return cached
+
+
+class _LoadingContext:
+    """Before it reads its cache, numba imports all that it would need to compile. That takes a
+    third as long as importing PyMC, and the compiler does it again itself if the cache misses."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def refresh(self) -> None:
+        rtsys.initialize(self._context)
 
 
 def inner(function: Callable[..., Any]) -> Any:
@@ -69,7 +90,8 @@ def _digest(source: Path) -> str:
 @functools.cache
 def _imports(source: Path) -> list[Path]:
     names = []
-    for node in ast.parse(source.read_bytes()).body:
+    # Parsing whole files would take as long as loading their kernels.
+    for node in ast.parse("\n".join(_IMPORT.findall(source.read_text("utf-8")))).body:
         if isinstance(node, ast.ImportFrom):
             names += [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
         elif isinstance(node, ast.Import):
