@@ -15,7 +15,7 @@ from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.printout import Printout
 from pymc_exactbox.certificate.record import Record, conversion_error, data_digest
-from pymc_exactbox.certificate.region import Region, find_region
+from pymc_exactbox.certificate.region import Region
 from pymc_exactbox.certificate.storage import read_record, write_record
 from pymc_exactbox.certificate.summary import draw_scales, summarise
 from pymc_exactbox.certificate.verify import verify
@@ -56,7 +56,7 @@ class Certificate:
     @property
     def n_boxes(self) -> int:
         """How many boxes tile the priors' support."""
-        return len(self._record.boxes)
+        return self._record.n_boxes
 
     @property
     def rtol(self) -> float:
@@ -71,7 +71,7 @@ class Certificate:
     @property
     def log_evidence(self) -> Interval:
         """The log of the integral of exp(logp) over all free variables, untransformed."""
-        return Interval(*self._checked().boxes.log_mass())
+        return self._checked().log_evidence
 
     def probability(self, event: Mapping[str, tuple[float | None, float | None]]) -> Interval:
         """The posterior probability that each named variable lies in its ``(low, high)``.
@@ -216,8 +216,7 @@ class Certificate:
         -------
         Region
         """
-        record = self._checked()
-        return find_region(record.target, record.boxes, record.scales, drop, density)
+        return self._checked().region(drop, density)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned file, which `load` opens without the model or the data.

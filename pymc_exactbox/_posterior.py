@@ -16,6 +16,7 @@ from pymc_exactbox._compat import dict_to_dataset
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.draws import draw_from
+from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
 from pymc_exactbox.certificate.record import SEVERAL_OBSERVED, Live, Origin, Record, data_digest
 from pymc_exactbox.model import KNOWN
 from pymc_exactbox.recognition import Reading, frontends, read_model
@@ -81,12 +82,25 @@ class Posterior:
         """The number of effects and variances."""
         return len(self.reduction.effect_scale) + len(self.target.priors)
 
+    def enclose(
+        self,
+        rtol: float | None = None,
+        max_boxes: int = DEFAULT_MAX_BOXES,
+        progressbar: bool = False,
+    ) -> Record:
+        scales = self.reading.mixed.scales
+        return enclose(self.target, scales, self.origin(), rtol, max_boxes, progressbar)
+
+    def draw_variances(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Exact draws of the log variances, and the proposals that each took."""
+        return draw_from(self.target, draws, rng)
+
     def batches(self, draws: int, rng: np.random.Generator) -> Iterator[DrawBatch]:
         """Independent exact draws of the free variables, some 16 MB at a time.
 
         A seed fixes them only under `one_blas_thread`.
         """
-        log_variances, proposals = draw_from(self.target, draws, rng)
+        log_variances, proposals = self.draw_variances(draws, rng)
         sampler = EffectsSampler(self.reduction, log_variances, self._hidden_blocks())
         step = max(1, _EFFECTS_AT_ONCE // sampler.entries)
         for start in range(0, draws, step):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pymc_exactbox.certificate.interval import Interval, percent_range
+from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.certificate.record import Record
 
 _QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
@@ -28,7 +28,7 @@ class Printout(NamedTuple):
             for label, q in _QUANTILES.items()
         }
         lines = [
-            f"log evidence {Interval(*record.boxes.log_mass())!r}",
+            f"log evidence {record.log_evidence!r}",
             *_modes(record),
             *filter(None, [*record.origin.notes, record.origin.stale_note()]),
             _machinery(record),
@@ -60,5 +60,5 @@ def _modes(record: Record) -> list[str]:
 
 def _machinery(record: Record) -> str:
     state = "converged to" if record.converged else "is true, but has NOT converged to"
-    pieces = f", in {len(record.boxes):,} pieces (n_boxes)" if record.scales else ""
+    pieces = f", in {record.n_boxes:,} pieces (n_boxes)" if record.scales else ""
     return f"The proof {state} rtol {record.rtol:g}{pieces}. summary() gives a table to report."

@@ -14,9 +14,11 @@ from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.certificate.draws import draw_from, draw_log_variances, envelope, require_usable
 from pymc_exactbox.certificate.interval import Interval
-from pymc_exactbox.certificate.measure import Measure
+from pymc_exactbox.certificate.measure import Bounds, Measure
 from pymc_exactbox.certificate.modes import ModeMap, find_modes
+from pymc_exactbox.certificate.region import Region, find_region
 from pymc_exactbox.model import LogPrior, Scale
 
 # A `LineForm` is taken as the density of its two variances.
@@ -99,8 +101,16 @@ class Record:
         return [scale.name for scale in self.scales]
 
     @property
+    def n_boxes(self) -> int:
+        return len(self.boxes)
+
+    @property
+    def log_evidence(self) -> Interval:
+        return Interval(*self.boxes.log_mass())
+
+    @property
     def converged(self) -> bool:
-        lower, upper = self.boxes.log_mass()
+        lower, upper = self.log_evidence
         return upper - lower <= math.log1p(self.rtol)
 
     @cached_property
@@ -110,6 +120,25 @@ class Record:
     @cached_property
     def modes(self) -> ModeMap:
         return find_modes(self.target, self.boxes, self.rtol)
+
+    def cdf(self, axis: int, points: np.ndarray) -> Bounds:
+        """Bounds on P(x <= point) on one axis, for points in any order."""
+        return self.measure.cdf(axis, points)
+
+    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Exact draws of the axes."""
+        return draw_from(self.target, size, rng)[0]
+
+    def draw_in_mode(self, mode: int, rng: np.random.Generator) -> np.ndarray:
+        """One exact draw from the boxes of a mode."""
+        require_usable(self.modes.boxes)
+        boxes = self.modes.boxes[self.modes.label == mode]
+        return draw_log_variances(self.target, boxes, 1, rng)[0][0]
+
+    def region(self, drop: float, density: str, coarse: bool = False) -> Region:
+        """If `coarse`, it starts from few boxes, and costs the same however fine the record."""
+        boxes = envelope(self.target, 1.0) if coarse else self.boxes
+        return find_region(self.target, boxes, self.scales, drop, density)
 
     def quantile(self, axis: int, q: float) -> Interval:
         """On the declared scale."""

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_exactbox.bounds.posterior import tail_rates
-from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.model import LogPrior
 
@@ -30,7 +29,7 @@ def draw_scales(
             f"var_names has {unknown}, but without its model a certificate has only {variables}. "
             "Certify the model for the rest."
         )
-    points = draw_from(record.target, draws, rng)[0]
+    points = record.draw(draws, rng)
     return {
         scale.name: scale.declared(x)
         for scale, x in zip(record.scales, points.T, strict=True)

@@ -15,7 +15,6 @@ from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.bounds.partition import enclose_mass
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.bounds.row_target import RowTarget
-from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, DEFAULT_RTOL
 from pymc_exactbox.comparing.arviz_result import good_k, pareto_k, put_refits, smoothed_loo
 from pymc_exactbox.comparing.folds import Folds, Groups, make_folds
@@ -84,7 +83,7 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
         affordable = min(_WORK // held_out.work, _ENTRIES // held_out.n_folds)
         draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
         require_memory(draws, held_out.n_folds, "Leaving out so many rows or groups")
-        points = draw_from(posterior.target, draws, rng)[0]
+        points = posterior.draw_variances(draws, rng)[0]
         log_density = held_out.log_density(points)
         usable = _usable_draws(log_density)
         points, log_density, draws = points[usable], log_density[usable], int(usable.sum())

@@ -81,7 +81,7 @@ def compare_models(models: Mapping[Label, ModelLike | Certificate]) -> pd.DataFr
         for note in filter(None, [*record.origin.evidence_doubts, record.origin.stale_note()]):
             warnings.warn(f"{label!r}: {note}", stacklevel=2)
 
-    evidence = {label: Interval(*record.boxes.log_mass()) for label, record in records.items()}
+    evidence = {label: record.log_evidence for label, record in records.items()}
     order = sorted(evidence, key=lambda label: -np.nan_to_num(sum(evidence[label]), nan=-math.inf))
     rows = []
     for label in order:

@@ -36,7 +36,7 @@ def declared_cdf(record: Record, axis: int, values: np.ndarray) -> tuple[np.ndar
     """Bounds on the probability that a scale is at most each value, as the model declares it."""
     coordinate = record.scales[axis].coordinate
     x = np.clip(coordinate.on_axis(values), -_CLIPPED, _CLIPPED)
-    lower, upper = record.measure.cdf(axis, x)
+    lower, upper = record.cdf(axis, x)
     lower, upper = np.where(x > -_CLIPPED, lower, 0.0), np.where(x < _CLIPPED, upper, 1.0)
     return (lower, upper) if coordinate.direction > 0 else (1 - upper, 1 - lower)
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.record import Record, data_digest
 from pymc_exactbox.diagnostics.pairs import paired_elements, signs
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
@@ -96,7 +95,7 @@ def _exact_draws(
         return {scale.name: scale.declared(points[:, k]) for k, scale in enumerate(record.scales)}
 
     if variables is None:
-        points = draw_from(record.target, size, rng)[0]
+        points = record.draw(size, rng)
         yield slice(0, size), {}, declared(points)
         return
     for batch in record.origin.live.posterior.batches(size, rng):

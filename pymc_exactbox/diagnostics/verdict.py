@@ -122,7 +122,7 @@ def _sampler(found: Examination) -> str:
 def leniency(found: Examination) -> list[str]:
     """A caution, if the certificate is wide enough to hide much."""
     allowed = next((check.allowed for check in found.checks if check.kind == "CDF"), np.inf)
-    lower, upper = found.record.boxes.log_mass()
+    lower, upper = found.record.log_evidence
     # The width of the bounds on a probability of one half, if the gap in mass is spread evenly.
     width = np.tanh((upper - lower) / 2)
     if width <= _NOTABLE_WIDTH * allowed:

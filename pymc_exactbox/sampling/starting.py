@@ -9,10 +9,7 @@ import numpy as np
 
 from pymc_exactbox._compat import Seed
 from pymc_exactbox._posterior import Posterior
-from pymc_exactbox.certificate.draws import draw_log_variances, require_usable
-from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.certificate.record import Origin
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.threads import one_blas_thread
@@ -52,14 +49,10 @@ def starts(chains: int = 4, *, model: ModelLike = None, random_seed: Seed = None
     rng = generator(random_seed)
     with one_blas_thread():
         posterior = Posterior.of(model)
-        target = posterior.target
-        modes = enclose(target, posterior.reading.mixed.scales, Origin()).modes
-        require_usable(modes.boxes)
-        points = [
-            draw_log_variances(target, modes.boxes[modes.label == mode], 1, rng)[0][0]
-            for mode in _allot(chains, (modes.mass_lower + modes.mass_upper) / 2)
-        ]
-        log_variances = np.array(points)
+        record = posterior.enclose()
+        modes = record.modes
+        allotted = _allot(chains, (modes.mass_lower + modes.mass_upper) / 2)
+        log_variances = np.array([record.draw_in_mode(mode, rng) for mode in allotted])
         effects = draw_effects(posterior.reduction, log_variances, rng)
         values = posterior.reading.values(log_variances, effects)
     if len(modes.peaks) > chains:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from pymc_exactbox.certificate.draws import draw_log_variances, envelope
 from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.certificate.record import Record
-from pymc_exactbox.certificate.region import find_region
+from pymc_exactbox.certificate.region import Region
 from pymc_exactbox.diagnostics.plots import canvas
 
 _SHARES = (0.99, 0.9, 0.5)
@@ -40,12 +40,9 @@ class DensityPicture:
         whole: Sequence[int] = (),
     ) -> None:
         self._record, self._scales = record, record.scales
-        target, self._modes = record.target, record.modes
+        self._modes = record.modes
         size = _DRAWS_FOR_A_VIEW if n_shown >= len(self._scales) else _DRAWS_FOR_A_MARGINAL
-        rng = np.random.default_rng(0)
-        # Coarse boxes of its own, so that a picture costs the same however fine the certificate.
-        self._boxes = envelope(target, 1.0)
-        self._points = draw_log_variances(target, self._boxes, size, rng)[0]
+        self._points = record.draw(size, np.random.default_rng(0))
         ends = [_MASS_OUT_OF_VIEW, 1 - _MASS_OUT_OF_VIEW]
         clouds = [self._points] if others is None else [self._points, others]
         held = np.vstack([self._modes.peaks, *(np.quantile(c, ends, axis=0) for c in clouds)])
@@ -112,9 +109,13 @@ class DensityPicture:
         places = (self._scales[k].declared(self._modes.peaks[:, k]) for k in (across, up))
         self._mark_modes(ax, *places)
 
+    @cached_property
+    def _region(self) -> Region:
+        return self._record.region(_REGION_DROP, "log", coarse=True)
+
     def draw_region(self, ax: canvas.Axes, across: int, up: int) -> None:
         """Boxes that are proved to cover every point within `_REGION_DROP` of the top."""
-        region = find_region(self._record.target, self._boxes, self._scales, _REGION_DROP, "log")
+        region = self._region
         edges = region.boxes.to_numpy().reshape(len(region.boxes), -1, 2)
         x, y = (edges[:, k].clip(self.view(k).low, self.view(k).high) for k in (across, up))
         colour = canvas.tint(ax, "C0", 0.09)
