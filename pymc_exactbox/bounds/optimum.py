@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_exactbox.bounds.climb import climb, distinct_peaks, natural_scales
 from pymc_exactbox.bounds.cross_check import cross_check
-from pymc_exactbox.bounds.kernels.layout import REACH
+from pymc_exactbox.bounds.kernels.boxes import REACH
 from pymc_exactbox.bounds.partition import Choice, Partition, refine
 from pymc_exactbox.bounds.posterior import (
     build_target,
@@ -22,6 +22,7 @@ from pymc_exactbox.bounds.posterior import (
 )
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.bounds.summit import bound_summit
+from pymc_exactbox.bounds.target import Levels
 from pymc_exactbox.model import LogPrior, MixedModel, UnsupportedModelError
 from pymc_exactbox.reduction import RowForm, reduce_model
 
@@ -209,7 +210,7 @@ class _Search:
         rows = np.flatnonzero(is_open | (tops > self.height + self.tolerance + 8 * self.rounding))
         if len(boxes) > _HOPELESS_BOXES and tops.max() == math.inf:
             rows = rows[:0]
-        return rows, boxes[rows].curved_axis
+        return Choice(rows, boxes.curved_axis[rows], Levels(top=self.height))
 
     def lower_peaks(self, boxes: Partition) -> np.ndarray:
         """The other peaks that climbs from the coarser high boxes reach."""

@@ -6,10 +6,11 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.layout import (
+from pymc_exactbox.bounds.kernels.boxes import (
     GAP,
     MASS_LOWER,
     MASS_UPPER,
@@ -18,13 +19,16 @@ from pymc_exactbox.bounds.kernels.layout import (
     SPLIT_AXIS,
     TOP,
 )
-from pymc_exactbox.bounds.target import Target
+from pymc_exactbox.bounds.target import NO_LEVELS, Levels, Target
 from pymc_exactbox.model import UnsupportedModelError
 
 # No prior in doubles has mass further out, in log variance, than this.
 _FARTHEST_CUT = 1e9
 # Splitting a box removes about this much of its gap in mass.
 _GAIN_PER_SPLIT = 0.3
+# Gaps are sorted into this many grades for each factor of e, and boxes that hold this share of the
+# tolerance are left alone.
+_GRADES, _KEPT_SHARE = 8, 0.75
 # From this many boxes on, and at each doubling, ask whether rounding is most of the gap.
 _FIRST_REVIEW, _REVIEWED_BOXES = 4096, 32
 # A box's gap in log mass is never much less than this many allowances.
@@ -71,7 +75,12 @@ class Partition:
 
     @property
     def slope(self) -> np.ndarray:
-        return self.results[:, SLOPE:]
+        return self.results[:, SLOPE : SLOPE + self.lo.shape[1]]
+
+    @property
+    def anchor(self) -> np.ndarray:
+        """The point from whose evaluation each box was bounded."""
+        return self.results[:, SLOPE + self.lo.shape[1] :]
 
     @property
     def mass_lower(self) -> np.ndarray:
@@ -127,7 +136,7 @@ class Partition:
         if tilt == 0:
             return self
         results = self.results.copy()
-        results[:, SLOPE:] += tilt
+        results[:, SLOPE : SLOPE + self.lo.shape[1]] += tilt
         tilted, old = Partition(self.lo, self.hi, results), self.peak_corner
         with np.errstate(invalid="ignore", over="ignore"):
             moved = np.where(tilted.peak_corner == old, 0.0, tilted.peak_corner - old)
@@ -146,7 +155,13 @@ class Partition:
         lo = np.where(np.isinf(self.lo), self.hi - 2, self.lo)
         return 0.5 * (lo + np.where(np.isinf(self.hi), lo + 2, self.hi))
 
-    def split(self, target: Target, rows: np.ndarray, axes: np.ndarray | None = None) -> Partition:
+    def split(
+        self,
+        target: Target,
+        rows: np.ndarray,
+        axes: np.ndarray | None = None,
+        levels: Levels = NO_LEVELS,
+    ) -> Partition:
         """Cut each of these boxes in two, unless doubles cannot. By default, on its best axis."""
         axes = self.results[rows, SPLIT_AXIS].astype(int) if axes is None else axes
         order = np.argsort(rows)
@@ -156,17 +171,19 @@ class Partition:
         outward = np.maximum(np.abs(end - centre), 1.0) * np.where(np.isinf(low), -1.0, 1.0)
         cuts = np.where(high - low == np.inf, end + outward, (low + high) / 2)
         possible = (low < cuts) & (cuts < high) & (np.abs(cuts) < _FARTHEST_CUT)
-        return self._cut(target, rows[possible], axes[possible], cuts[possible])
+        return self._cut(target, rows[possible], axes[possible], cuts[possible], levels)
 
-    def cut_along(self, target: Target, axis: int, at: float) -> Partition:
+    def cut_along(
+        self, target: Target, axis: int, at: float, levels: Levels = NO_LEVELS
+    ) -> Partition:
         """Cut every box that straddles this value."""
         rows = np.flatnonzero((self.lo[:, axis] < at) & (at < self.hi[:, axis]))
         if len(rows) == 0 or abs(at) >= _FARTHEST_CUT:
             return self
-        return self._cut(target, rows, np.full(len(rows), axis), np.full(len(rows), at))
+        return self._cut(target, rows, np.full(len(rows), axis), np.full(len(rows), at), levels)
 
     def _cut(
-        self, target: Target, rows: np.ndarray, axes: np.ndarray, cuts: np.ndarray
+        self, target: Target, rows: np.ndarray, axes: np.ndarray, cuts: np.ndarray, levels: Levels
     ) -> Partition:
         copies = np.ones(len(self), dtype=int)
         copies[rows] = 2
@@ -174,7 +191,8 @@ class Partition:
         left = rows + np.arange(len(rows))
         hi[left, axes] = lo[left + 1, axes] = cuts
         children = np.concatenate([left, left + 1])
-        results[children] = target.bound(lo[children], hi[children])
+        anchors = np.tile(self.anchor[rows], (2, 1))
+        results[children] = target.bound(lo[children], hi[children], anchors, levels)
         return Partition(lo, hi, results)
 
     def log_mass(self) -> tuple[float, float]:
@@ -190,13 +208,18 @@ def _log_sum(logs: np.ndarray, direction: float) -> float:
     return total + direction * 2.0**-46 * (1.0 + abs(total))
 
 
-Choice = tuple[np.ndarray, np.ndarray | None]
+class Choice(NamedTuple):
+    """Boxes to split, most urgent first, on these axes or their best ones."""
+
+    rows: np.ndarray
+    axes: np.ndarray | None = None
+    levels: Levels = NO_LEVELS
 
 
 def refine(
     target: Target,
     boxes: Partition,
-    choose: Callable[[Partition], Choice],
+    choose: Callable[[Partition], tuple],
     max_boxes: int,
 ) -> tuple[Partition, bool]:
     """Split the boxes (and axes) that `choose` names, most urgent first, until it names none.
@@ -204,11 +227,11 @@ def refine(
     Also returns whether it came to that, rather than to `max_boxes` or the precision of doubles.
     """
     while True:
-        rows, axes = choose(boxes)
+        rows, axes, levels = Choice(*choose(boxes))
         if len(rows) == 0:
             return boxes, True
         room = max(max_boxes - len(boxes), 0)
-        finer = boxes.split(target, rows[:room], None if axes is None else axes[:room])
+        finer = boxes.split(target, rows[:room], None if axes is None else axes[:room], levels)
         if len(finer) == len(boxes):
             return boxes, False
         boxes = finer
@@ -220,7 +243,7 @@ def widest_in_mass(
     log_guess: float = -math.inf,
     among: np.ndarray | None = None,
     upper: np.ndarray | None = None,
-) -> np.ndarray:
+) -> Choice:
     """The boxes to split next, so that upper mass / lower mass comes to at most 1 + `rtol`.
 
     `log_guess` is a low estimate of the log mass. It spares boxes that will never matter, while
@@ -230,18 +253,21 @@ def widest_in_mass(
     lower, upper = boxes.mass_lower[rows], (boxes.mass_upper if upper is None else upper)[rows]
     log_lower, log_upper = _log_sum(lower, -1.0), _log_sum(upper, 1.0)
     if len(rows) == 0 or log_upper - log_lower <= math.log1p(rtol):
-        return rows[:0]
-    log_gap = _log_difference(upper, lower)
-    level = max(log_lower, min(log_guess, log_upper - 1.0)) + math.log(rtol / len(rows))
-    candidates = np.flatnonzero(log_gap >= min(level - 0.1, log_gap.max()))
-    most = min(len(candidates), max(32, len(rows) // 3))
-    candidates = candidates[np.argpartition(-log_gap[candidates], most - 1)[:most]]
+        return Choice(rows[:0])
+    unit = max(log_lower, min(log_guess, log_upper - 1.0)) + math.log(rtol)
+    with np.errstate(invalid="ignore"):
+        log_gap = np.fmin(_log_difference(upper, lower) - unit, 1e300)
+    # The tightest boxes may stay as they are, as long as their gaps together are within bounds.
+    grade = np.clip((log_gap + 30.0) * _GRADES, 0, 31 * _GRADES).astype(int)
+    gaps = np.exp(np.minimum(log_gap, 3.0))
+    cut = np.searchsorted(np.cumsum(np.bincount(grade, gaps)), _KEPT_SHARE)
+    candidates = np.flatnonzero(grade >= min(cut, grade.max()))
     candidates = candidates[np.argsort(-log_gap[candidates], kind="stable")]
+    most = max(32, len(rows) // 2)
     if log_upper - log_lower < 3.0:
-        excess = math.expm1(log_upper - log_lower) - rtol
-        gain = _GAIN_PER_SPLIT * np.cumsum(np.exp(log_gap[candidates] - log_lower))
-        candidates = candidates[: np.searchsorted(gain, excess + 0.01 * rtol) + 1]
-    return rows[candidates]
+        excess = math.expm1(log_upper - log_lower) / rtol - 0.98
+        most = min(most, np.searchsorted(_GAIN_PER_SPLIT * np.cumsum(gaps[candidates]), excess) + 1)
+    return Choice(rows[candidates[:most]], None, Levels(unit - math.log(3 * len(rows))))
 
 
 def _log_difference(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
@@ -268,10 +294,12 @@ def enclose_mass(
         nonlocal review, is_stuck
         if report is not None:
             report(boxes)
-        rows = widest_in_mass(boxes, rtol, log_guess, upper=upper(boxes) if upper else None)
+        rows, _, levels = widest_in_mass(
+            boxes, rtol, log_guess, upper=upper(boxes) if upper else None
+        )
         if len(rows) and len(boxes) >= review:
             review, is_stuck = 2 * len(boxes), _is_down_to_rounding(target, boxes)
-        return rows[: 0 if is_stuck else None], None
+        return Choice(rows[: 0 if is_stuck else None], None, levels)
 
     boxes = Partition.orthants(target, target.lower, target.upper) if start is None else start
     boxes, converged = refine(target, boxes, choose, max_boxes)

@@ -5,22 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_exactbox.bounds.evaluation import multiplications
+from pymc_exactbox.bounds.bounder import Bounder
+from pymc_exactbox.bounds.evaluation import evaluate_rows, multiplications
 from pymc_exactbox.bounds.kernels import batch
-from pymc_exactbox.bounds.kernels.layout import SLOPE, Packed
+from pymc_exactbox.bounds.kernels.boxes import Axes
+from pymc_exactbox.bounds.kernels.layout import Packed
 from pymc_exactbox.bounds.kernels.packing import as_set, pack, regress_without
 from pymc_exactbox.bounds.partition import Partition
+from pymc_exactbox.bounds.target import NO_LEVELS, Levels
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.reduction import RowForm
-from pymc_exactbox.runtime.running import compile_once, in_threads
+from pymc_exactbox.runtime.running import compile_once
 
 # The kernels take any number of axes, but more than this need too many boxes.
-MAX_SCALES = 4
+MAX_SCALES = 8
 
 # An allowance beyond this, and this share of the terms' size, comes from stiffness.
 _PRECISE, _PRECISE_SHARE = 1e-8, 1e-10
@@ -61,6 +64,9 @@ class RowTarget:
         `rank_decisions` repeats those of an earlier build.
         """
         return cls(form, tuple(priors), pack(form, priors, centre, restricted, rank_decisions))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"form": self.form, "priors": self.priors, "packed": self.packed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Dask hands back read-only arrays, for which numba would compile the kernels again.
@@ -105,14 +111,21 @@ class RowTarget:
         narrowest = -0.5 * math.log(1.0 + np.abs(self.form.count).sum())
         return float(self.evaluate(self.centre[None])[0][0]) + len(self.priors) * narrowest
 
-    def bound(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        def run(rows: slice) -> np.ndarray:
-            corners = [np.array(corner[rows], order="C") for corner in (lo, hi)]
-            results = np.empty((len(corners[0]) + 1, SLOPE + lo.shape[1]))
-            compile_once(batch.bound_boxes)(self.packed, *corners, results)
-            return results[:-1]
+    @cached_property
+    def bounder(self) -> Bounder:
+        packed = self.packed
+        shared = {name: getattr(packed, name) for name in Axes._fields if name != "n"}
+        axes = Axes(n=(packed.a[:-1] > 0) @ packed.counts, **shared)
+        return Bounder(axes, partial(evaluate_rows, packed))
 
-        return in_threads(run, len(lo), self.work)
+    def bound(
+        self,
+        lo: np.ndarray,
+        hi: np.ndarray,
+        anchors: np.ndarray | None = None,
+        levels: Levels = NO_LEVELS,
+    ) -> np.ndarray:
+        return self.bounder(lo, hi, anchors, batch.Thrift(*map(float, levels), 1.0))
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         results = self._at(points, 0)
@@ -165,15 +178,12 @@ class RowTarget:
         return results[:, 0], results[:, 1], results[:, 2 : 2 + d], matrices[:, 0], matrices[:, 1]
 
     def _at(self, points: np.ndarray, order: int) -> np.ndarray:
-        d = len(self.priors)
-
-        def run(rows: slice) -> np.ndarray:
-            some = np.array(points[rows], dtype=float, order="C")
-            results = np.empty((len(some), 2 + (d + 2 * d * d if order else 0)))
-            compile_once(batch.evaluate_points)(self.packed, some, order, results)
-            return results
-
-        results = in_threads(run, len(points), self.work)
+        d, points = len(self.priors), np.array(points, dtype=float, order="C")
+        # Below this a variance is zero to every digit, but exp would underflow.
+        anchors = np.where(self.active, np.maximum(points, self.centre - 400.0), self.centre)
+        rows = evaluate_rows(self.packed, anchors, np.zeros(len(points), dtype=np.int64), order)
+        results = np.empty((len(points), 2 + (d + 2 * d * d if order else 0)))
+        compile_once(batch.log_densities)(self.bounder.axes, points, anchors, rows, results)
         results[~(np.isfinite(results[:, 0]) & np.isfinite(results[:, 1])), :2] = -np.inf, np.inf
         return results
 

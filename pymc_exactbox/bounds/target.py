@@ -2,9 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
+
+
+class Levels(NamedTuple):
+    """A box needs no better bounds once its doubtful mass, or its top, is below these."""
+
+    log_mass: float = -math.inf
+    top: float = -math.inf
+
+
+NO_LEVELS = Levels()
 
 
 class Target(Protocol):
@@ -22,8 +33,17 @@ class Target(Protocol):
     def upper(self) -> np.ndarray:
         """The upper corner of the support."""
 
-    def bound(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        """One row of results for each box, in the columns that `kernels.layout` names."""
+    def bound(
+        self,
+        lo: np.ndarray,
+        hi: np.ndarray,
+        anchors: np.ndarray | None = None,
+        levels: Levels = NO_LEVELS,
+    ) -> np.ndarray:
+        """One row of results for each box, in the columns that `kernels.boxes` names.
+
+        A box tries its row of `anchors`, a point evaluated before, ahead of a new evaluation.
+        """
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its allowance: -inf and inf where rounding leaves nothing known."""

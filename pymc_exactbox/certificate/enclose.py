@@ -13,7 +13,7 @@ from pymc_exactbox.model import Scale
 from pymc_exactbox.runtime.limits import require_box_count
 from pymc_exactbox.runtime.progress import progress
 
-DEFAULT_RTOL = {0: 1e-3, 1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.1}
+DEFAULT_RTOL = {0: 1e-3, 1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.02, 5: 0.1, 6: 0.25, 7: 1.0, 8: 2.0}
 DEFAULT_MAX_BOXES = 2_000_000
 
 

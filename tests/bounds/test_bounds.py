@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from strategies import seeds, units
 
 from pymc_exactbox.bounds.climb import climb
-from pymc_exactbox.bounds.kernels.layout import CORNERS, THIRD_ORDER
+from pymc_exactbox.bounds.kernels.boxes import CORNERS, EXPANSION
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.bounds.row_target import RowTarget
@@ -145,7 +145,7 @@ def test_the_gap_in_mass_is_of_third_order(kind):
     hi = lo + np.array([[0.1], [0.05]])
     boxes = Partition(lo, hi, target.bound(lo, hi))
     wide, narrow = boxes.mass_upper - boxes.mass_lower
-    assert (boxes.rule == THIRD_ORDER).all()
+    assert (boxes.rule == EXPANSION).all()
     assert 7 < wide / narrow < 10
 
 

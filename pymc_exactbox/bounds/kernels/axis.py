@@ -4,17 +4,17 @@ import math
 from math import inf
 from typing import NamedTuple
 
-from pymc_exactbox.bounds.kernels.layout import (
+from pymc_exactbox.bounds.kernels.boxes import (
     CURVE,
     IS_LINE,
     RATE,
     SHIFT,
     TERM_AXIS,
     WEIGHT,
-    Packed,
+    Axes,
 )
 from pymc_exactbox.model import Curve
-from pymc_exactbox.runtime.jit import exp, expm1, inner, log1p
+from pymc_exactbox.runtime.jit import exp, expm1, inner, log1p, sqrt
 
 EXP, SOFTPLUS, SQUARE = float(Curve.EXP), float(Curve.SOFTPLUS), float(Curve.SQUARE)
 EXPM1_SQUARED = float(Curve.EXPM1_SQUARED)
@@ -22,12 +22,13 @@ _LOG_4 = math.log(4.0)
 
 
 class Expansion(NamedTuple):
-    """u and u' at the middle of a bounded axis, and the range of u'' along it."""
+    """On a bounded axis, u = value + slope h + bend h^2 / 2 + cubic h^3, for a bend in a range."""
 
     value: float
     slope: float
     least_bend: float
     most_bend: float
+    cubic: float
     allowance: float
 
 
@@ -64,12 +65,18 @@ def _bend_range(curve: float, low: float, high: float) -> tuple[float, float]:
 
 
 @inner
-def expand(packed: Packed, k: int, middle: float, half: float, line_error: float) -> Expansion:
+def fourth_order(s: float) -> float:
+    """A bound on (exp s - 1 - s - s^2/2 - s^3/6) / s^2, for s up to 1."""
+    return s * s / (24.0 - 4.8 * s)
+
+
+@inner
+def expand(axes: Axes, k: int, middle: float, half: float, line_error: float) -> Expansion:
     """Taylor's theorem for u, within `half` of `middle`."""
-    terms = packed.terms
-    slope = packed.prior_slope[k] + packed.line_slope[k]
-    value, least, most, from_lines = slope * middle, 0.0, 0.0, 0.0
-    size = (abs(packed.prior_slope[k]) + abs(packed.line_slope[k])) * (abs(middle) + half)
+    terms = axes.terms
+    slope = axes.prior_slope[k] + axes.line_slope[k]
+    value, least, most, cubic, from_lines = slope * middle, 0.0, 0.0, 0.0, 0.0
+    size = (abs(axes.prior_slope[k]) + abs(axes.line_slope[k])) * (abs(middle) + half)
     for i in range(len(terms)):
         if terms[i, TERM_AXIS] == k:
             curve, weight = terms[i, CURVE], terms[i, WEIGHT]
@@ -79,14 +86,20 @@ def expand(packed: Packed, k: int, middle: float, half: float, line_error: float
             low, high = _bend_range(curve, z - step, z + step)
             value -= weight * height
             slope -= weight * rate * rise
-            least -= weight * rate * rate * high
-            most -= weight * rate * rate * low
+            lowest, highest = low, high
+            if (curve == EXP or curve == SOFTPLUS) and step <= 1.0:  # noqa: SIM109
+                # No higher derivative of these, up to the fourth, exceeds their second.
+                doubt = 2.0 * fourth_order(step)
+                lowest, highest = bend * (1.0 - doubt), bend * (1.0 + doubt)
+                cubic -= weight * rate**3 * bend * (1.0 if curve == EXP else 1.0 - 2.0 * rise) / 6
+            least -= weight * rate * rate * highest
+            most -= weight * rate * rate * lowest
             # z itself is rounded, in proportion to its two parts.
             change = abs(rise) * (1.0 + step) + abs(bend) * step + max(high, -low) * step * step
             size += weight * (height + change * (1.0 + abs(rate * middle) + abs(shift) + step))
             # A line's curve is exp z, which is its own second derivative.
             from_lines += weight * high if terms[i, IS_LINE] else 0.0
-    return Expansion(value, slope, least, most, packed.eta * size + line_error * from_lines)
+    return Expansion(value, slope, least, most, cubic, axes.eta * size + line_error * from_lines)
 
 
 @inner
@@ -104,10 +117,10 @@ def _minorant(curve: float, near: float, far: float) -> tuple[float, float, floa
 
 
 @inner
-def majorant(packed: Packed, k: int, near: float, far: float, line_error: float) -> Majorant:
+def majorant(axes: Axes, k: int, near: float, far: float, line_error: float) -> Majorant:
     """From `near` to `far`. An exact slope is left exact, since zero matters."""
-    terms, eta = packed.terms, packed.eta
-    exact, slope = packed.prior_slope[k], packed.line_slope[k]
+    terms, eta = axes.terms, axes.eta
+    exact, slope = axes.prior_slope[k], axes.line_slope[k]
     value, gap = (exact + slope) * near, 0.0
     size, slope_size = (abs(exact) + abs(slope)) * abs(near), abs(slope)
     for i in range(len(terms)):
@@ -133,3 +146,17 @@ def majorant(packed: Packed, k: int, near: float, far: float, line_error: float)
         slope += math.copysign(eta * (slope_size + abs(exact)), far - near)
         gap = inf
     return Majorant(value + eta * size, slope, gap * (1.0 + eta) + 2.0 * eta * size)
+
+
+@inner
+def line_error(axes: Axes, k: int, x: float, xi: float) -> float:
+    """The relative error of axis k's own lines, at a point where the residual may move by `xi`."""
+    squares = axes.line_squares[k] * exp(-x)
+    ratio = xi / sqrt(squares) if squares > 0 else inf
+    return min(axes.line_error[k], 2.0 * axes.zeta + ratio * (2.0 + ratio))
+
+
+@inner
+def ends(lo: float, hi: float, centre: float) -> tuple[float, float]:
+    """The end of an axis that is nearer the centre, and the other end."""
+    return (lo, hi) if lo >= centre else (hi, lo)

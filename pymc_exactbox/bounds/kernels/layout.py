@@ -1,4 +1,4 @@
-"""The arrays that the kernels read and write. Symbols are those of docs/proofs.md."""
+"""The arrays that an evaluation reads and writes. Symbols are those of docs/proofs.md."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,6 @@ import numpy as np
 
 from pymc_exactbox.runtime.jit import allocating
 
-# Kernels evaluate the likelihood no further than this from the centre, in log variance.
-REACH = 200.0
-
-# The columns of a box's results. Its slopes follow.
-TOP, GAP, MASS_LOWER, MASS_UPPER, RULE, SPLIT_AXIS, SLOPE = range(7)
-# The rule that gave them. A higher rule is the cone bound, with that depth.
-NO_BOUND, THIRD_ORDER, CORNERS = -1, 0, 1
-# The corner rule from its second anchor. It is recorded as CORNERS.
-MILD_CORNERS = 0.5
-
-# The columns of `Packed.terms`.
-TERM_AXIS, CURVE, WEIGHT, RATE, SHIFT, IS_LINE = range(6)
 # The columns of `Packed.columns`. Column j of the design, the response last, is nonzero in the rows
 # START:STOP, is stored from entries[OFFSET], and overlaps the columns FIRST:j. Its column of the
 # inverse triangle is stored from inverse[INVERSE].
@@ -87,16 +75,6 @@ class Scratch(NamedTuple):
     leverage: np.ndarray
     scaled: np.ndarray
     overlap: np.ndarray
-    # The third-order bound's, for each axis.
-    s: np.ndarray
-    p: np.ndarray
-    mean_delta: np.ndarray
-    mean_delta_squared: np.ndarray
-    u_gap: np.ndarray
-    squared_ranges: np.ndarray
-    # The cone bound's, for each axis.
-    place: np.ndarray
-    D: np.ndarray
 
 
 @allocating
@@ -122,12 +100,4 @@ def new_scratch(packed: Packed) -> Scratch:
         leverage=np.zeros(n),
         scaled=np.zeros(d * n),
         overlap=np.zeros(d),
-        s=np.zeros(d),
-        p=np.zeros(d),
-        mean_delta=np.zeros(d),
-        mean_delta_squared=np.zeros(d),
-        u_gap=np.zeros(d),
-        squared_ranges=np.zeros(d),
-        place=np.zeros(d),
-        D=np.zeros(d),
     )

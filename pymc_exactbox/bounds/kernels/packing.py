@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels import batch
+from pymc_exactbox.bounds.kernels import points
 from pymc_exactbox.bounds.kernels.layout import Packed
 from pymc_exactbox.bounds.kernels.regression import RankRule
 from pymc_exactbox.model import LOG_2PI, Curve, LogPrior
@@ -88,7 +88,7 @@ def pack(
 def regress_without(
     packed: Packed, left_out: int, is_weighted: bool = False, rule: RankRule = _NO_RULE
 ) -> tuple[float, float, float]:
-    run = compile_once(batch.regress_without)
+    run = compile_once(points.regress_without)
     return run(packed, left_out, is_weighted, rule)
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from pymc_exactbox.bounds.kernels import table
 from pymc_exactbox.bounds.kernels.derivatives import differentiate, third_moments
 from pymc_exactbox.bounds.kernels.layout import Packed, new_scratch
-from pymc_exactbox.bounds.kernels.regression import evaluate
+from pymc_exactbox.bounds.kernels.regression import RankRule, evaluate, regress, weigh
+from pymc_exactbox.bounds.kernels.rounding import weigh_errors
 from pymc_exactbox.runtime.jit import kernel
 from pymc_exactbox.runtime.references import by_reference, keep
 
@@ -35,3 +36,25 @@ def fill_table(
                 for m in range(d):
                     out[T + k * d + m], out[R + k * d + m] = work.T[k, m], work.R[k, m]
     keep(scratch)
+
+
+@kernel
+def regress_without(
+    arrays: Packed, left_out: int, is_weighted: bool, rule: RankRule
+) -> tuple[float, float, float]:
+    """Q, its allowance and xi, on the rows that do not depend on a set of variances.
+
+    If `is_weighted`, the other variances are 1.
+    """
+    scratch = new_scratch(by_reference(arrays))
+    packed, work = by_reference(arrays), by_reference(scratch)
+    for k in range(len(work.v)):
+        work.v[k] = 1.0
+    weigh(packed, work, left_out)
+    weigh_errors(packed, work, left_out)
+    if not is_weighted:
+        for i in range(len(work.weight)):
+            work.weight[i] = 0.0 if packed.depends_on[i] & left_out else 1.0
+    result = regress(packed, work, left_out, rule)
+    keep(scratch)
+    return result.Q, result.Q_error, result.xi

@@ -1,7 +1,5 @@
 """Allowances for one evaluation. See "Rounding" and "The reduction" in docs/proofs.md."""
 
-from math import inf
-
 from numba import uintp
 
 from pymc_exactbox.bounds.kernels.layout import (
@@ -12,7 +10,7 @@ from pymc_exactbox.bounds.kernels.layout import (
     Scratch,
 )
 from pymc_exactbox.reduction.rounding import LEAST, RESIDUAL, UNSEEN
-from pymc_exactbox.runtime.jit import exp, inner, sqrt
+from pymc_exactbox.runtime.jit import inner, sqrt
 
 # The first-order estimates mean nothing once the relative error is this large.
 UNTRUSTED = 1e-3
@@ -115,11 +113,3 @@ def least_lines(packed: Packed, work: Scratch, lines: float) -> float:
     for i in range(packed.columns[-1, STOP], len(packed.row_noise)):
         stretch = max(stretch, packed.stretch[i])
     return max(sqrt(lines) - work.column_error[-1], 0.0) ** 2 * (1.0 - UNTRUSTED - stretch)
-
-
-@inner
-def line_error(packed: Packed, k: int, x: float, xi: float) -> float:
-    """The relative error of axis k's own lines, at a point where the residual may move by `xi`."""
-    squares = packed.line_squares[k] * exp(-x)
-    ratio = xi / sqrt(squares) if squares > 0 else inf
-    return min(packed.line_error[k], 2.0 * packed.zeta + ratio * (2.0 + ratio))

@@ -4,36 +4,18 @@ from math import inf
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.layout import Scratch
-from pymc_exactbox.bounds.kernels.third_order import MAX_RHO, quadratic_forms
 from pymc_exactbox.runtime.jit import inner
 
 
 @inner
-def loosest_axis(
-    work: Scratch, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray, rho: float
-) -> int:
-    """The axis that adds most to the third-order gap in mass, or -1 if none can be told."""
-    rho, shared, pull = min(rho, MAX_RHO), 0.0, 1e-300
-    for k in range(len(lo)):
-        B, A = quadratic_forms(work.T[k, k], work.R[k, k], rho)
-        shared += (A - B) * work.s[k] ** 2 / 3
-        pull += (work.s[k] * work.p[k]) ** 2
-    choice, best = -1, -1.0
-    for k in range(len(lo)):
-        gain = work.u_gap[k]
-        if hi[k] - lo[k] == inf:
-            rises = slopes[k] > 0 if hi[k] == inf else slopes[k] < 0
-            # A tangent at a prior's very peak is level, and has no finite mass until it is cut.
-            gain = inf if rises or (slopes[k] == 0 and gain == inf) else min(gain, 1.0)
-        B, A = quadratic_forms(work.T[k, k], work.R[k, k], rho)
-        gain += (A - B) * work.s[k] ** 2 / 3
-        gain += (work.squared_ranges[k] + (A * work.s[k] ** 2) ** 2) / 8
-        # Halving an axis also shrinks its share of rho, which multiplies every term.
-        gain += 0.5 * shared * (work.s[k] * work.p[k]) ** 2 / pull
-        if gain > best:
-            choice, best = k, gain
-    return choice
+def loosest_axis(loss: np.ndarray) -> tuple[int, float]:
+    """The axis on which a rule loses most, or -1 if none can be told, and the loss on all."""
+    choice, best, total = -1, 0.0, 0.0
+    for k in range(len(loss)):
+        total += loss[k]
+        if loss[k] > best:
+            choice, best = k, loss[k]
+    return choice, total
 
 
 @inner

@@ -12,17 +12,19 @@ def side_integral(slope: float, width: float) -> float:
 
 
 @inner
-def h_moments(slope: float, half: float) -> tuple[float, float]:
-    """The means of h and h^2, for h from -half to half."""
+def h_moments(slope: float, half: float) -> tuple[float, float, float]:
+    """The means of h, h^2 and h^3, for h from -half to half."""
     a = slope * half
-    if abs(a) < 0.5:
+    if abs(a) < 1.0:
         # Lambert's continued fraction for (coth a - 1/a) / a, which would cancel.
-        ratio = 0.0
+        ratio = tail = 0.0
         for odd in range(19, 1, -2):
-            ratio = 1.0 / (odd + a * a * ratio)
+            tail, ratio = ratio, 1.0 / (odd + a * a * ratio)
     else:
         ratio = (1.0 / math.tanh(a) - 1.0 / a) / a
-    return half * a * ratio, half * half * (1.0 - 2.0 * ratio)
+        tail = (1.0 / ratio - 3.0) / (a * a)
+    mean = half * a * ratio
+    return mean, half * half * (1.0 - 2.0 * ratio), half * half * mean * (1.0 - 2.0 * tail)
 
 
 @inner
