@@ -51,7 +51,7 @@ def test_the_certificate_holds_the_reference(name):
     accuracy = expected.get("accuracy", 1e-6)
     lower, upper = cert.log_evidence
     assert cert.converged
-    assert upper - lower <= math.log1p({1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.1}[len(cert.names)])
+    assert upper - lower <= math.log1p({1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.02}[len(cert.names)])
     assert lower - accuracy <= expected["log_evidence"] <= upper + accuracy
     assert set(cert.names) == set(expected["quantiles"])
     for variable, values in expected["quantiles"].items():

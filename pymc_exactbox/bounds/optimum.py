@@ -20,7 +20,7 @@ from pymc_exactbox.bounds.posterior import (
     require_identified,
     tail_rates,
 )
-from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.summit import bound_summit
 from pymc_exactbox.bounds.target import Levels
 from pymc_exactbox.model import LogPrior, MixedModel, UnsupportedModelError
@@ -30,7 +30,8 @@ from pymc_exactbox.reduction import RowForm, reduce_model
 _WORK_BUDGET = 4e10
 _MOST_BOXES = 300_000
 _HOPELESS_BOXES = 20_000
-_FEWEST_BOXES = {1: 30, 2: 100, 3: 400, 4: 2_500}
+_FEWEST_BOXES = {1: 30, 2: 100, 3: 400, 4: 2_500, 5: 10_000, 6: 40_000}
+MAX_VARIANCES = max(_FEWEST_BOXES)
 # A climb towards zero jumps this far below the centre, in logs.
 _ZERO_DEPTH = 32.0
 _RIVAL_DROP = 10.0
@@ -70,8 +71,8 @@ def maximise_likelihood(
     """
     d = len(model.scales)
     untried = Optimum(np.full(d, np.nan), -math.inf, math.inf, False)
-    if not 1 <= d <= MAX_SCALES:
-        return replace(untried, reason=f"a proof needs one to {MAX_SCALES} unknown variances")
+    if d not in _FEWEST_BOXES:
+        return replace(untried, reason=f"a proof needs one to {MAX_VARIANCES} unknown variances")
     try:
         reduction = reduce_model(model, precise=True, restricted=restricted)
     except UnsupportedModelError:

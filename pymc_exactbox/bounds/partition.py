@@ -266,7 +266,9 @@ def widest_in_mass(
     most = max(32, len(rows) // 2)
     if log_upper - log_lower < 3.0:
         excess = math.expm1(log_upper - log_lower) / rtol - 0.98
-        most = min(most, np.searchsorted(_GAIN_PER_SPLIT * np.cumsum(gaps[candidates]), excess) + 1)
+        most = min(
+            most, 1 + int(np.searchsorted(_GAIN_PER_SPLIT * gaps[candidates].cumsum(), excess))
+        )
     return Choice(rows[candidates[:most]], None, Levels(unit - math.log(3 * len(rows))))
 
 

@@ -28,7 +28,7 @@ _WORST_ALLOWANCE = 0.01
 
 
 def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reduction, RowTarget]:
-    """Reduce a model of up to four variances, and check the result against the model."""
+    """Reduce a model of up to `MAX_SCALES` variances, and check the result against the model."""
     if len(model.scales) > MAX_SCALES:
         raise UnsupportedModelError(
             f"The model has {len(model.scales)} unknown variances "

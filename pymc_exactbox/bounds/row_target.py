@@ -125,7 +125,9 @@ class RowTarget:
         anchors: np.ndarray | None = None,
         levels: Levels = NO_LEVELS,
     ) -> np.ndarray:
-        return self.bounder(lo, hi, anchors, batch.Thrift(*map(float, levels), 1.0))
+        return self.bounder(
+            lo, hi, anchors, batch.Thrift(float(levels.log_mass), float(levels.top), 1.0)
+        )
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         results = self._at(points, 0)

@@ -93,7 +93,7 @@ def find_region(
         if len(unsure) or len(rim):
             rows = unsure if len(unsure) else rim
             return rows, tilted.steepest_axis[rows]
-        return widest_in_mass(boxes, _OUTSIDE_RTOL[d], among=~inside), None
+        return widest_in_mass(boxes, _OUTSIDE_RTOL[d], among=~inside)
 
     boxes, _ = refine(target, boxes, choose, len(boxes) + _EXTRA_BOXES)
     tilted = boxes.tilted(tilt)

@@ -1,6 +1,6 @@
 """The certificate file: a zip of JSON and .npy members under one checksum.
 
-docs/file-format.md describes it. Every later release must open format 1.
+docs/file-format.md describes it. Every later release must open every earlier format.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_exactbox.bounds.kernels import layout
+from pymc_exactbox.bounds.kernels import boxes as layout
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.certificate.record import Origin, Record
@@ -29,7 +29,7 @@ from pymc_exactbox.model import Curve, LogPrior, Scale, Term
 from pymc_exactbox.reduction import Rounding, RowForm
 from pymc_exactbox.reduction.rounding import LEAST
 
-FORMAT = 1
+FORMAT = 2
 MAX_FILE_BYTES = 3 * 1024**3
 MAX_HEADER_BYTES = 16 * 1024**2
 
@@ -141,6 +141,7 @@ def _arrays(record: Record) -> dict[str, np.ndarray]:
         "boxes/lo": (boxes.lo, "<f8"),
         "boxes/hi": (boxes.hi, "<f8"),
         "boxes/slope": (boxes.slope, "<f8"),
+        "boxes/anchor": (boxes.anchor, "<f8"),
     }
     for name, (column, dtype) in _BOX_COLUMNS.items():
         typed[f"boxes/{name}"] = boxes.results[:, column], dtype
@@ -243,7 +244,7 @@ def _record(archive: zipfile.ZipFile) -> Record:
         target = RowTarget.build(
             form, [scale.prior for scale in scales], centre, rank_decisions=independent == 1
         )
-    return Record(tuple(scales), target, _boxes(archive, target), rtol, origin)
+    return Record(tuple(scales), target, _boxes(archive, target, version), rtol, origin)
 
 
 def _scale(entry: dict[str, Any]) -> Scale:
@@ -337,13 +338,15 @@ def _rounding(
     return rounding
 
 
-def _boxes(archive: zipfile.ZipFile, target: RowTarget) -> Partition:
+def _boxes(archive: zipfile.ZipFile, target: RowTarget, version: int) -> Partition:
     d = len(target.priors)
     lo = _array(archive, "boxes/lo", "<f8", None, d)
     hi = _array(archive, "boxes/hi", "<f8", len(lo), d)
     _require(len(lo) > 0, "it has no boxes")
-    results = np.empty((len(lo), layout.SLOPE + d))
-    results[:, layout.SLOPE :] = _array(archive, "boxes/slope", "<f8", len(lo), d)
+    results = np.full((len(lo), layout.SLOPE + 2 * d), np.nan)
+    results[:, layout.SLOPE : layout.SLOPE + d] = _array(archive, "boxes/slope", "<f8", len(lo), d)
+    if version > 1:
+        results[:, layout.SLOPE + d :] = _array(archive, "boxes/anchor", "<f8", len(lo), d)
     for name, (column, dtype) in _BOX_COLUMNS.items():
         results[:, column] = _array(archive, f"boxes/{name}", dtype, len(lo))
     boxes, axis = Partition(lo, hi, results), results[:, layout.SPLIT_AXIS]
@@ -354,7 +357,9 @@ def _boxes(archive: zipfile.ZipFile, target: RowTarget) -> Partition:
         "gap": np.where(boxes.top < np.inf, boxes.gap >= 0, boxes.gap == np.inf),
         "slope": np.isfinite(boxes.slope).all(axis=1) | (boxes.top == np.inf),
         "mass": (lower <= upper) & (lower < np.inf) & (upper > -np.inf),
-        "rule": boxes.rule >= layout.NO_BOUND,
+        "rule": boxes.rule >= (layout.TANGENTS if version > 1 else layout.NO_BOUND),
+        "anchor": (np.abs(boxes.anchor - target.centre) <= layout.REACH + 1).all(axis=1)
+        | (np.isnan(boxes.anchor).all(axis=1) & (boxes.rule >= layout.NO_BOUND)),
         "split_axis": (axis >= 0) & (axis < max(d, 1)),
     }
     for name, holds in conditions.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.posterior import posterior_target
-from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
+from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.draws import draw_log_variances, envelope, is_within
 from pymc_exactbox.model import Scale
 from pymc_exactbox.reduction import RowForm
@@ -19,6 +19,8 @@ from pymc_exactbox.reduction import RowForm
 # step cost more than proposals do, and boxes that serve many draws cost less.
 _CHANGING_SLACK = 6.0
 _LASTING_SLACK = 1.0
+# Boxes for more variances than this cost more than a sweep over pairs does.
+_MOST_TOGETHER = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class Envelope:
 def choose_blocks(form: RowForm, scales: Sequence[Scale], point: np.ndarray) -> list[np.ndarray]:
     """Masks of the variances to draw together: all of up to four, or else the tightest pairs."""
     d = len(scales)
-    if d <= MAX_SCALES:
+    if d <= _MOST_TOGETHER:
         return [np.ones(d, dtype=bool)] if d else []
     single = np.eye(d, dtype=bool)
     point = point.copy()

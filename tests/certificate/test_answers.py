@@ -15,7 +15,7 @@ from scipy import stats
 
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
-from pymc_exactbox.bounds.kernels import layout
+from pymc_exactbox.bounds.kernels import boxes as layout
 
 Y, SE = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 intervals = st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=2).map(

@@ -28,7 +28,6 @@ from pymc_exactbox.bounds.kernels.store import WAITING, WITH_MOMENTS, Store, fin
 from pymc_exactbox.bounds.kernels.tilted import side_integral
 from pymc_exactbox.runtime.jit import exp, expm1, inlined, inner, log, log1p
 
-
 # How strongly a cut that pushes an upper tail outwards is preferred.
 _OUTWARDS = 20.0
 
