@@ -219,7 +219,7 @@ class Choice(NamedTuple):
 def refine(
     target: Target,
     boxes: Partition,
-    choose: Callable[[Partition], tuple],
+    choose: Callable[[Partition], Choice],
     max_boxes: int,
 ) -> tuple[Partition, bool]:
     """Split the boxes (and axes) that `choose` names, most urgent first, until it names none.
@@ -227,7 +227,7 @@ def refine(
     Also returns whether it came to that, rather than to `max_boxes` or the precision of doubles.
     """
     while True:
-        rows, axes, levels = Choice(*choose(boxes))
+        rows, axes, levels = choose(boxes)
         if len(rows) == 0:
             return boxes, True
         room = max(max_boxes - len(boxes), 0)

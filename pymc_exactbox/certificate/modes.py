@@ -52,7 +52,7 @@ def find_modes(target: Target, boxes: Partition, rtol: float) -> ModeMap:
     floor = boxes.log_mass()[0] + math.log(SEARCHED_MASS[len(target.centre)])
 
     def too_coarse(boxes: Partition) -> Choice:
-        return np.flatnonzero((boxes.mass_upper > floor) & (boxes.gap > _SEARCH_GAP)), None
+        return Choice(np.flatnonzero((boxes.mass_upper > floor) & (boxes.gap > _SEARCH_GAP)))
 
     if math.isfinite(floor):
         boxes, _ = refine(target, boxes, too_coarse, budget)

@@ -92,7 +92,7 @@ def find_region(
         unsure = np.flatnonzero(tilted.top > level + drop + 0.1 * _RIM_DEPTH[d])
         if len(unsure) or len(rim):
             rows = unsure if len(unsure) else rim
-            return rows, tilted.steepest_axis[rows]
+            return Choice(rows, tilted.steepest_axis[rows])
         return widest_in_mass(boxes, _OUTSIDE_RTOL[d], among=~inside)
 
     boxes, _ = refine(target, boxes, choose, len(boxes) + _EXTRA_BOXES)
