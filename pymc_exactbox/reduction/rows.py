@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -46,7 +47,17 @@ class RowForm:
 
     @property
     def n_columns(self) -> int:
-        return sum(block.shape[1] for block in self.blocks) + self.border.shape[1]
+        return int(self.block_shapes[:, 1].sum()) + self.border.shape[1]
+
+    @cached_property
+    def block_shapes(self) -> np.ndarray:
+        """A height and a width for each block."""
+        return np.array([block.shape for block in self.blocks], dtype=np.int64).reshape(-1, 2)
+
+    @cached_property
+    def block_entries(self) -> np.ndarray:
+        """Each block in turn, row by row."""
+        return np.concatenate([[], *self.blocks], axis=None)
 
     def spans(self) -> Iterator[tuple[np.ndarray, slice, slice]]:
         """Each block, with its rows and columns in W."""
@@ -58,9 +69,9 @@ class RowForm:
 
     def prior_rows(self) -> np.ndarray:
         """The prior row of each column that has one. They close each block, and the border."""
-        ends = [(rows.stop, block.shape[1]) for block, rows, _ in self.spans()]
-        ends.append((self.n_coupled, self.border.shape[1] - self.n_flat))
-        return np.concatenate([np.arange(stop - width, stop) for stop, width in ends])
+        stops = np.append(np.cumsum(self.block_shapes[:, 0]), self.n_coupled)
+        widths = np.append(self.block_shapes[:, 1], self.border.shape[1] - self.n_flat)
+        return np.arange(widths.sum()) + np.repeat(stops - np.cumsum(widths), widths)
 
     def design(self) -> np.ndarray:
         """The coupled rows of W, as one dense matrix."""

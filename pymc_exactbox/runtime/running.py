@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-# Multiplications in one call of a kernel: a few milliseconds, after which Python can interrupt.
+# Nanoseconds in one call of a kernel, after which Python can interrupt.
 _CHUNK_WORK = 4_000_000
 _announced = threading.Event()
 
@@ -44,13 +44,16 @@ def compile_once(kernel: Any) -> Callable[..., Any]:
     return first_call
 
 
-def in_threads(run: Callable[[slice], np.ndarray], size: int, work: int) -> np.ndarray:
-    """Stack `run` over consecutive slices. Each row stands alone, so threads change nothing."""
-    step = max(1, _CHUNK_WORK // work)
+def in_threads(run: Callable[[slice], np.ndarray], size: int, work: int, unit: int = 1) -> np.ndarray:
+    """Stack `run` over consecutive slices. Each row stands alone, so threads change nothing.
+
+    `work` is the nanoseconds that a row takes, roughly. Slices are multiples of `unit` long.
+    """
+    step = unit * max(1, _CHUNK_WORK // (work * unit))
     if size <= step:
         return run(slice(None))
-    # The first row goes alone, so that any compiling happens in this thread.
-    chunks = [slice(0, 1), *(slice(start, start + step) for start in range(1, size, step))]
+    # The first rows go alone, so that any compiling happens in this thread.
+    chunks = [slice(0, unit), *(slice(start, start + step) for start in range(unit, size, step))]
     results = [run(chunks[0])]
     # A pool that lives for one call leaves no thread behind for a fork to lose.
     pool = ThreadPoolExecutor(

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_exactbox.bounds.kernels.arrangement import Regression
 from pymc_exactbox.runtime.jit import allocating
 
 # The columns of `Packed.columns`. Column j of the design, the response last, is nonzero in the rows
@@ -47,6 +48,9 @@ class Packed(NamedTuple):
     stretch: np.ndarray
     tilt: np.ndarray
     line_error: np.ndarray  # the most by which line_squares can be wrong, as a share of it
+    regression: Regression
+    # The most that an evaluation may add to its allowances for the sake of speed, over four.
+    gram_loss: float
 
 
 class Scratch(NamedTuple):

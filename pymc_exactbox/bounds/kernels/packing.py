@@ -7,23 +7,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels import points
+from pymc_exactbox.bounds.kernels import routes, table
+from pymc_exactbox.bounds.kernels.arrangement import NO_RULE, STOP, RankRule, as_set
 from pymc_exactbox.bounds.kernels.layout import Packed
-from pymc_exactbox.bounds.kernels.regression import RankRule
 from pymc_exactbox.model import LOG_2PI, Curve, LogPrior
 from pymc_exactbox.reduction import RowForm
-from pymc_exactbox.runtime.running import compile_once
+from pymc_exactbox.runtime.threads import one_blas_thread
 
-_NO_RULE, _FILE_RULE = RankRule(0.0, 0.0), RankRule(1.0, 9e-13)
+_FILE_RULE = RankRule(1.0, 9e-13)
+_GRAM_LOSS = 5e-8
+_DECISIONS_AT_ONCE = 2**20
 # A line's error beyond this share may come from a poor choice among columns with one span.
 _SUSPECT = 1e-7
 
 
-def as_set(mask: np.ndarray) -> np.ndarray:
-    """The variances marked along a mask's last axis, as the bits of an integer."""
-    return mask @ (1 << np.arange(mask.shape[-1], dtype=np.int64))
-
-
+@one_blas_thread()
 def pack(
     form: RowForm,
     priors: Sequence[LogPrior],
@@ -51,6 +49,7 @@ def pack(
     has_error = rounding.stretch + rounding.tilt > 0
     erring = slice(None if has_error.any() else 0)
     eta = 2.0**-52 * (32 + 4 * math.sqrt(len(variance) + form.n_columns))
+    regression = routes.quickest_arrangement(form, ~is_own, rounding, restricted)
     packed = Packed(
         a=variance.T.copy(),
         counts=form.count[~is_own].astype(float),
@@ -76,6 +75,8 @@ def pack(
         stretch=rounding.stretch[erring],
         tilt=rounding.tilt[erring],
         line_error=np.zeros(d),
+        regression=regression,
+        gram_loss=_GRAM_LOSS,
     )
     if independent is None:
         _decide_ranks(form, packed)
@@ -85,11 +86,19 @@ def pack(
     return packed
 
 
-def regress_without(
-    packed: Packed, left_out: int, is_weighted: bool = False, rule: RankRule = _NO_RULE
-) -> tuple[float, float, float]:
-    run = compile_once(points.regress_without)
-    return run(packed, left_out, is_weighted, rule)
+def regress_without(packed: Packed, left_out: int) -> tuple[float, float, float]:
+    """Q, its allowance and xi, on the unweighted rows that do not depend on a set of variances."""
+    sets = np.array([left_out])
+    with one_blas_thread():
+        (row,) = _at_ones(packed, sets, packed.independent[sets], NO_RULE, is_weighted=False)
+    return row[table.Q], row[table.Q_ERROR], row[table.XI]
+
+
+def _at_ones(
+    packed: Packed, sets: np.ndarray, kept: np.ndarray, rule: RankRule, is_weighted: bool
+) -> np.ndarray:
+    v = np.ones((len(sets), len(packed.centre) + 1))
+    return routes.evaluate(packed, v, sets, 0, kept, rule, is_weighted)
 
 
 def _column_table(form: RowForm) -> np.ndarray:
@@ -113,18 +122,23 @@ def _decide_ranks(form: RowForm, packed: Packed) -> None:
     """
     if form.n_columns == 0:
         return
-    present = int(np.bitwise_or.reduce(packed.depends_on[: form.n_coupled]))
+    sets, rows = np.arange(len(packed.independent)), packed.regression
+    depends_on = as_set(form.variance[: form.n_coupled] > 0)
     # A flat column has no prior row to keep, as if that depended on every variance.
-    priors = np.append(packed.depends_on[form.prior_rows()], np.full(form.n_flat, -1))
-    for left_out in range(1, len(packed.independent)):
-        if left_out & ~present:
-            packed.independent[left_out] = packed.independent[left_out & present]
-            continue
-        is_free = priors & left_out != 0
-        packed.independent[left_out] = is_free
-        if is_free.any():
-            regress_without(packed, left_out, rule=_FILE_RULE)
-        packed.independent[left_out] |= ~is_free
+    priors = np.append(depends_on[form.prior_rows()], np.full(form.n_flat, -1))
+    kinds = np.unique(as_set(rows.variance[: rows.fronts[-1, STOP]] > 0))
+    present = int(np.bitwise_or.reduce(depends_on))
+    distinct = sets[(sets & ~present == 0) & (sets > 0)]
+    is_free = priors & distinct[:, None] != 0
+    kept = is_free & (kinds & distinct[:, None] == 0).any(axis=1, keepdims=True)
+    tested = np.flatnonzero(kept.any(axis=1))
+    for start in range(0, len(tested), step := max(64, _DECISIONS_AT_ONCE // form.n_columns)):
+        some = tested[start : start + step]
+        decided = kept[some]
+        _at_ones(packed, distinct[some], decided, _FILE_RULE, is_weighted=False)
+        kept[some] = decided
+    packed.independent[distinct] = kept | ~is_free
+    packed.independent[:] = packed.independent[sets & present]
 
 
 def _bound_line_errors(packed: Packed) -> None:
@@ -132,12 +146,12 @@ def _bound_line_errors(packed: Packed) -> None:
     if not packed.zeta:
         return
     for k in np.flatnonzero(packed.line_squares):
-        others = (len(packed.independent) - 1) & ~(1 << int(k))
-        length, rank = packed.line_squares[k] ** 0.5, packed.independent[others].sum()
-        ratio = regress_without(packed, others, is_weighted=True)[2] / length
+        others = np.array([(len(packed.independent) - 1) & ~(1 << int(k))])
+        length, kept = packed.line_squares[k] ** 0.5, packed.independent[others]
+        ratio = _at_ones(packed, others, kept, NO_RULE, is_weighted=True)[0, table.XI] / length
         for errors in (1e3, 1e6, 1e9) if ratio > _SUSPECT else ():
             # Any columns of the same rank have the same span, so prefer those that are well known.
-            trial = packed._replace(independent=np.ones_like(packed.independent))
-            xi = regress_without(trial, others, True, RankRule(errors, 1.0))[2]
-            ratio = min(ratio, xi / length) if trial.independent[others].sum() == rank else ratio
+            trial = np.ones_like(kept)
+            xi = _at_ones(packed, others, trial, RankRule(errors, 1.0), True)[0, table.XI]
+            ratio = min(ratio, xi / length) if trial.sum() == kept.sum() else ratio
         packed.line_error[k] = np.fmin(2 * packed.zeta + ratio * (2 + ratio), 1e100)
