@@ -24,6 +24,10 @@ def _minor(matrix, size):
     return arb_mat([row[:size] for row in matrix.table()[:size]]).det() if size else arb(1)
 
 
+def _inner(left, right):
+    return (left.transpose() * right)[0, 0]
+
+
 class Truth:
     """The log likelihood from a model's own arrays, by the normal equations at 1,500 bits."""
 
@@ -61,6 +65,39 @@ class Truth:
         with bits(1500):
             H, b = self._normal_matrix(point), arb_mat([vector])
             return float((b * H * b.transpose())[0, 0] - H.det() / _minor(H, len(self.scale)))
+
+    def Q(self, point):
+        with bits(1500):
+            H = self._normal_matrix(point)
+            return float(H.det() / _minor(H, len(self.scale)))
+
+    def moments(self, point):
+        """Q, g, q, T, R and S, from the covariance of the response."""
+        model, n, d = self.model, len(self.model.response), len(point)
+        designs = {k: [np.zeros((n, 0))] for k in (*range(d), KNOWN, FLAT)}
+        for block in model.effects:
+            designs[block.scale].append(oracle.dense(block.design))
+        with bits(900):
+            Z = {k: arb_mat(np.hstack(own).tolist()) for k, own in designs.items()}
+            parts = []
+            for k, x in zip((*range(d), KNOWN), (*point, 0.0), strict=True):
+                noise = np.diag(model.noise_weight * (model.noise_scale == k))
+                parts.append((Z[k] * Z[k].transpose() + arb_mat(noise.tolist())) * arb(x).exp())
+            inverse, X = sum(parts[1:], parts[0]).inv(), Z[FLAT]
+            K = inverse - inverse * X * (X.transpose() * inverse * X).solve(X.transpose() * inverse)
+            y = arb_mat(model.response[:, None].tolist())
+            P = [(K if self.restricted else inverse) * part for part in parts[:d]]
+            pulls = [part * K * y for part in parts[:d]]
+            turned = [K * pull for pull in pulls]
+            found = (
+                _inner(y, K * y),
+                [p.trace() for p in P],
+                [_inner(K * y, pull) for pull in pulls],
+                [[(p * other).trace() for other in P] for p in P],
+                [[_inner(pull, u) for u in turned] for pull in pulls],
+                [[[_inner(u, part * w) for w in turned] for u in turned] for part in parts[:d]],
+            )
+        return [np.array(moment, dtype=float) for moment in found]
 
     def _normal_matrix(self, point):
         x, m = np.append(point, 0.0), len(self.scale)

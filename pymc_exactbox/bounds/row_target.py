@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -70,8 +71,7 @@ class RowTarget:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Dask hands back read-only arrays, for which numba would compile the kernels again.
-        fields = (np.array(x) if isinstance(x, np.ndarray) else x for x in state["packed"])
-        self.__dict__.update(state, packed=Packed._make(fields))
+        self.__dict__.update(state, packed=copy.deepcopy(state["packed"]))
 
     def centred(self, centre: np.ndarray) -> RowTarget:
         return replace(self, packed=self.packed._replace(centre=np.array(centre, dtype=float)))

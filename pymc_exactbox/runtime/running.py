@@ -44,7 +44,9 @@ def compile_once(kernel: Any) -> Callable[..., Any]:
     return first_call
 
 
-def in_threads(run: Callable[[slice], np.ndarray], size: int, work: int, unit: int = 1) -> np.ndarray:
+def in_threads(
+    run: Callable[[slice], np.ndarray], size: int, work: int, unit: int = 1
+) -> np.ndarray:
     """Stack `run` over consecutive slices. Each row stands alone, so threads change nothing.
 
     `work` is the nanoseconds that a row takes, roughly. Slices are multiples of `unit` long.

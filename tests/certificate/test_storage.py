@@ -28,10 +28,10 @@ def test_a_loaded_certificate_is_the_same_to_the_kernels(kind, tmp_path):
     saved = example(kind)[1]
     saved.save(tmp_path / "first")
     loaded = xb.load(tmp_path / "first")
-    for name, mine in record_of(saved).target.packed._asdict().items():
-        np.testing.assert_array_equal(
-            getattr(record_of(loaded).target.packed, name), mine, name, strict=True
-        )
+    packed = [record_of(x).target.packed for x in (saved, loaded)]
+    ours, theirs = (p._replace(regression=0)._asdict() | p.regression._asdict() for p in packed)
+    for name, mine in ours.items():
+        np.testing.assert_array_equal(theirs[name], mine, name, strict=True)
     for name in ("lo", "hi", "results"):
         np.testing.assert_array_equal(
             getattr(record_of(loaded).boxes, name), getattr(record_of(saved).boxes, name)

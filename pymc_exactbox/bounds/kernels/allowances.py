@@ -21,7 +21,7 @@ def with_allowances(
     trace_error = eta * (8 * each[at.KAPPA] + n)
     square_error = eta * Q + e * (2 * residual + e)
 
-    whole_Q, nu, zeta = Q, 0.0, packed.zeta + rows.common_stretch
+    whole_Q, nu, zeta = Q, np.zeros(len(v)), packed.zeta + rows.common_stretch
     for k in np.flatnonzero(packed.line_squares):
         whole_Q = whole_Q + np.where(is_out[:, k], 0.0, packed.line_squares[k] / v[:, k])
     for noise, k in zip(*np.nonzero(rows.noises[UNSEEN]), strict=True):

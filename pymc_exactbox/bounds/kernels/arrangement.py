@@ -103,7 +103,7 @@ def arrange(
     is_common = not tilt.any() and stretch.max(initial=0) <= 4 * rounding.relative
     erring = slice(0 if is_common else None)
     before = np.append(0, np.cumsum(is_data))[np.append(0, np.cumsum(heights))]
-    fronts = _fronts(before, widths, np.count_nonzero(is_data), shared.shape[1])
+    fronts = _fronts(before, widths, int(is_data.sum()), shared.shape[1])
     fronts[:, VARIANCES] = _variances_in(fronts, as_set(is_present))
     return Regression(
         fronts=fronts,
@@ -163,7 +163,10 @@ def _fronts(before: np.ndarray, widths: np.ndarray, n_rows: int, n_shared: int) 
 def _variances_in(fronts: np.ndarray, sets: np.ndarray) -> np.ndarray:
     """The set in each front's rows and its columns' priors. The border meets them all."""
     found, each = np.zeros(len(fronts), dtype=np.int64), np.arange(len(fronts))
-    owners = [np.repeat(each, fronts[:, STOP] - fronts[:, START]), np.repeat(each, fronts[:, WIDTH])]
+    owners = [
+        np.repeat(each, fronts[:, STOP] - fronts[:, START]),
+        np.repeat(each, fronts[:, WIDTH]),
+    ]
     owner = np.concatenate(owners)
     np.bitwise_or.at(found, owner, sets[: len(owner)])
     found[-1] = np.bitwise_or.reduce(found)

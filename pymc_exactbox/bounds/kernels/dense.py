@@ -100,7 +100,11 @@ def _add_up_point(rows: Regression, request: Request, point: int, out: np.ndarra
     for whole, norm, by in (sums.KAPPA, sums.KAPPA_2, length), (sums.THETA, sums.THETA_2, error):
         out[whole] = by[:-1] @ reach
         out[norm] = min(out[whole], np.linalg.norm(by[:-1] @ sizes))
-    out[sums.CANCELLED], out[sums.XI], out[sums.RESPONSE_ERROR] = fit @ length, fit @ error, error[-1]
+    out[sums.CANCELLED], out[sums.XI], out[sums.RESPONSE_ERROR] = (
+        fit @ length,
+        fit @ error,
+        error[-1],
+    )
     if triangle.by_gram:
         squared = out[sums.KAPPA] ** 2
         out[sums.KAPPA] += squared / 2
@@ -168,7 +172,9 @@ def _by_reflections(design: np.ndarray, data: np.ndarray, prior: np.ndarray) -> 
     for start in range(0, m, step := max(_PANEL, -(-m // 4))):
         units = np.eye(min(step, m - start), m - start, order="F")
         inverse[start : start + step, start:] = blas.dtrsm(1.0, R[start:, start:], units, side=1)
-    return _Triangle(R, inverse, np.sqrt(np.einsum("ij,ij->j", whole, whole)), whole[:-1, -1], False)
+    return _Triangle(
+        R, inverse, np.sqrt(np.einsum("ij,ij->j", whole, whole)), whole[:-1, -1], False
+    )
 
 
 def _solve(R: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -195,9 +201,9 @@ def _traces(
     needed = np.flatnonzero(shares[:n].any(axis=1))
     # U's rows lie along the columns.
     U = design[needed, :size].T
-    if len(needed) and triangle.by_gram:
+    if U.size and triangle.by_gram:
         U = blas.dtrmm(1.0, triangle.inverse[:size, :size], U, trans_a=1, overwrite_b=1)
-    elif len(needed):
+    elif U.size:
         U = blas.dtrsm(1.0, triangle.R[:size, :size], U, trans_a=1, overwrite_b=1)
     leverage, overlaps = np.zeros(len(omega)), []
     pieces = [(needed, U), (np.arange(n, n + m), triangle.inverse[:, :size].T)]
@@ -206,7 +212,7 @@ def _traces(
     for share in shares.T:
         overlap = np.zeros((size, size), order="F")
         for some, basis in pieces:
-            if len(own := np.flatnonzero(share[some])):
+            if size and len(own := np.flatnonzero(share[some])):
                 chosen = basis if len(own) == len(some) else basis[:, own]
                 scaled = chosen * (np.sqrt(share) * weight)[some[own]]
                 is_turned = not scaled.flags.f_contiguous

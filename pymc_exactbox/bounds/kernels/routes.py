@@ -25,7 +25,7 @@ def quickest_arrangement(
     form: RowForm, kept: np.ndarray, rounding: Rounding, restricted: bool
 ) -> Regression:
     rows = arrange(form, kept, rounding, restricted, in_blocks=True)
-    if seconds(rows, 1) <= _dense_seconds(rows, 1):
+    if form.n_columns == 0 or seconds(rows, 1) <= _dense_seconds(rows, 1):
         return rows
     if form.blocks:
         rows = arrange(form, kept, rounding, restricted, in_blocks=False)
