@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from numba import uintp
 
+from pymc_exactbox.bounds.kernels.arrangement import RankRule
 from pymc_exactbox.bounds.kernels.layout import FIRST, INVERSE, OFFSET, START, STOP, Packed, Scratch
 from pymc_exactbox.bounds.kernels.rounding import (
     UNTRUSTED,
@@ -18,16 +19,6 @@ from pymc_exactbox.runtime.jit import exp, inlined, inner, log, sqrt
 
 # A remainder of this share of the lengths that cancelled is the kernels' own rounding.
 _RANK_TOLERANCE = 3e-14
-
-
-class RankRule(NamedTuple):
-    """A column is dependent if its remainder is at most this many `errors`, or is rounding.
-
-    It never is if more than the share `most` of the lengths that cancelled is left.
-    """
-
-    errors: float
-    most: float
 
 
 class Evaluation(NamedTuple):
