@@ -10,8 +10,6 @@ from pymc_exactbox.runtime.lanes import LANES
 from pymc_exactbox.runtime.running import in_threads
 from pymc_exactbox.runtime.threads import one_blas_thread
 
-_MULTIPLICATIONS_A_SECOND = 1e9
-
 
 def evaluate_rows(
     packed: Packed, points: np.ndarray, left_out: np.ndarray, order: int
@@ -43,11 +41,6 @@ def points_at_once(packed: Packed) -> int:
     return 1 if routes.is_dense(packed.regression) else LANES
 
 
-def multiplications(packed: Packed) -> int:
-    """The time of one evaluation, in the unit of `in_threads`."""
-    return int(_MULTIPLICATIONS_A_SECOND * seconds_per_evaluation(packed))
-
-
 def _in_chunks(
     packed: Packed, v: np.ndarray, left_out: np.ndarray, order: int, has_gaps: bool
 ) -> np.ndarray:
@@ -58,7 +51,7 @@ def _in_chunks(
     unit = points_at_once(packed)
     if len(v) <= unit and unit > 1:
         return run(slice(None))
-    work = int(_MULTIPLICATIONS_A_SECOND * seconds_per_evaluation(packed, order))
+    work = int(1e9 * seconds_per_evaluation(packed, order))
     if unit > 1:
         return in_threads(run, len(v), work, unit)
     with one_blas_thread():

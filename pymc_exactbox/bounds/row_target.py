@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_exactbox.bounds.bounder import Bounder
-from pymc_exactbox.bounds.evaluation import evaluate_rows, multiplications
+from pymc_exactbox.bounds.evaluation import evaluate_rows, seconds_per_evaluation
 from pymc_exactbox.bounds.kernels import batch
 from pymc_exactbox.bounds.kernels.boxes import Axes
 from pymc_exactbox.bounds.kernels.layout import Packed
@@ -103,8 +103,8 @@ class RowTarget:
 
     @cached_property
     def work(self) -> int:
-        """Roughly the number of multiplications in one evaluation."""
-        return multiplications(self.packed)
+        """Roughly the nanoseconds that one evaluation takes, from the sizes alone."""
+        return int(1e9 * seconds_per_evaluation(self.packed))
 
     def low_mass_guess(self) -> float:
         """The log mass if the density were as narrow as this many rows could make it."""
@@ -115,7 +115,8 @@ class RowTarget:
     def bounder(self) -> Bounder:
         packed = self.packed
         shared = {name: getattr(packed, name) for name in Axes._fields if name != "n"}
-        axes = Axes(n=(packed.a[:-1] > 0) @ packed.counts, **shared)
+        rows = packed.regression
+        axes = Axes(n=rows.counts @ (rows.variance[:, :-1] > 0), **shared)
         return Bounder(axes, partial(evaluate_rows, packed))
 
     def bound(
@@ -171,7 +172,7 @@ class RowTarget:
     def _contrasts_without(self, left_out: int) -> tuple[float, np.ndarray]:
         """Their number, and the rows that remain."""
         kept = as_set(self.form.variance > 0) & left_out == 0
-        independent = self.packed.independent[left_out, : self.packed.n_determinant]
+        independent = self.packed.independent[left_out, : self.packed.regression.n_determinant]
         return self.form.count[kept].sum() - np.count_nonzero(independent), kept
 
     def _second_order(self, points: np.ndarray) -> tuple[np.ndarray, ...]:

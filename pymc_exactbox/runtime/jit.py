@@ -72,11 +72,6 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
-def allocating(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call, and that makes arrays."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
 @functools.cache
 def _digest(source: Path) -> str:
     """Of a file, and of every file of this package that it imports, directly or not."""

@@ -45,16 +45,16 @@ def test_only_the_first_process_compiles_and_it_says_so(copy):
 
 
 @pytest.mark.parametrize(
-    "changed",
+    ("kernel", "changed"),
     [
-        "bounds/kernels/layout.py",
-        "bounds/kernels/regression.py",
-        "model/scales.py",
-        "runtime/jit.py",
+        ("narrow._add_up", "bounds/kernels/triangle.py"),
+        ("narrow._add_up", "runtime/lanes.py"),
+        ("batch.bound_boxes", "model/scales.py"),
+        ("batch.bound_boxes", "runtime/jit.py"),
     ],
 )
-def test_the_cache_key_covers_all_that_is_compiled_in(copy, changed):
-    job = "from pymc_exactbox.bounds.kernels import batch; print(batch.bound_boxes.__qualname__)"
+def test_the_cache_key_covers_all_that_is_compiled_in(copy, kernel, changed):
+    job = f"from pymc_exactbox.bounds.kernels import batch, narrow; print({kernel}.__qualname__)"
 
     def key():
         environment = os.environ | {"PYTHONPATH": str(copy)}

@@ -5,8 +5,10 @@ import numpy as np
 from pymc_exactbox.bounds.kernels import arrangement as at
 from pymc_exactbox.bounds.kernels import table
 from pymc_exactbox.bounds.kernels.layout import Packed
-from pymc_exactbox.bounds.kernels.rounding import UNTRUSTED
 from pymc_exactbox.reduction.rounding import UNSEEN
+
+# The first-order estimates mean nothing once the relative error is this large.
+UNTRUSTED = 1e-3
 
 
 def with_allowances(

@@ -45,19 +45,10 @@ def pack(
     terms += [(k, Curve.EXP, 0.5 * x, -1, 0, True) for k, x in enumerate(line_squares) if x]
 
     rounding = rounding.without_rows(is_own, form.count, form.response)
-    variance, pieces = form.variance[~is_own], [*form.blocks, form.border, form.response[:n]]
-    has_error = rounding.stretch + rounding.tilt > 0
-    erring = slice(None if has_error.any() else 0)
+    variance = form.variance[~is_own]
     eta = 2.0**-52 * (32 + 4 * math.sqrt(len(variance) + form.n_columns))
-    regression = routes.quickest_arrangement(form, ~is_own, rounding, restricted)
     packed = Packed(
-        a=variance.T.copy(),
-        counts=form.count[~is_own].astype(float),
-        y=form.response[~is_own],
-        depends_on=as_set(variance > 0),
-        entries=np.concatenate([piece.ravel(order="F") for piece in pieces]),
-        columns=_column_table(form),
-        n_determinant=form.n_columns - (0 if restricted else form.n_flat),
+        regression=routes.quickest_arrangement(form, ~is_own, rounding, restricted),
         independent=np.ones((2 ** (d + 1), form.n_columns), dtype=bool),
         terms=np.array(terms, dtype=float).reshape(-1, 6),
         prior_slope=np.array([prior.slope for prior in priors], dtype=float),
@@ -69,13 +60,7 @@ def pack(
         eta=eta,
         constant_error=eta * (math.fsum(map(abs, constants)) + 1.0) + rounding.constant,
         zeta=rounding.relative,
-        noises=np.array(rounding.noises, order="C"),
-        column_errors=np.array(rounding.columns, order="C"),
-        row_noise=(rounding.row_noise * has_error)[erring].astype(np.int64),
-        stretch=rounding.stretch[erring],
-        tilt=rounding.tilt[erring],
         line_error=np.zeros(d),
-        regression=regression,
         gram_loss=_GRAM_LOSS,
     )
     if independent is None:
@@ -99,19 +84,6 @@ def _at_ones(
 ) -> np.ndarray:
     v = np.ones((len(sets), len(packed.centre) + 1))
     return routes.evaluate(packed, v, sets, 0, kept, rule, is_weighted)
-
-
-def _column_table(form: RowForm) -> np.ndarray:
-    spans = [
-        (rows.start, rows.stop, columns.start)
-        for block, rows, columns in form.spans()
-        for _ in range(block.shape[1])
-    ]
-    spans += [(0, form.n_coupled, 0)] * (form.border.shape[1] + 1)
-    start, stop, first = np.array(spans, dtype=np.int64).T
-    heights, widths = stop - start, np.arange(1, len(first) + 1) - first
-    offsets = [np.cumsum(sizes) - sizes for sizes in (heights, widths)]
-    return np.column_stack([start, stop, first, *offsets])
 
 
 def _decide_ranks(form: RowForm, packed: Packed) -> None:
