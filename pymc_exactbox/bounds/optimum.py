@@ -167,7 +167,8 @@ class _Search:
         self.is_homogeneous = not target.form.variance[:, -1].any()
         (self.best,), (self.height,) = self._climb(target, target.centre[None])
         self.target = target.centred(np.maximum(self.best, target.centre - 6))
-        self.boxes = Partition.orthants(self.target, target.lower, target.upper)
+        levels = Levels(top=self.height)
+        self.boxes = Partition.orthants(self.target, target.lower, target.upper, levels)
         self.summit = bound_summit(self.target, self.best)
         self.rounding = 2 * float(target.evaluate(self.target.centre[None])[1][0])
 

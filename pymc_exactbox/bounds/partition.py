@@ -48,7 +48,9 @@ class Partition:
     results: np.ndarray
 
     @classmethod
-    def orthants(cls, target: Target, lo: np.ndarray, hi: np.ndarray) -> Partition:
+    def orthants(
+        cls, target: Target, lo: np.ndarray, hi: np.ndarray, levels: Levels = NO_LEVELS
+    ) -> Partition:
         """The box from `lo` to `hi`, cut through the target's centre."""
         sides = [
             [(a, c), (c, b)] if a < c < b else [(a, b)]
@@ -57,7 +59,7 @@ class Partition:
         pairs = list(itertools.product(*sides))
         corners = np.array(pairs, dtype=float).reshape(len(pairs), len(sides), 2)
         lo, hi = corners[:, :, 0].copy(), corners[:, :, 1].copy()
-        return cls(lo, hi, target.bound(lo, hi))
+        return cls(lo, hi, target.bound(lo, hi, None, levels))
 
     def __len__(self) -> int:
         return len(self.lo)

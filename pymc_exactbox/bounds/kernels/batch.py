@@ -25,7 +25,7 @@ from pymc_exactbox.bounds.kernels.boxes import (
 )
 from pymc_exactbox.bounds.kernels.expansion import place_middle
 from pymc_exactbox.bounds.kernels.planes import expansion_bound
-from pymc_exactbox.bounds.kernels.splitting import loosest_axis, outward_axis
+from pymc_exactbox.bounds.kernels.splitting import loosest_axis, outward_axis, tangents_axis
 from pymc_exactbox.bounds.kernels.store import MISSES, WAITING, WITH_MOMENTS, Store, find, load
 from pymc_exactbox.bounds.kernels.tangents import tangent_bound
 from pymc_exactbox.bounds.kernels.wide import wide_bound
@@ -115,8 +115,11 @@ def _from_anchor(
     out[MASS_LOWER], out[RULE], axis, loss = -inf, NO_BOUND, -1, 0.0
     if is_in_reach:
         slack = expansion_bound(axes, anchor, work, lo, hi, out)
-    if slack < inf:
-        axis, loss = loosest_axis(work.loss)
+    if slack < inf and thrift.top > -inf:
+        axis, loss = loosest_axis(work.top_loss)
+        loss = min(loss, out[TOP] - thrift.top) / 2
+    elif slack < inf:
+        axis = loosest_axis(work.loss)[0]
         loss = out[MASS_UPPER] - out[MASS_LOWER] if out[MASS_UPPER] < inf else out[GAP]
         loss = max(min(loss, 1e3) - slack, 0.0)
     for attempt in range(0 if out[GAP] < _TIGHT_GAP else 1 if is_in_reach else 2):
@@ -124,7 +127,8 @@ def _from_anchor(
             break
         tangents_slack = tangent_bound(axes, store, anchor, work, lo, hi, attempt > 0, trial)
         if _take_if_better(trial, out, len(lo)):
-            slack, (axis, loss) = tangents_slack, loosest_axis(work.loss)
+            slack = tangents_slack
+            axis, loss = tangents_axis(axes, work.loss, lo, hi, out[SLOPE:])
             # So small a box deserves an expansion, and with it a lower bound.
             loss = 0.0 if loss < _TIGHT_GAP else loss
     if axis < 0 or slack == inf:

@@ -91,8 +91,9 @@ class Work(NamedTuple):
     mean: np.ndarray
     mean_square: np.ndarray
     own_sd: np.ndarray
-    # What a cut across each axis might gain.
+    # What a cut across each axis might gain, in mass and in the top.
     loss: np.ndarray
+    top_loss: np.ndarray
     # The cone bound's.
     place: np.ndarray
     D: np.ndarray

@@ -151,11 +151,12 @@ def _axis_plane(axes: Axes, work: Work, k: int, lo: float, hi: float, doubt: flo
     work.mean[k], work.own_sd[k] = mean if s > 0.0 else 0.0, spread
     work.mean_square[k] = mean_square + axes.eta * s * s if s > 0.0 else 0.0
     work.loss[k] = epsilon.upper_mean - epsilon.lower_mean
+    work.top_loss[k] = epsilon.upper_most - epsilon.lower_least
     if hi - lo == inf:
         # A tangent at a prior's very peak is level, and has no finite mass until it is cut.
         is_endless = plane.height == inf or (plane.slope == 0 and work.loss[k] == inf)
         work.loss[k] = inf if is_endless else min(work.loss[k], 1.0)
-        work.loss[k] += 0.0 if plane.slope else epsilon.upper_most - epsilon.upper_least
+        work.top_loss[k] = max(above, -below) * s * s + cross
     return plane
 
 

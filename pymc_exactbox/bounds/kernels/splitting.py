@@ -4,7 +4,11 @@ from math import inf
 
 import numpy as np
 
+from pymc_exactbox.bounds.kernels.boxes import Axes
 from pymc_exactbox.runtime.jit import inner
+
+# How strongly, and how far from the centre, a cut that pushes an upper tail outwards is preferred.
+_OUTWARDS, _FARTHEST_PUSH = 20.0, 12.0
 
 
 @inner
@@ -16,6 +20,19 @@ def loosest_axis(loss: np.ndarray) -> tuple[int, float]:
         if loss[k] > best:
             choice, best = k, loss[k]
     return choice, total
+
+
+@inner
+def tangents_axis(
+    axes: Axes, loss: np.ndarray, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray
+) -> tuple[int, float]:
+    """As `loosest_axis`, but an upper tail is cheaper to push out than to bound from its corner."""
+    total = loosest_axis(loss)[1]
+    for k in range(len(lo)):
+        distance = lo[k] - axes.centre[k]
+        if axes.active[k] and hi[k] == inf and distance < _FARTHEST_PUSH:
+            loss[k] += _OUTWARDS * abs(slopes[k]) * max(distance, 1.0)
+    return loosest_axis(loss)[0], total
 
 
 @inner

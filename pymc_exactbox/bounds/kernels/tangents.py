@@ -28,9 +28,6 @@ from pymc_exactbox.bounds.kernels.store import WAITING, WITH_MOMENTS, Store, fin
 from pymc_exactbox.bounds.kernels.tilted import side_integral
 from pymc_exactbox.runtime.jit import exp, expm1, inlined, inner, log, log1p
 
-# How strongly a cut that pushes an upper tail outwards is preferred.
-_OUTWARDS = 20.0
-
 
 class Part(NamedTuple):
     """A plane above -G/2 or -Q/2: its value at the near corner, rounding included.
@@ -94,9 +91,6 @@ def add_axes(
             work.loss[k] += log1p(abs(bend)) + (abs(bend) if slope * (far - near) > 0 else 0.0)
         else:
             work.loss[k] += value - u.value + climb + 1.0 / (1.0 + abs(near - axes.centre[k]))
-            # An upper tail is cheaper to push outwards than to bound from its far corner.
-            step = max(near - axes.centre[k], 1.0) if far > near and axes.active[k] else 0.0
-            work.loss[k] += _OUTWARDS * abs(slope) * step
             work.loss[k] += inf if slope == 0.0 and u.least_bend < 0.0 else 0.0
         out[SLOPE + k] = slope
         top += value + climb
@@ -184,8 +178,8 @@ def _below_G(
             slopes[k] = 0.5 * (copysign(doubt, far - near) - g_k)
             height += 0.5 * ((doubt + axes.eta * abs(g_k)) * abs(h) - g_k * h)
             bend, half = max(g_k - at_c[T + k * d + k], 0.0), min(0.5 * (hi[k] - lo[k]), 1.0)
-            h = work.middle[k] - c[k]
-            slack += 0.25 * bend * h * h + 0.05 * g_k * max(abs(h) - 2.0, 0.0)
+            h, pi = work.middle[k] - c[k], anchor.pi[A, k]
+            slack += 0.5 * axes.n[k] * (log(1.0 + 1e-9 - pi + pi * exp(h)) - pi * h)
             work.loss[k] += 0.25 * bend * half * half if far > -inf else 0.0
     return Part(height, slack)
 
