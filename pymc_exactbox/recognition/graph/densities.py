@@ -13,7 +13,7 @@ from pytensor.graph.type import Type
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
 
-from pymc_exactbox.recognition.graph.nodes import kind
+from pymc_exactbox.recognition.graph.nodes import is_random, kind
 
 # The positions of the inputs that are distributions rather than parameters.
 _NESTED = {"RandomWalkRV": (0, 1), "AutoRegressiveRV": (2,)}
@@ -58,7 +58,7 @@ def _blank_inputs(node: Apply, actual: dict[Variable, Variable]) -> list[Variabl
     """Hide the parameters, since the logp of a time series clones whatever it is built from."""
     inputs = []
     for position, x in enumerate(node.inputs):
-        if position in _NESTED.get(kind(node.op), ()):
+        if position in _NESTED.get(kind(node.op), ()) or _is_unnamed_distribution(x):
             inner = x.owner.clone_with_new_inputs(_blank_inputs(x.owner, actual))
             inputs.append(inner.outputs[x.index])
         elif isinstance(x.type, TensorType) and not isinstance(x, Constant):
@@ -67,3 +67,9 @@ def _blank_inputs(node: Apply, actual: dict[Variable, Variable]) -> list[Variabl
         else:
             inputs.append(x)
     return inputs
+
+
+def _is_unnamed_distribution(x: Variable) -> bool:
+    """Such as the `sd_dist` of an LKJ covariance, or the parts of a mixture."""
+    is_unnamed = isinstance(x.type, TensorType) and x.name is None
+    return is_unnamed and x.owner is not None and is_random(x.owner)

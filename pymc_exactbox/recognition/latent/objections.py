@@ -1,0 +1,67 @@
+"""Why a model has no estimate, in its author's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_exactbox.model import UnsupportedModelError
+from pymc_exactbox.recognition.graph.nodes import family_name, kind, quoted
+from pymc_exactbox.recognition.latent.counts import is_count
+
+MOST_HYPERPARAMETERS = 40
+# Their log density is quadratic in their location.
+_GAUSSIAN = {
+    "NormalRV", "LogNormalRV", "LogitNormalRV", "MvNormalRV", "PrecisionMvNormalRV", "CARRV",
+    "ICARRV", "MatrixNormalRV", "KroneckerNormalRV", "ZeroSumNormalRV", "RandomWalkRV",
+    "AutoRegressiveRV", "PartialObservedRV",
+}  # fmt: skip
+
+
+def refuse(obstacles: Sequence[str], model: pm.Model) -> None:
+    if obstacles:
+        listed = "".join(f"\n- {obstacle}" for obstacle in obstacles)
+        raise UnsupportedModelError(
+            f"This model cannot be estimated:{listed}\nAn estimate needs Normal effects that "
+            f"enter linearly, at most {MOST_HYPERPARAMETERS} other unknown numbers, and a Normal, "
+            "Bernoulli, binomial, Poisson or negative binomial response."
+        )
+
+
+def of_families(model: pm.Model) -> list[str]:
+    found = [] if model.free_RVs else ["It has no unknown variable."]
+    for rv in model.free_RVs:
+        if not rv.type.dtype.startswith("float"):
+            found.append(f"'{rv.name}' is an unknown that is discrete ({family_name(rv)}).")
+    for rv in model.observed_RVs:
+        if not (is_count(rv) or kind(rv.owner.op) in _GAUSSIAN):
+            found.append(f"The response '{rv.name}' has a {family_name(rv)} distribution.")
+    return found
+
+
+def of_hyperparameters(held: Mapping[Variable, str], sizes: Mapping[Variable, int]) -> list[str]:
+    total = sum(sizes.values())
+    if total <= MOST_HYPERPARAMETERS:
+        return []
+    largest = sorted(held, key=sizes.__getitem__, reverse=True)
+    named = [rv for rv in largest if sizes[rv] > 5] or largest
+    return [
+        *(f"'{rv.name}' ({sizes[rv]:,} of them) {held[rv]}." for rv in named),
+        f"In all, {total:,} unknown numbers are not Normal effects that enter linearly.",
+    ]
+
+
+def of_stray_draw(term: Variable) -> str:
+    return f"'{term.name}' depends on a random draw that is not a variable of the model."
+
+
+def of_curvature(rv: Variable, term: Variable) -> str:
+    if rv is term:
+        return f"has a {family_name(rv)} prior"
+    return f"enters '{term.name}' other than through a linear predictor"
+
+
+def of_product(others: Sequence[Variable]) -> str:
+    return f"multiplies {quoted(others)}" if others else "multiplies itself"
