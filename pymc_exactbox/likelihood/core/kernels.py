@@ -1,7 +1,5 @@
-"""Loops over a sparse symmetric matrix and its factor L D L'.
+"""Loops over the penalised system's matrix and its factor, in the layout of `_elimination`.
 
-Both share one layout. Column j holds the lower triangle's entries ``starts[j]:starts[j + 1]``,
-in the order of their `rows`, so the diagonal comes first. The factor keeps D on that diagonal.
 The dense columns of the design (the fixed effects and the response) are the last rows of every
 column.
 """
@@ -9,33 +7,6 @@ column.
 import numpy as np
 
 from pymc_exactbox.runtime.jit import kernel
-
-
-@kernel
-def trace_fill(
-    column_starts: np.ndarray, leading: np.ndarray, cursor: np.ndarray, rows: np.ndarray, head: int
-) -> None:
-    """Advance ``cursor[j]`` once per entry of the factor's column j, and record it if j < head.
-
-    `leading` is, for each entry of the design by columns, the first column in its row. The
-    rest of that row lies on the path from there up the elimination tree.
-    """
-    size = len(cursor)
-    parent = np.empty(size, np.int64)
-    seen = np.empty(size, np.int64)
-    for i in range(size):
-        parent[i] = -1
-        seen[i] = i
-        for entry in range(column_starts[i], column_starts[i + 1]):
-            j = leading[entry]
-            while seen[j] != i:
-                seen[j] = i
-                if parent[j] < 0:
-                    parent[j] = i
-                if j < head:
-                    rows[cursor[j]] = i
-                cursor[j] += 1
-                j = parent[j]
 
 
 @kernel
@@ -210,29 +181,6 @@ def add_factor_gradient(
 
 
 @kernel
-def eliminate(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, count: int) -> bool:
-    """Factorise the first `count` columns in place. False if a pivot is not positive."""
-    size = len(starts) - 1
-    for j in range(count):
-        pivot, stop = values[starts[j]], starts[j + 1]
-        if not 0.0 < pivot < np.inf:
-            return False
-        for a in range(starts[j] + 1, stop):
-            ratio, column = values[a] / pivot, rows[a]
-            at = starts[column]
-            if starts[column + 1] - at == size - column:
-                for b in range(a, stop):
-                    values[at + rows[b] - column] -= ratio * values[b]
-            else:
-                for b in range(a, stop):
-                    while rows[at] != rows[b]:
-                        at += 1
-                    values[at] -= ratio * values[b]
-            values[a] = ratio
-    return True
-
-
-@kernel
 def select_inverse(
     starts: np.ndarray,
     rows: np.ndarray,
@@ -265,18 +213,3 @@ def select_inverse(
             out[a] = total
             diagonal -= total * factor[a]
         out[starts[j]] = diagonal
-
-
-@kernel
-def substitute(
-    starts: np.ndarray, rows: np.ndarray, factor: np.ndarray, vector: np.ndarray, forward: bool
-) -> None:
-    """Solve with L' in place, after solving with L and D if `forward`."""
-    if forward:
-        for j in range(len(vector)):
-            for a in range(starts[j] + 1, starts[j + 1]):
-                vector[rows[a]] -= factor[a] * vector[j]
-            vector[j] /= factor[starts[j]]
-    for j in range(len(vector) - 1, -1, -1):
-        for a in range(starts[j] + 1, starts[j + 1]):
-            vector[j] -= factor[a] * vector[rows[a]]

@@ -15,12 +15,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from pymc_exactbox._elimination import (
+    LAPACK_SIZE,
+    eliminate,
+    eliminate_densely,
+    lay_out,
+    substitute,
+    trace_fill,
+)
 from pymc_exactbox.likelihood.core import kernels
 from pymc_exactbox.likelihood.core.effects import RandomEffects
 from pymc_exactbox.runtime.limits import require_memory
-
-# Below this size a call to LAPACK costs more than it saves.
-_LAPACK_SIZE = 48
 
 
 class PenalisedSystem:
@@ -43,7 +48,7 @@ class PenalisedSystem:
         self.transposition = np.append(effects.transposition, effects.n_factor_entries)
 
         per_row = np.diff(self.indptr)
-        self.is_dense = self.n_effects > _LAPACK_SIZE and 3 * design.nnz > n_rows * self.n_effects
+        self.is_dense = self.n_effects > LAPACK_SIZE and 3 * design.nnz > n_rows * self.n_effects
         self._find_pattern(per_row)
         if not self.is_dense:
             n_pairs = int(per_row @ (per_row - 1)) // 2
@@ -59,7 +64,7 @@ class PenalisedSystem:
         by_column = self.as_sparse(leading).tocsc()
         column_starts, leading = by_column.indptr.astype(np.int64), by_column.data
         fill = np.zeros(q, np.int64)
-        kernels.trace_fill(column_starts, leading, fill, fill, 0)
+        trace_fill(column_starts, leading, fill, fill, 0)
 
         full = size - np.arange(size)
         counts = np.concatenate([fill + 1 + self.n_dense, full[q:]])
@@ -67,14 +72,9 @@ class PenalisedSystem:
         is_filled = opens_block & (2 * counts >= full)
         head = 0 if self.is_dense else int(np.argmax(np.append(is_filled, True)))
         require_memory(size - head, size - head, "Fitting these crossed random effects")
-        counts[head:] = full[head:]
-
-        self.starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        self.starts, self.rows = lay_out(column_starts, leading, counts, head)
         self.diagonal = self.starts[:-1]
-        self.rows = np.arange(self.starts[-1]) - np.repeat(self.starts[1:] - size, counts)
-        self.rows[self.diagonal] = np.arange(size)
-        kernels.trace_fill(column_starts, leading, self.starts[:q] + 1, self.rows, head)
-        self.n_looped = head if size - head > _LAPACK_SIZE else size
+        self.n_looped = head if size - head > LAPACK_SIZE else size
 
     def _opens_block(self) -> np.ndarray:
         offsets = self.offsets[: self.n_effects]
@@ -115,14 +115,10 @@ class PenalisedSystem:
         factors = np.concatenate([factors, [1.0]])
         values = self.transform(cross_product, factors)
         values[self.diagonal[: self.n_effects]] += self.penalty
-        failed = not kernels.eliminate(self.starts, self.rows, values, self.n_looped)
+        failed = not eliminate(self.starts, self.rows, values, self.n_looped)
         if not failed and self.n_looped < self.size:
             tail = values[self.starts[self.n_looped] :]
-            lower, failed = lapack.dpotrf(self.unpack(values, self.n_looped), lower=1, clean=0)
-            roots = lower.diagonal().copy()
-            lower /= roots
-            np.fill_diagonal(lower, roots**2)
-            tail[:] = lapack.dtrttp(lower, uplo="L")[0]
+            failed = not eliminate_densely(tail, self.size - self.n_looped)
         if failed:
             raise np.linalg.LinAlgError("the penalised system is not positive definite")
         return Factorisation(self, cross_product, factors, values)
@@ -186,14 +182,14 @@ class Factorisation:
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         vector = vector.copy()
-        kernels.substitute(self.system.starts, self.system.rows, self.values, vector, True)
+        substitute(self.system.starts, self.system.rows, self.values, vector, True)
         return vector
 
     def regress_last_column(self) -> np.ndarray:
         """The penalised least squares coefficients of the last column on all the others."""
         vector = np.zeros(self.system.size)
         vector[-1] = -1.0
-        kernels.substitute(self.system.starts, self.system.rows, self.values, vector, False)
+        substitute(self.system.starts, self.system.rows, self.values, vector, False)
         return vector[:-1]
 
     def adjoint(self, seeds: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import support_point
+from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Variable
 from pytensor.tensor import as_tensor
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_exactbox.recognition.frontends import ModelLike, resolve
 from pymc_exactbox.recognition.graph.densities import log_density
@@ -55,7 +55,7 @@ class LatentModel:
     # By the free variables' names: the slots of their declared values, or their place among effects.
     hyperparameters: dict[str, np.ndarray]
     effects: dict[str, Affine]
-    # The shape of each hyperparameter's entry in a PyMC point, in the order of `start`.
+    # The name and shape of each hyperparameter's entry in a PyMC point, in the order of `start`.
     entries: dict[str, tuple[int, ...]]
     n_effects: int
     constant: np.ndarray
@@ -122,7 +122,7 @@ def _starting_values(
             graph = support_point(rv)
             graph = graph if transform is None else transform.forward(graph, *rv.owner.inputs)
             entry = Program([], [graph], plain)()[0]
-        except NotImplementedError:
+        except Exception:  # Only PyMC's own rewrites can evaluate some of these graphs.
             point = point or model.initial_point(random_seed=0)
             entry = point[value.name]
         entries[rv] = np.nan_to_num(np.asarray(entry, dtype=float), posinf=0.0, neginf=0.0)
@@ -135,12 +135,8 @@ def _shape(rv: Variable, plain: Mapping[Variable, Any]) -> tuple[int, ...]:
     """Without drawing from it, which is slow for some distributions and impossible for others."""
     if None not in rv.type.shape:
         return rv.type.shape
-    node = rv.owner
-    if isinstance(node.op, RandomVariable):
-        shapes = [tuple(x.shape) if hasattr(x, "shape") else None for x in node.inputs]
-        lengths = node.op.infer_shape(None, node, shapes)[1]
-        return tuple(map(int, Program([], list(map(as_tensor, lengths)), plain)()))
-    raise NotImplementedError
+    lengths = constant_fold(list(rv.shape), raise_not_constant=False)
+    return tuple(map(int, Program([], list(map(as_tensor, lengths)), plain)()))
 
 
 class _Attempt:

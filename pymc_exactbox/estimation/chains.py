@@ -1,0 +1,263 @@
+"""Many Markov chains at once, in the coordinates (point, z) of `integral`.
+
+The hyperparameters jump, or step, with `z` held, so the effects follow them and there is no
+funnel. `z` moves by Hamiltonian steps that are exact for its Gaussian part. Both are accepted or
+refused by the true density, so the sites and the proposal affect only the speed.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_exactbox.estimation.importance import Report
+from pymc_exactbox.estimation.integral import EffectIntegral, GivenPoints, Site
+from pymc_exactbox.estimation.pool import N_REPEATS, Pool
+from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
+from pymc_exactbox.estimation.search import FoundMode
+
+_STATE_ENTRIES = 8_000_000
+_KEPT_DRAWS = 4000
+_MOST_LEAPS = 16
+# The rough time after which chains that mix slowly are given up.
+_PATIENCE_SECONDS = 40.0
+
+
+def hamiltonian_step(
+    integral: EffectIntegral,
+    given: GivenPoints,
+    state: tuple[np.ndarray, np.ndarray, np.ndarray],
+    angle: float,
+    rng: np.random.Generator,
+    power: float = 1.0,
+) -> np.ndarray:
+    """Move (z, remainder, gradient) in place, and return the chances of acceptance.
+
+    The target is the standard normal times the exponential of `power` times the remainder.
+    """
+    z, remainder, gradient = state
+    n_leaps = min(math.ceil(1.4 / angle), _MOST_LEAPS)
+    # A few short steps free a chain from where the curvature is far above its site's.
+    shrink = np.where(rng.random(len(z)) < 0.08, 0.25, rng.uniform(0.8, 1.2, len(z)))[:, None]
+    angles = min(angle, 1.5 / n_leaps) * shrink
+    cos, sin, kick = np.cos(angles), np.sin(angles), 0.5 * power * angles
+    momentum = rng.standard_normal(z.shape)
+    gain = _energy(z, momentum) - power * remainder
+    moved, slope, height = z, gradient, remainder
+    for _ in range(n_leaps):
+        momentum += kick * slope
+        moved, momentum = cos * moved + sin * momentum, cos * momentum - sin * moved
+        height, slope = integral.remainder(given, moved)
+        momentum += kick * slope
+    chances = _chances(gain - _energy(moved, momentum) + power * height)
+    rows = rng.random(len(z)) < chances
+    z[rows], remainder[rows], gradient[rows] = moved[rows], height[rows], slope[rows]
+    return chances
+
+
+def _energy(z: np.ndarray, momentum: np.ndarray) -> np.ndarray:
+    return 0.5 * (np.einsum("ij,ij->i", z, z) + np.einsum("ij,ij->i", momentum, momentum))
+
+
+def _chances(log_ratios: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(log_ratios), 0.0, np.exp(np.minimum(log_ratios, 0.0)))
+
+
+class ChainRun:
+    def __init__(
+        self,
+        integral: EffectIntegral,
+        modes: list[FoundMode],
+        proposal: Proposal,
+        rng: np.random.Generator,
+    ) -> None:
+        self._integral, self._modes, self._rng = integral, modes, rng
+        self.proposal, self.angle = proposal, 0.7
+        self._seconds = integral.seconds + 4 * integral.gradient_seconds
+        most = min(_STATE_ENTRIES // integral.entries, 0.008 / self._seconds)
+        self.n_chains = int(np.clip(most, 16, 192))
+        self._step, self._jump_share = 0.5, 0.7
+        self._n_tried = self._n_failed = self._n_warm = 0
+        self._history: list[np.ndarray] = []
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []
+        self._thinning = 1
+
+    def run(self, target: int, report: Report) -> None:
+        self._warm_up(report)
+        self._n_tried = self._n_failed = 0
+        limit = max(_PATIENCE_SECONDS / (self._seconds + 2e-5), 12 * target) / self.n_chains
+        length = max(math.ceil(1.5 * target / self.n_chains), 24)
+        while True:
+            for _ in range(length - len(self._history)):
+                report("Sampling the posterior", 0.5 + 0.5 * len(self._history) / length)
+                self._advance()
+            lag = length * self.n_chains / self._effective_sizes(0).min()
+            needed = lag * max(target / self.n_chains, 12)
+            if length >= min(needed, limit):
+                return
+            length = math.ceil(min(1.1 * needed, 2 * length, limit))
+
+    def _warm_up(self, report: Report) -> None:
+        """Refit the sites, the proposal and the lengths of the steps, in rounds that lengthen."""
+        size, rng = len(self._modes[0].point), self._rng
+        self._start()
+        wanted = (300 + 60 * size) * (1 if self._seconds > 2e-4 else 3)
+        length, earlier = max(math.ceil(wanted / self.n_chains / 4), 4), []
+        for turn in range(8):
+            points, sites, jumps = [], [], []
+            for sweep in range(length):
+                report("Fitting the posterior's shape", 0.2 + 0.04 * (turn + sweep / length))
+                jumps.append(self._sweep(is_tuning=True))
+                points.append(self._points.copy())
+                if sweep >= length // 2 and (length - 1 - sweep) % max(length // 8, 1) == 0:
+                    predictors = self._integral.predictors(self._given, self._state[0])
+                    sites.append(self._integral.sites_at(predictors, self._given))
+            self._n_warm += length
+            jump_rate = float(np.nanmean(jumps))
+            self._jump_share = float(np.clip(2.5 * jump_rate, 0.25, 0.9))
+            pooled = np.concatenate([*earlier, *points[length // 2 if turn == 0 else 0 :]])
+            earlier = points if turn else []
+            n_effective = len(pooled) * float(np.clip(0.7 * jump_rate, 0.05, 0.5))
+            if size:
+                weights = np.ones(len(pooled))
+                self.proposal = Proposal.fitted(self._modes, pooled, weights, n_effective, rng)
+            averages = [Site(*np.mean(parts, axis=0)) for parts in zip(*sites, strict=True)]
+            self._integral.set_sites(averages)
+            self._refresh()
+            if turn >= 2 and (jump_rate > 0.5 or n_effective > wanted / 3 + 5 * size**2):
+                break
+            length = math.ceil(1.6 * length)
+        for _ in range(4):
+            self._sweep(is_tuning=True)
+
+    def _start(self) -> None:
+        """From a proposal's draws, less those that are far below the rest."""
+        points = self.proposal.draw(2 * self.n_chains, self._rng)
+        logs = self._integral.log_density(points) - self.proposal.log_density(points)
+        logs = np.where(np.isnan(logs), -np.inf, logs)
+        usable = np.flatnonzero(logs >= max(np.quantile(logs, 0.3, method="higher"), -1e300))
+        self._points = points[np.resize(usable, self.n_chains)]
+        self._state = (0.5 * self._rng.standard_normal((self.n_chains, self._n_moving)),) * 3
+        self._refresh()
+
+    @property
+    def _n_moving(self) -> int:
+        return 0 if self._integral.is_gaussian else self._integral.n_effects
+
+    def _refresh(self) -> None:
+        z = self._state[0]
+        self._given = self._integral.given(self._points)
+        remainder = self._integral.remainder(self._given, z)[0]
+        # New sites can throw a chain far out, where it would stay.
+        lost = ~(remainder > np.nanmedian(remainder) - 50 - 10 * np.sqrt(z.shape[1]))
+        if lost.any() and not lost.all():
+            sources = self._rng.choice(np.flatnonzero(~lost), lost.sum())
+            self._points[lost], z[lost] = self._points[sources], z[sources]
+            self._given = self._integral.given(self._points)
+        self._state = z, *self._integral.remainder(self._given, z)
+        self._log_proposal = self.proposal.log_density(self._points)
+
+    def _sweep(self, is_tuning: bool = False) -> float:
+        """Move `z` and then the points. Returns the rate at which jumps were accepted."""
+        integral, rng = self._integral, self._rng
+        if not integral.is_gaussian:
+            chances = hamiltonian_step(integral, self._given, self._state, self.angle, rng)
+            if is_tuning:
+                self.angle = min(self.angle * math.exp(0.8 * (chances.mean() - 0.8)), 1.5)
+        z, remainder, gradient = self._state
+        is_jump = rng.random(self.n_chains) < self._jump_share
+        steps = np.minimum(self._step * np.exp(0.5 * rng.standard_normal(self.n_chains)), 0.99)
+        points = self.proposal.move(self._points, np.where(is_jump, 1.0, steps), rng)
+        given, log_proposal = integral.given(points), self.proposal.log_density(points)
+        height, slope = integral.remainder(given, z)
+        gain = given.log_mass + height - self._given.log_mass - remainder
+        chances = _chances(gain - log_proposal + self._log_proposal)
+        self._n_tried += self.n_chains
+        self._n_failed += int(np.isnan(given.log_mass).sum())
+        rows = np.flatnonzero(rng.random(self.n_chains) < chances)
+        self._given.take_from(given, rows)
+        self._points[rows], self._log_proposal[rows] = points[rows], log_proposal[rows]
+        remainder[rows], gradient[rows] = height[rows], slope[rows]
+        if is_tuning and not is_jump.all():
+            self._step = min(self._step * math.exp(0.5 * (chances[~is_jump].mean() - 0.35)), 0.8)
+        return float(chances[is_jump].mean()) if is_jump.any() else math.nan
+
+    def _advance(self) -> None:
+        self._sweep()
+        self._history.append(np.column_stack([self._points, self._state[1]]))
+        if len(self._history) % self._thinning == 0:
+            self._keep()
+        if len(self._kept) % 2 == 0 and len(self._kept) * self.n_chains >= 2 * _KEPT_DRAWS:
+            self._kept, self._thinning = self._kept[1::2], 2 * self._thinning
+
+    def _keep(self) -> None:
+        z = self._state[0]
+        if self._integral.is_gaussian:
+            z = self._rng.standard_normal(self._given.spreads.shape)
+        self._kept.append((self._points.copy(), self._integral.effects(self._given, z)))
+
+    def _watched(self, first: int) -> np.ndarray:
+        """(sweep, chain, quantity): each axis's rank, its distance from the median, each mode."""
+        history = np.array(self._history[first:])
+        flat = history.reshape(-1, history.shape[2])
+        ranks = np.column_stack([np.searchsorted(np.sort(x), x) for x in flat.T]) / len(flat)
+        homes = nearest_mode(self._modes, flat[:, :-1])[:, None] == np.arange(len(self._modes))
+        watched = np.column_stack([ranks, (ranks[:, :-1] - 0.5) ** 4, homes[:, homes.mean(0) > 0.005]])
+        watched = watched[:, watched.std(axis=0) > 0] if watched.std(axis=0).any() else watched
+        return watched.reshape(*history.shape[:2], -1)
+
+    def _effective_sizes(self, first: int) -> np.ndarray:
+        """From the spread of the means of whole chains, or of long parts of them."""
+        watched = self._watched(first)
+        n_parts = math.ceil(N_REPEATS / self.n_chains)
+        means = np.concatenate([part.mean(axis=0) for part in np.array_split(watched, n_parts)])
+        sizes = len(means) * watched.var(axis=(0, 1)) / means.var(axis=0, ddof=1)
+        return np.minimum(np.nan_to_num(sizes, nan=1.0), watched.shape[0] * watched.shape[1])
+
+    @property
+    def _first(self) -> int:
+        """Slow chains had too short a warm-up, so their first sweeps are left out too."""
+        length = len(self._history)
+        lag = length * self.n_chains / self._effective_sizes(0).min()
+        return int(np.clip(4 * lag - self._n_warm / 2, 0, length / 3))
+
+    @property
+    def drift(self) -> float:
+        """The largest shift between the two halves of the run, in standard errors."""
+        early, late = (x.mean(axis=0) for x in np.array_split(self._watched(self._first), 2))
+        shifts = late - early
+        errors = shifts.std(axis=0, ddof=1) / math.sqrt(self.n_chains)
+        return float(np.nan_to_num(np.abs(shifts.mean(axis=0)) / errors).max())
+
+    @property
+    def failed_share(self) -> float:
+        return self._n_failed / self._n_tried
+
+    def pool(self) -> Pool:
+        first = self._first
+        points = np.array(self._history[first:])[:, :, :-1]
+        length, count = len(points), len(points) * self.n_chains
+        parts = np.arange(length) * math.ceil(N_REPEATS / self.n_chains) // length
+        repeats = (parts[:, None] * self.n_chains + np.arange(self.n_chains)).ravel()
+        n_effective = float(self._effective_sizes(first).min())
+        return Pool(points.reshape(count, -1), np.full(count, 1 / count), repeats, n_effective)
+
+    def draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
+        """Points, effects and their effective number. Each chain's draws are kept together."""
+        first, needed = self._first // self._thinning, math.ceil(count / self.n_chains)
+        while len(self._kept) - first < needed:
+            for _ in range(self._thinning):
+                self._sweep()
+            self._keep()
+        rows = np.linspace(len(self._kept) - 1, first, needed).round().astype(int)[::-1]
+        order = rng.permutation(self.n_chains)
+        points, effects = (
+            np.stack([self._kept[row][side][order] for row in rows], axis=1) for side in (0, 1)
+        )
+        total = needed * self.n_chains
+        lag = (len(self._history) - self._first) * self.n_chains / self.pool().n_effective
+        gap = self._thinning * (len(self._kept) - first) / needed
+        kept_correlation = ((lag - 1) / (lag + 1)) ** gap
+        n_effective = count * (1 - kept_correlation) / (1 + kept_correlation)
+        return points.reshape(total, -1)[:count], effects.reshape(total, -1)[:count], n_effective

@@ -1,0 +1,161 @@
+"""From a model to its estimated posterior, and the tests that say whether to believe it."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_exactbox.estimation.annealing import annealed_evidence
+from pymc_exactbox.estimation.chains import ChainRun
+from pymc_exactbox.estimation.importance import Report, WeightedRun
+from pymc_exactbox.estimation.integral import EffectIntegral
+from pymc_exactbox.estimation.pool import Measured, Pool
+from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
+from pymc_exactbox.estimation.search import explore
+from pymc_exactbox.recognition.frontends import ModelLike
+from pymc_exactbox.recognition.latent import LatentModel, read_latent
+from pymc_exactbox.recognition.latent.agreement import check_against_logp
+from pymc_exactbox.runtime.limits import require_output_memory
+from pymc_exactbox.runtime.progress import progress
+from pymc_exactbox.runtime.threads import one_blas_thread
+
+LEAST_EFFECTIVE_SIZE = 400
+_LARGEST_DRIFT = 5.5
+_LARGEST_FAILED_SHARE = 0.02
+_LEAST_PARTICLES = 25
+
+
+class EstimatedDraws(NamedTuple):
+    """`values` has every free variable as declared, and `points` the unconstrained hyperparameters.
+
+    Each has a row for each draw. Draws that depend on each other are neighbours, so that the usual
+    diagnostics see it: cut them into chains without shuffling them.
+    """
+
+    values: dict[str, np.ndarray]
+    points: np.ndarray
+    n_effective: float
+
+
+@contextlib.contextmanager
+def _computing() -> Iterator[None]:
+    with one_blas_thread(), np.errstate(all="ignore"):
+        yield
+
+
+class EstimatedPosterior:
+    """`doubts` has a sentence for each of its own tests that it fails."""
+
+    def __init__(self, latent: LatentModel, rng: np.random.Generator, report: Report) -> None:
+        self.latent, self.hyperparameters = latent, list(latent.hyperparameters)
+        self._rng, self._evidence_rng = rng.spawn(2)
+        self.integral = EffectIntegral(latent)
+        report("Searching for modes", 0.0)
+        self.landscape = explore(self.integral, self._rng)
+        self._weighted: WeightedRun | None = None
+        self._run = self._sampled(report)
+        self.pool: Pool = self._run.pool()
+        self._check_reading()
+        self.doubts = tuple(self._doubts())
+
+    @classmethod
+    def of(
+        cls, model: ModelLike, random_seed: Any = None, progressbar: bool = False
+    ) -> EstimatedPosterior:
+        rng = np.random.default_rng(random_seed)
+        with _computing(), progress(progressbar) as report:
+            return cls(read_latent(model), rng, report)
+
+    def _sampled(self, report: Report) -> WeightedRun | ChainRun:
+        integral, modes = self.integral, self.landscape.modes
+        proposal = Proposal.around(modes)
+        if integral.is_gaussian:
+            target = int(np.clip(5.0 / integral.seconds, 1000, 5000))
+            self._weighted = WeightedRun(integral, modes, self._rng)
+            self._weighted.run(target, report)
+            if self._weighted.has_light_tails and self._weighted.n_effective >= target:
+                return self._weighted
+            proposal = self._weighted.proposal
+        chains = ChainRun(integral, modes, proposal, self._rng)
+        seconds = integral.seconds + 4 * integral.gradient_seconds
+        chains.run(int(np.clip(2.0 / seconds, 800, 3000)), report)
+        return chains
+
+    def _check_reading(self) -> None:
+        points, effects, _ = self._run.draws(4, self._rng)
+        check_against_logp(self.latent, points, effects, self.integral.log_joint(points, effects))
+
+    def _doubts(self) -> Iterator[str]:
+        if endless := dict.fromkeys(self.axis_names[axis] for axis in self.landscape.endless_axes):
+            yield (
+                f"The posterior of {', '.join(map(repr, endless))} does not die away as far out as "
+                "it can be computed. It may be improper: give it a prior with lighter tails."
+            )
+        if self.pool.n_effective < LEAST_EFFECTIVE_SIZE:
+            yield (
+                f"Its independent repeats disagree: together they are worth only "
+                f"{self.pool.n_effective:.0f} draws, where {LEAST_EFFECTIVE_SIZE} are needed."
+            )
+        if isinstance(self._run, ChainRun) and self._run.drift > _LARGEST_DRIFT:
+            yield "Its answer was still changing when it stopped."
+        if self._run.failed_share > _LARGEST_FAILED_SHARE:
+            yield (
+                f"Rounding left no digits in the density at {self._run.failed_share:.0%} of the "
+                "likely values. Centring and scaling the predictors usually cures that."
+            )
+        modes = self.landscape.modes
+        masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
+        found = np.bincount(nearest_mode(modes, self.pool.points), self.pool.weights, len(modes))
+        if ((masses > 0.02 * masses.sum()) & (found < 0.005 * masses / masses.sum())).any():
+            yield "It found a mode that looks heavy, but could not reach it to weigh it."
+
+    @property
+    def reliable(self) -> bool:
+        return not self.doubts
+
+    @property
+    def axis_names(self) -> list[str]:
+        """The variable that each unconstrained axis belongs to."""
+        sizes = [int(np.prod(shape)) for shape in self.latent.entries.values()]
+        return [name for name, n in zip(self.hyperparameters, sizes, strict=True) for _ in range(n)]
+
+    def elements(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The declared value of each element of the hyperparameters, by the names ArviZ gives."""
+        found = {}
+        for name, values in self.latent.declared(points).items():
+            found |= elements_of(self.latent, name, values)
+        return found
+
+    def draws(self, count: int, rng: np.random.Generator) -> EstimatedDraws:
+        """Equally weighted. Asking for more than have been made makes more."""
+        require_output_memory(count, self.latent.n_effects + len(self.latent.start))
+        with _computing():
+            points, effects, n_effective = self._run.draws(count, rng)
+            return EstimatedDraws(self.latent.values(points, effects), points, n_effective)
+
+    @cached_property
+    def log_evidence(self) -> Measured:
+        """Its error is infinite if the weights behind it are too uneven to give one."""
+        if isinstance(self._run, WeightedRun):
+            return self._run.log_evidence()
+        with _computing():
+            found, n_effective = annealed_evidence(
+                self.integral, self._run.proposal, self._run.angle, self._evidence_rng
+            )
+        return found if n_effective >= _LEAST_PARTICLES else Measured(found.value, np.inf)
+
+
+def elements_of(latent: LatentModel, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """A column of `values` for each element of a variable, labelled by the model's coordinates."""
+    model, shape = latent.model, values.shape[1:]
+    dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
+    labels = [model.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=False)]
+    names = [
+        f"{name}[{', '.join(map(str, at))}]" if at else name for at in itertools.product(*labels)
+    ]
+    return dict(zip(names, values.reshape(len(values), -1).T, strict=True))
