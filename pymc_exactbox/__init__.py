@@ -11,6 +11,7 @@ __version__ = VERSION
 if TYPE_CHECKING:
     from pymc_exactbox._certificate import Certificate, load
     from pymc_exactbox._certify import certify
+    from pymc_exactbox._estimate import Estimate, estimate
     from pymc_exactbox.certificate.interval import Interval
     from pymc_exactbox.certificate.region import Region
     from pymc_exactbox.comparing import compare_models, loo
@@ -33,6 +34,7 @@ __all__ = [
     "Audit",
     "BoxGibbs",
     "Certificate",
+    "Estimate",
     "Fit",
     "ImproperPosteriorError",
     "Interval",
@@ -46,6 +48,7 @@ __all__ = [
     "certify",
     "compare",
     "compare_models",
+    "estimate",
     "fit",
     "load",
     "loo",
@@ -61,6 +64,7 @@ __all__ = [
 # Names load on first use, so that `fit` and `load` never wait for PyMC to import.
 _HOMES = {
     "_certify": ["certify"],
+    "_estimate": ["Estimate", "estimate"],
     "lines.subdivision": ["Subdivision", "subdivide"],
     "_certificate": ["Certificate", "load"],
     "certificate.interval": ["Interval"],

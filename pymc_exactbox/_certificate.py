@@ -91,7 +91,9 @@ class Certificate:
         ends = np.tile([[-np.inf], [np.inf]], len(record.scales))
         for name, limits in event.items():
             axis = self._axis(name)
-            ends[:, axis] = np.sort(record.scales[axis].coordinate.on_axis(_limits(name, limits)))
+            ends[:, axis] = np.sort(
+                record.scales[axis].coordinate.on_axis(checked_limits(name, limits))
+            )
         outward = conversion_error(ends) * [[-1], [1]]
 
         def bounds(measure: Measure) -> tuple[float, float]:
@@ -129,7 +131,7 @@ class Certificate:
         Interval, or a list of them if `q` is a list
         """
         record, axis = self._checked(), self._axis(name)
-        found = [record.quantile(axis, share) for share in _shares(q)]
+        found = [record.quantile(axis, share) for share in checked_shares(q)]
         return found if np.ndim(q) else found[0]
 
     def summary(
@@ -176,7 +178,7 @@ class Certificate:
         sigma  1.1         proved
         mu     1.7    exact draws
         """
-        record, shares = self._checked(), _shares(q)
+        record, shares = self._checked(), checked_shares(q)
         if not isinstance(draws, numbers.Integral) or draws < 2:
             raise ValueError(f"draws must be a whole number of at least 2, not {draws!r}")
         rng = np.random.default_rng(random_seed)
@@ -322,7 +324,7 @@ def load(path: str | os.PathLike[str]) -> Certificate:
     return Certificate(read_record(path))
 
 
-def _shares(q: float | Sequence[float] | np.ndarray) -> list[float]:
+def checked_shares(q: float | Sequence[float] | np.ndarray) -> list[float]:
     shares = np.atleast_1d(q)
     is_numeric = shares.ndim == 1 and shares.dtype.kind in "biuf"
     if not (is_numeric and ((shares >= 0) & (shares <= 1)).all()):
@@ -330,7 +332,7 @@ def _shares(q: float | Sequence[float] | np.ndarray) -> list[float]:
     return shares.astype(float).tolist()
 
 
-def _limits(name: str, limits: tuple[float | None, float | None]) -> tuple[float, float]:
+def checked_limits(name: str, limits: tuple[float | None, float | None]) -> tuple[float, float]:
     try:
         low, high = limits
         low = -math.inf if low is None else float(low)

@@ -10,8 +10,9 @@ from source_tree import MODULES, PACKAGE, imported_modules, imported_names
 
 # Within each folder, a part imports only from those before it. "*" is every part not named.
 LAYERS = {
-    "pymc_exactbox": "runtime model reduction bounds lines certificate likelihood _compat "
-    "recognition _posterior _coefficients _certificate _certify sampling comparing diagnostics",
+    "pymc_exactbox": "runtime model _elimination reduction bounds lines certificate likelihood "
+    "_compat recognition estimation _posterior _coefficients _certificate _certify _estimate "
+    "sampling comparing diagnostics",
     "pymc_exactbox.bounds": "kernels *",
     "pymc_exactbox.likelihood": "messages names options core design formula structures "
     "survey specification checks arrays building objectives parameters proof best_fit inference "

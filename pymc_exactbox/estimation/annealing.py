@@ -6,6 +6,7 @@ true conditional. One weight for all the effects at once would be worthless with
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -56,7 +57,7 @@ def _log_weights(
         z = rng.standard_normal(given.spreads.shape)
         state = z, *integral.remainder(given, z)
         logs[rows] += given.log_mass
-        for before, power in zip(powers, powers[1:], strict=False):
+        for before, power in itertools.pairwise(powers):
             logs[rows] += (power - before) * state[1]
             if power < 1:
                 hamiltonian_step(integral, given, state, angle, rng, power)

@@ -103,7 +103,8 @@ class ChainRun:
         size, rng = len(self._modes[0].point), self._rng
         self._start()
         wanted = (300 + 60 * size) * (1 if self._seconds > 2e-4 else 3)
-        length, earlier = max(math.ceil(wanted / self.n_chains / 4), 4), []
+        length = max(math.ceil(wanted / self.n_chains / 4), 4)
+        earlier: list[np.ndarray] = []
         for turn in range(8):
             points, sites, jumps = [], [], []
             for sweep in range(length):
@@ -203,7 +204,9 @@ class ChainRun:
         flat = history.reshape(-1, history.shape[2])
         ranks = np.column_stack([np.searchsorted(np.sort(x), x) for x in flat.T]) / len(flat)
         homes = nearest_mode(self._modes, flat[:, :-1])[:, None] == np.arange(len(self._modes))
-        watched = np.column_stack([ranks, (ranks[:, :-1] - 0.5) ** 4, homes[:, homes.mean(0) > 0.005]])
+        watched = np.column_stack(
+            [ranks, (ranks[:, :-1] - 0.5) ** 4, homes[:, homes.mean(0) > 0.005]]
+        )
         watched = watched[:, watched.std(axis=0) > 0] if watched.std(axis=0).any() else watched
         return watched.reshape(*history.shape[:2], -1)
 

@@ -49,7 +49,9 @@ def climb_from(
         if not len(rows):
             break
         before = slopes.copy()
-        slopes[rows], widths[rows] = _slopes(density, points[rows], heights[rows], widths[rows], reach)
+        slopes[rows], widths[rows] = _slopes(
+            density, points[rows], heights[rows], widths[rows], reach
+        )
         history = [*history[-_MEMORY:], (moves.copy(), before - slopes)]
         steps = _directions(slopes, widths, history)[rows]
         steps /= np.maximum(np.abs(steps / reach).max(axis=1, keepdims=True), 1.0)

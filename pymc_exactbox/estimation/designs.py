@@ -69,7 +69,9 @@ class BatchedDesign:
     @cached_property
     def is_dense(self) -> bool:
         """As for the factor of a covariance, where each entry has a coefficient of its own."""
-        return len(self.ranks) > max(0.3 * self.matrix.shape[0] * len(self.used), 8 * len(self.used))
+        return len(self.ranks) > max(
+            0.3 * self.matrix.shape[0] * len(self.used), 8 * len(self.used)
+        )
 
     def times(self, scales: np.ndarray, effects: np.ndarray) -> np.ndarray:
         if self.is_dense:

@@ -126,7 +126,7 @@ class EstimatedPosterior:
 
     def elements(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The declared value of each element of the hyperparameters, by the names ArviZ gives."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for name, values in self.latent.declared(points).items():
             found |= elements_of(self.latent, name, values)
         return found
@@ -137,6 +137,10 @@ class EstimatedPosterior:
         with _computing():
             points, effects, n_effective = self._run.draws(count, rng)
             return EstimatedDraws(self.latent.values(points, effects), points, n_effective)
+
+    def own_draws(self, count: int) -> EstimatedDraws:
+        """As `draws`, from the estimate's own seed."""
+        return self.draws(count, self._rng)
 
     @cached_property
     def log_evidence(self) -> Measured:

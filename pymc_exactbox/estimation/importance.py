@@ -102,7 +102,9 @@ class WeightedRun:
         weights = _plain(self._logs)
         repeats = np.arange(len(weights)) % (8 * N_REPEATS)
         kept = weights > 0
-        return Pool(self._points[kept], weights[kept] / weights.sum(), repeats[kept], self.n_effective)
+        return Pool(
+            self._points[kept], weights[kept] / weights.sum(), repeats[kept], self.n_effective
+        )
 
     def log_evidence(self) -> Measured:
         weights = _plain(self._logs)

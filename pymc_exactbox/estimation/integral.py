@@ -63,8 +63,8 @@ class EffectIntegral:
         self._pattern = PrecisionPattern(sparse.csr_array(links)[1:][:, 1:])
 
         dispersions = [c.dispersion for c in latent.counts if c.dispersion is not None]
-        needed = [[ONE, latent.constant], *dispersions, *(x.slots for pair in pairs for x in pair)]
-        self._slots = np.unique(np.concatenate(needed))
+        needed = [*dispersions, *(x.slots for pair in pairs for x in pair)]
+        self._slots = np.unique(np.concatenate([np.append(ONE, latent.constant), *needed]))
         self._routine = Routine(latent.tape, self._slots)
         self._constant = int(np.searchsorted(self._slots, latent.constant))
         self._products = []
@@ -73,8 +73,12 @@ class EffectIntegral:
             second = first if right is left else self._design(right)
             self._products.append(CrossProduct(first, second, weights))
         self._predictors = [self._design(c.predictor) for c in latent.counts]
-        self._dispersions = [_DispersionCases(c.dispersion, c.y, self._slots) for c in latent.counts]
-        self.set_sites(self.sites_at([_first_guess(c.family, c.y, c.weights) for c in latent.counts]))
+        self._dispersions = [
+            _DispersionCases(c.dispersion, c.y, self._slots) for c in latent.counts
+        ]
+        self.set_sites(
+            self.sites_at([_first_guess(c.family, c.y, c.weights) for c in latent.counts])
+        )
 
         products = [*self._products, *self._site_products]
         rows = sum(len(c.y) for c in latent.counts)
@@ -108,7 +112,9 @@ class EffectIntegral:
                 CrossProduct(total, one, np.ones(1)),
             ]
 
-    def sites_at(self, predictors: list[np.ndarray], given: GivenPoints | None = None) -> list[Site]:
+    def sites_at(
+        self, predictors: list[np.ndarray], given: GivenPoints | None = None
+    ) -> list[Site]:
         """Those with the likelihood's slope and curvature, on average over rows of predictors."""
         sites = []
         for k, (counts, eta) in enumerate(zip(self.latent.counts, predictors, strict=True)):
@@ -200,10 +206,15 @@ class EffectIntegral:
         self.set_sites(self.sites_at(centres, given))
         for _ in range(25 if centres else 0):
             given = self.given(point[None])
-            steps = [new - old for new, old in zip(self.predictors(given, origin), centres, strict=True)]
+            steps = [
+                new - old for new, old in zip(self.predictors(given, origin), centres, strict=True)
+            ]
             if not all(np.isfinite(step).all() for step in steps):
                 return
-            centres = [old + np.clip(step, -3, 1.5 + np.maximum(-old, 0)) for old, step in zip(centres, steps, strict=True)]
+            centres = [
+                old + np.clip(step, -3, 1.5 + np.maximum(-old, 0))
+                for old, step in zip(centres, steps, strict=True)
+            ]
             self.set_sites(self.sites_at(centres, given))
             sizes = [step**2 * site.curvature for step, site in zip(steps, self.sites, strict=True)]
             if max(size.max() for size in sizes) < 1e-3:

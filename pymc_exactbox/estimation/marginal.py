@@ -35,7 +35,9 @@ class Collapsed:
 
     def unflatten(self, row: np.ndarray) -> dict[str, np.ndarray]:
         parts = np.split(row, np.cumsum([math.prod(shape) for shape in self.entries.values()]))
-        return {k: x.reshape(shape) for (k, shape), x in zip(self.entries.items(), parts, strict=False)}
+        return {
+            k: x.reshape(shape) for (k, shape), x in zip(self.entries.items(), parts, strict=False)
+        }
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """With the transforms' Jacobians. It is -inf where it cannot be computed."""

@@ -37,7 +37,9 @@ class PrecisionPattern:
         # Rough nanoseconds, if the columns before each were looped over and the rest were dense.
         remaining = (size - np.arange(size)).astype(float)
         looped = np.concatenate([[0.0], np.cumsum(0.45 * counts[:-1] ** 2.0 + 8 * counts[:-1])])
-        dense = np.where(remaining > LAPACK_SIZE, 8000 + 3 * remaining**2 + remaining**3 / 120, 1e30)
+        dense = np.where(
+            remaining > LAPACK_SIZE, 8000 + 3 * remaining**2 + remaining**3 / 120, 1e30
+        )
         dense[-1] = 0.0
         self.head = int(np.argmin(looped + dense))
         self.nanoseconds = float((looped + dense)[self.head])

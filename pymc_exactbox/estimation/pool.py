@@ -22,6 +22,13 @@ class Pool(NamedTuple):
     repeats: np.ndarray
     n_effective: float
 
+    @classmethod
+    def of_sequence(cls, points: np.ndarray, n_effective: float) -> Pool:
+        """Of equally weighted draws, in which only neighbours depend on each other."""
+        count = len(points)
+        repeats = np.arange(count) * N_REPEATS // count
+        return cls(points, np.full(count, 1 / count), repeats, n_effective)
+
     def mean(self, values: np.ndarray) -> Measured:
         mean = self.weights @ values
         shifts = np.bincount(self.repeats, self.weights * (values - mean))
@@ -31,7 +38,9 @@ class Pool(NamedTuple):
         """A rare event shows too little of its spread, so the error is never below a count's."""
         share, error = self.mean(is_inside.astype(float))
         share, few = min(max(share, 0.0), 1.0), 1.0 / self.n_effective
-        return Measured(share, float(np.hypot(max(error, 0.8 * np.sqrt(share * (1 - share) * few)), 2 * few)))
+        return Measured(
+            share, float(np.hypot(max(error, 0.8 * np.sqrt(share * (1 - share) * few)), 2 * few))
+        )
 
     def quantile(self, values: np.ndarray, q: float, n_errors: float) -> tuple[float, float, float]:
         """The quantile, between those at shares that are `n_errors` standard errors away."""

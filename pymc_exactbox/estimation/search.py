@@ -99,7 +99,9 @@ def _scatter(
         is_flat = max(profile[0], profile[-1]) > profile.max() - 2
         cells = np.ones(len(grid)) if is_flat else np.gradient(grid)
         for rows, power in ((slice(0, None, 2), 1.0), (slice(1, None, 2), 0.2)):
-            mass = np.cumsum(cells if is_flat else cells * np.exp(power * (profile - profile.max())))
+            mass = np.cumsum(
+                cells if is_flat else cells * np.exp(power * (profile - profile.max()))
+            )
             shares = rng.random(len(points[rows])) * mass[-1]
             points[rows, axis] += np.interp(shares, mass, grid + np.gradient(grid) / 2)
         spread = np.subtract(*np.quantile(points[::2, axis], [0.84, 0.16]))

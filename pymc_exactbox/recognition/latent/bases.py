@@ -60,4 +60,6 @@ def _subtree_sums(neighbours: sparse.csr_array) -> EffectBasis:
     parents = csgraph.breadth_first_order(joined, 0, directed=False)[1]
     children = np.flatnonzero(parents >= 0)
     entries = np.ones(len(children)), (parents[children], children)
-    return EffectBasis(sparse.eye_array(size, format="csr") - sparse.csr_array(entries, (size,) * 2))
+    return EffectBasis(
+        sparse.eye_array(size, format="csr") - sparse.csr_array(entries, (size,) * 2)
+    )

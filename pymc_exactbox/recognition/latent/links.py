@@ -81,7 +81,8 @@ def _in_logs(algebra: Algebra, name: str, inputs: list[Any]) -> Any:
     logs = [predictor_of(algebra, x, _POISSON) for x in inputs if has_effects(x)]
     if any(x is None for x in logs):
         return None
-    total, moving = np.zeros(()), iter(logs)
+    total: Any = np.zeros(())
+    moving = iter(logs)
     for position, x in enumerate(inputs):
         log = next(moving) if has_effects(x) else predictor_of(algebra, x, _POISSON)
         is_divisor = name == "TrueDiv" and position == 1

@@ -13,7 +13,7 @@ from pymc_exactbox.recognition.latent.tape import ZERO
 from pymc_exactbox.recognition.latent.values import (
     Affine,
     Algebra,
-    Varying,
+    Slotted,
     has_effects,
     is_constant,
     positions,
@@ -46,7 +46,7 @@ def matmul(algebra: Algebra, a: Any, b: Any) -> Any:
         reads = [algebra.slots(a).ravel()[left], algebra.slots(b).ravel()[right]]
         slots = algebra.tape.record(_matmul_by_point, reads, shape)
         is_zero = ((reads[0] != ZERO).astype(float) @ (reads[1] != ZERO)).reshape(shape) == 0
-        return Varying(np.where(is_zero, ZERO, slots))
+        return Slotted(np.where(is_zero, ZERO, slots))
     require_memory(math.prod(shape), 8 * left.shape[-1], "A product of matrices in this model")
     terms = algebra.multiply(
         algebra.take(a, left[..., :, None, :]),
@@ -82,13 +82,13 @@ def _points_first(x: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(x, -1, 0))
 
 
-def cholesky(algebra: Algebra, matrix: Any, lower: bool) -> Varying:
+def cholesky(algebra: Algebra, matrix: Any, lower: bool) -> Slotted:
     """Its entries are NaN where the matrix is not positive definite."""
     slots = algebra.slots(matrix)
     slots = slots if lower else np.swapaxes(slots, -1, -2)
     root = algebra.tape.record(_cholesky_by_point, [slots], slots.shape)
     root = np.where(_envelope(slots), root, ZERO)
-    return Varying(root if lower else np.swapaxes(root, -1, -2))
+    return Slotted(root if lower else np.swapaxes(root, -1, -2))
 
 
 def _envelope(slots: np.ndarray) -> np.ndarray:
@@ -120,7 +120,7 @@ def solve_triangle(algebra: Algebra, matrix: Any, right: Any, lower: bool) -> An
         return matmul(algebra, triangle(np.linalg.inv(triangle(matrix))), right)
     slots = algebra.slots(matrix)
     if not has_effects(right):
-        return Varying(_solved(algebra, slots, algebra.slots(right), lower))
+        return Slotted(_solved(algebra, slots, algebra.slots(right), lower))
     if isinstance(right, Affine) and slots.size == order**2 and right.shape[-1] == 1:
         columns, which = np.unique(right.columns, return_inverse=True)
         if order > _UNROLLED and len(columns) * right.matrix.shape[0] < order**2 / 2:
@@ -132,11 +132,13 @@ def solve_triangle(algebra: Algebra, matrix: Any, right: Any, lower: bool) -> An
             solved = _solved(algebra, slots, algebra.slots(design), lower)
             rows = np.arange(solved.size) // len(columns)
             each = np.resize(columns, solved.size)
-            return Affine.of(rows, solved.ravel(), each, np.ones(len(rows)), (*solved.shape[:-1], 1))
+            return Affine.of(
+                rows, solved.ravel(), each, np.ones(len(rows)), (*solved.shape[:-1], 1)
+            )
     inverse = _solved(algebra, slots, algebra.slots(np.eye(order)), lower)
     is_diagonal = not np.any(slots * (1 - np.eye(order, dtype=int)) != ZERO)
     pattern = np.eye(order) if is_diagonal else np.tri(order) if lower else np.tri(order).T
-    return matmul(algebra, Varying(np.where(pattern > 0, inverse, ZERO)), right)
+    return matmul(algebra, Slotted(np.where(pattern > 0, inverse, ZERO)), right)
 
 
 def _solved(algebra: Algebra, matrix: np.ndarray, right: np.ndarray, lower: bool) -> np.ndarray:
@@ -172,7 +174,7 @@ def inverse(algebra: Algebra, matrix: Any) -> Any:
     if is_constant(matrix):
         return np.linalg.inv(matrix)
     slots = algebra.slots(matrix)
-    return Varying(algebra.tape.record(_inverse_by_point, [slots], slots.shape))
+    return Slotted(algebra.tape.record(_inverse_by_point, [slots], slots.shape))
 
 
 def _inverse_by_point(matrix: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from pymc_exactbox.recognition.graph.nodes import family_name
 from pymc_exactbox.recognition.latent import objections
 from pymc_exactbox.recognition.latent.bases import EffectBasis, basis_for, can_hold_effects
 from pymc_exactbox.recognition.latent.counts import CountResponse, is_count, read_counts
-from pymc_exactbox.recognition.latent.tape import ONE, Routine, Tape
+from pymc_exactbox.recognition.latent.tape import ONE, Routine, SlotTape
 from pymc_exactbox.recognition.latent.values import (
     Affine,
     Algebra,
@@ -29,7 +29,7 @@ from pymc_exactbox.recognition.latent.values import (
     Curved,
     Product,
     Quadratic,
-    Varying,
+    Slotted,
     blocked,
     has_effects,
 )
@@ -50,9 +50,9 @@ class LatentModel:
 
     model: pm.Model
     bambi_model: BambiModel | None
-    tape: Tape
+    tape: SlotTape
     start: np.ndarray
-    # By the free variables' names: the slots of their declared values, or their place among effects.
+    # By the variables' names: the slots of their declared values, or their place among effects.
     hyperparameters: dict[str, np.ndarray]
     effects: dict[str, Affine]
     # The name and shape of each hyperparameter's entry in a PyMC point, in the order of `start`.
@@ -173,7 +173,8 @@ class _Attempt:
         jacobian = self._place_variables()
         if self.more:
             return None
-        prior, rest, products, counts = jacobian, np.zeros(()), [], []
+        prior, rest, counts = jacobian, np.zeros(()), []
+        products: list[Product] = []
         for term, graph in terms.items():
             found: Any = None
             if term in observed and is_count(term):
@@ -228,7 +229,7 @@ class _Attempt:
                 continue
             entry = self._entries[rv]
             slots = algebra.tape.inputs[used : used + entry.size].reshape(entry.shape)
-            walk.values[rv] = walk.values[value] = Varying(slots)
+            walk.values[rv] = walk.values[value] = Slotted(slots)
             used += entry.size
             if transform is not None:
                 natural = walk.values[rv] = walk(transform.backward(value, *rv.owner.inputs))

@@ -20,7 +20,7 @@ from pymc_exactbox.recognition.latent.values import (
     Algebra,
     Blocked,
     Curved,
-    Varying,
+    Slotted,
     blocked,
     has_effects,
     is_constant,
@@ -39,7 +39,13 @@ _MOVES_FIRST = {
 _JOINS = {"MakeVector", "Join", "BlockDiagonal", "FillDiagonal"}
 _UPDATES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _PRODUCTS = {"Dot", "BatchedDot", "sparse.Dot", "sparse.StructuredDot"}
-_REDUCTIONS = {"All": np.all, "Any": np.any, "Prod": np.prod, "Max": np.max, "Min": np.min}
+_REDUCTIONS: dict[str, Any] = {
+    "All": np.all,
+    "Any": np.any,
+    "Prod": np.prod,
+    "Max": np.max,
+    "Min": np.min,
+}
 
 
 def has_rule(node: Apply) -> bool:
@@ -106,7 +112,7 @@ def _contracted(algebra: Algebra, node: Apply, name: str, inputs: list[Any]) -> 
         if name != "Prod" and len(axes) == slots.ndim:
             slots, axes = np.unique(slots), (0,)
         function = functools.partial(_REDUCTIONS[name], axis=axes)
-        return Varying(algebra.tape.record(function, [slots], tuple(np.delete(slots.shape, axes))))
+        return Slotted(algebra.tape.record(function, [slots], tuple(np.delete(slots.shape, axes))))
     return None
 
 
@@ -228,7 +234,7 @@ def _running_total(algebra: Algebra, x: Any, axis: int | None) -> Any:
     if not has_effects(x):
         slots = algebra.slots(x).ravel()[order]
         function = functools.partial(np.cumsum, axis=axis)
-        return Varying(algebra.tape.record(function, [slots], slots.shape))
+        return Slotted(algebra.tape.record(function, [slots], slots.shape))
     x = algebra.take(x, np.moveaxis(order, axis, -1))
     totals = matrices.matmul(algebra, x, np.tri(order.shape[axis]).T)
     return algebra.take(totals, np.moveaxis(positions(totals.shape), -1, axis))
@@ -278,4 +284,4 @@ def _point_by_point(algebra: Algebra, node: Apply, inputs: list[Any]) -> list[An
         return out
 
     parts = np.split(algebra.tape.record(function, reads, (sum(sizes),)), np.cumsum(sizes)[:-1])
-    return [Varying(part.reshape(shape)) for part, shape in zip(parts, shapes, strict=True)]
+    return [Slotted(part.reshape(shape)) for part, shape in zip(parts, shapes, strict=True)]

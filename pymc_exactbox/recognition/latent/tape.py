@@ -24,7 +24,7 @@ class Instruction(NamedTuple):
     writes: slice
 
 
-class Tape:
+class SlotTape:
     """The slots after `ZERO` and `ONE` hold the unconstrained hyperparameters."""
 
     def __init__(self, n_inputs: int) -> None:
@@ -61,7 +61,7 @@ class Tape:
 class Routine:
     """The part of a tape that some slots need."""
 
-    def __init__(self, tape: Tape, slots: np.ndarray) -> None:
+    def __init__(self, tape: SlotTape, slots: np.ndarray) -> None:
         needed = np.zeros(tape.size, bool)
         needed[: 2 + len(tape.inputs)] = needed[slots] = True
         live = []

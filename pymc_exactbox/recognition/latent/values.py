@@ -1,6 +1,6 @@
 """What a tensor can be, and the arithmetic that keeps it so.
 
-Each kind includes those before it: a NumPy array; `Varying`, a function of the hyperparameters;
+Each kind includes those before it: a NumPy array; `Slotted`, a function of the hyperparameters;
 `Affine` in the effects; `Quadratic` in them. `Curved` is a link function of an affine tensor, and
 `Blocked` is anything else.
 """
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.recognition.latent.tape import ONE, ZERO, Routine, Tape
+from pymc_exactbox.recognition.latent.tape import ONE, ZERO, Routine, SlotTape
 
 Shape = tuple[int, ...]
 _COLUMN_BITS = 28
@@ -24,7 +24,7 @@ SMALL = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Varying:
+class Slotted:
     slots: np.ndarray
 
     @property
@@ -114,7 +114,7 @@ class Blocked:
 
 
 def is_constant(x: Any) -> bool:
-    return not isinstance(x, Varying | Affine | Quadratic | Curved | Blocked)
+    return not isinstance(x, Slotted | Affine | Quadratic | Curved | Blocked)
 
 
 def has_effects(x: Any) -> bool:
@@ -164,7 +164,7 @@ class Algebra:
     """Arithmetic on those values. It records on `tape` what depends on the hyperparameters."""
 
     def __init__(self, start: np.ndarray) -> None:
-        self.tape, self._start = Tape(len(start)), start
+        self.tape, self._start = SlotTape(len(start)), start
 
     def typical(self, slots: np.ndarray) -> np.ndarray:
         """Their values at the hyperparameters' starting point."""
@@ -172,7 +172,7 @@ class Algebra:
 
     def slots(self, x: Any) -> np.ndarray:
         """Of a value that has no effects."""
-        if isinstance(x, Varying):
+        if isinstance(x, Slotted):
             return x.slots
         if is_constant(x):
             return self.tape.constants(x)
@@ -186,7 +186,7 @@ class Algebra:
             return x
         shape = shape_of(x)
         rows = np.arange(math.prod(shape))
-        if isinstance(x, Varying):
+        if isinstance(x, Slotted):
             return Affine.of(rows, x.slots.ravel(), 0, np.ones(len(rows)), shape)
         return Affine.of(rows, ONE, 0, np.asarray(x, dtype=float).ravel(), shape)
 
@@ -208,7 +208,7 @@ class Algebra:
             return function(*(next(rest) if x is None else x for x in given))
 
         reads = [x for x, is_fixed in zip(flat, fixed, strict=True) if not is_fixed]
-        return Varying(self.tape.record(run, reads, first.shape)[cases].reshape(shape))
+        return Slotted(self.tape.record(run, reads, first.shape)[cases].reshape(shape))
 
     def take(self, x: Any, which: np.ndarray) -> Any:
         """The elements at these flat positions."""
@@ -222,8 +222,8 @@ class Algebra:
             layout = np.ones(count), which.ravel(), np.arange(count + 1)
             products = self._moved(sparse.csr_array(layout, shape=(count, size)), x)
             return Quadratic(products, self.take(x.rest, which), which.shape)
-        if isinstance(x, Varying):
-            return Varying(np.asarray(x.slots.ravel()[which]))
+        if isinstance(x, Slotted):
+            return Slotted(np.asarray(x.slots.ravel()[which]))
         return np.asarray(np.ravel(x)[which])
 
     def broadcast(self, x: Any, shape: Shape) -> Any:
@@ -254,12 +254,12 @@ class Algebra:
             return form
         if (form.slots == ONE).all():
             return form.matrix.sum(axis=1).reshape(form.shape)
-        return form if math.prod(form.shape) > SMALL else Varying(self.slots(form))
+        return form if math.prod(form.shape) > SMALL else Slotted(self.slots(form))
 
     def stack(self, parts: Sequence[Any]) -> Any:
         """The flattened values, end to end."""
         if not any(isinstance(x, Affine | Quadratic) for x in parts):
-            return Varying(np.concatenate([self.slots(x).ravel() for x in parts]))
+            return Slotted(np.concatenate([self.slots(x).ravel() for x in parts]))
         sizes = [math.prod(shape_of(x)) for x in parts]
         total, ends = sum(sizes), np.cumsum(sizes)
         result: Any = np.zeros(total)
@@ -289,7 +289,7 @@ class Algebra:
         return self._settled(Affine(matrix, atoms, shape).with_matrix(matrix, shape))
 
     def multiply(self, a: Any, b: Any) -> Any:
-        if has_effects(b) and not has_effects(a) or is_constant(a):
+        if (has_effects(b) and not has_effects(a)) or is_constant(a):
             a, b = b, a
         shape = np.broadcast_shapes(shape_of(a), shape_of(b))
         if has_effects(b):
@@ -299,7 +299,7 @@ class Algebra:
         if not has_effects(a) and isinstance(b, Affine):
             a, b = b, a
         a = self.broadcast(a, shape)
-        b = np.asarray(b, dtype=float) if is_constant(b) else Varying(self.slots(b))
+        b = np.asarray(b, dtype=float) if is_constant(b) else Slotted(self.slots(b))
         b = self.broadcast(b, shape)
         if not isinstance(a, Quadratic):
             return self._scaled(self.affine(a), b)
@@ -318,7 +318,7 @@ class Algebra:
             return False
         if isinstance(a, Affine) or isinstance(b, Affine):
             return is_constant(b) or not (isinstance(a, Affine) and isinstance(b, Affine))
-        if not (isinstance(a, Varying) and is_constant(b) and np.size(b) > SMALL):
+        if not (isinstance(a, Slotted) and is_constant(b) and np.size(b) > SMALL):
             return False
         return np.squeeze(b).ndim == 1 and len(np.unique(a.slots)) <= SMALL
 
@@ -355,9 +355,9 @@ class Algebra:
             return x
         moved = np.moveaxis(positions(shape), axes, range(-len(axes), 0))
         kept = moved.shape[: moved.ndim - len(axes)]
-        if isinstance(x, Varying) and moved.size <= SMALL:
+        if isinstance(x, Slotted) and moved.size <= SMALL:
             reads = x.slots.ravel()[moved].reshape(math.prod(kept), -1)
-            return Varying(self.tape.record(lambda terms: terms.sum(axis=1), [reads], kept))
+            return Slotted(self.tape.record(lambda terms: terms.sum(axis=1), [reads], kept))
         count = math.prod(kept)
         starts = np.arange(count + 1) * (moved.size // max(count, 1))
         layout = np.ones(moved.size), moved.ravel(), starts
@@ -367,11 +367,11 @@ class Algebra:
 def _zeros(x: Any) -> Any:
     if isinstance(x, Affine):
         return (np.diff(x.matrix.indptr) == 0).reshape(x.shape)
-    return x.slots == ZERO if isinstance(x, Varying) else np.asarray(x) == 0
+    return x.slots == ZERO if isinstance(x, Slotted) else np.asarray(x) == 0
 
 
 def _keeping_zeros(x: Any, zeros: np.ndarray) -> Any:
-    return Varying(np.where(zeros, ZERO, x.slots)) if isinstance(x, Varying) else x
+    return Slotted(np.where(zeros, ZERO, x.slots)) if isinstance(x, Slotted) else x
 
 
 def _distinct_cases(flat: Sequence[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
