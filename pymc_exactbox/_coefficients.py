@@ -21,9 +21,9 @@ def draw_variables(
     assert posterior is not None
     is_stale = bool(record.origin.stale_note())
     if names is None:
-        scalars = [x.name for x in posterior.deterministics(None) if x.type.ndim == 0]
+        scalars = [x.name for x in posterior.reading.deterministics(None) if x.type.ndim == 0]
         names = [*_parameters(posterior), *([] if is_stale else scalars)]
-    elif is_stale and posterior.deterministics(names):
+    elif is_stale and posterior.reading.deterministics(names):
         raise ValueError(
             "The model's data have changed, so its Deterministics are no longer those of this "
             "certificate. Call certify again."
@@ -33,7 +33,9 @@ def draw_variables(
     scales = {scale.variable for scale in record.scales}
     kept, points = [], []
     for batch in posterior.batches(draws, rng):
-        finished = posterior.finished(posterior.labelled(batch.values), names)
+        finished = posterior.reading.finish_posterior(
+            posterior.reading.labelled(batch.values), names
+        )
         kept.append(finished.drop_vars(scales, errors="ignore"))
         points.append(batch.log_variances)
         if len(kept) == 1:

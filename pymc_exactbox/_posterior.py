@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
-import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata
-from pytensor.graph.basic import Variable
 
-from pymc_exactbox._compat import dict_to_dataset
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
-from pymc_exactbox.certificate.record import SEVERAL_OBSERVED, Live, Origin, Record, data_digest
+from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import KNOWN
-from pymc_exactbox.recognition import Reading, frontends, read_model
-from pymc_exactbox.recognition.deterministics import with_deterministics
+from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.recognition.graph.watch import density_containers
 from pymc_exactbox.reduction import Reduction
 from pymc_exactbox.reduction.effects import EffectsSampler
 
@@ -65,17 +58,7 @@ class Posterior:
         return record.origin.live.posterior
 
     def origin(self) -> Origin:
-        arrays = _data(self.reading.model) | self.reading.observed
-        digests = {name: data_digest(values) for name, values in arrays.items()}
-        notes = list(self.reading.notes)
-        if self.reading.bambi_model is not None and _has_default_priors(self.reading.bambi_model):
-            notes.append(
-                "Bayes factors from this evidence mean little: Bambi scaled its default priors "
-                "from the data. Give every term a prior of your own."
-            )
-        if len(self.reading.observed) > 1:
-            notes.append(SEVERAL_OBSERVED.format(len(self.reading.observed)))
-        return Origin(tuple(notes), digests, self.reading.watch, Live(self))
+        return self.reading.origin(self.reading.notes, self)
 
     @property
     def size(self) -> int:
@@ -117,58 +100,3 @@ class Posterior:
         snapshot = self.reading.snapshot
         used = {id(source) for form in snapshot.forms for source, _ in form.terms}
         return [i for i, x in enumerate(snapshot.placements) if id(x.innovations) not in used]
-
-    def deterministics(self, names: Collection[str] | None) -> list[Variable]:
-        """Those among `names`, which must be variables of a trace. By default, all of a trace's."""
-        model = self.reading.model
-        if names is None:
-            return frontends.recorded_deterministics(model, self.reading.bambi_model)
-        known = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-        if self.reading.bambi_model is not None:
-            known = [name for name in known if not name.endswith("_offset")]
-        if unknown := [name for name in names if name not in known]:
-            raise ValueError(f"var_names has {unknown}, but the model's variables are {known}")
-        return [variable for variable in model.deterministics if variable.name in names]
-
-    def labelled(
-        self,
-        values: Mapping[str, np.ndarray],
-        chains: int = 1,
-        coords: Mapping[str, Any] | None = None,
-        dims: Mapping[str, Sequence[str]] | None = None,
-    ) -> xr.Dataset:
-        """Draws cut into chains, with the model's own labels and any others."""
-        own_coords, own_dims = coords_and_dims_for_inferencedata(self.reading.model)
-        by_chain = {
-            name: array.reshape(chains, len(array) // chains, *array.shape[1:])
-            for name, array in values.items()
-        }
-        return dict_to_dataset(
-            by_chain, {**own_coords, **(coords or {})}, {**own_dims, **(dims or {})}, True
-        )
-
-    def finished(self, free: xr.Dataset, names: Collection[str] | None = None) -> xr.Dataset:
-        """From draws of the free variables to these variables, as sampling the model gives them."""
-        if names is None:
-            return self.reading.finish_posterior(free)
-        draws = with_deterministics(self.reading.model, self.deterministics(names), free)
-        if self.reading.bambi_model is not None:
-            draws = frontends.as_bambi_posterior(self.reading.bambi_model, draws)
-        return draws[[name for name in draws.data_vars if name in names]]
-
-
-def _has_default_priors(bambi_model: Any) -> bool:
-    """Bambi leaves `auto_scale` set on just those priors that it scaled."""
-    parts = getattr(bambi_model, "parameters", None) or bambi_model.components
-    terms = [
-        term for part in parts.values() for term in getattr(part, "terms", {"": part}).values()
-    ]
-    priors = (getattr(term, "prior", None) for term in terms)
-    return bambi_model.auto_scale and any(getattr(p, "auto_scale", False) for p in priors)
-
-
-def _data(model: pm.Model) -> dict[str, np.ndarray]:
-    """The dense `pm.Data` that the density depends on. Those used only to predict may change."""
-    used = [data for data in density_containers(model) if data in model.data_vars]
-    values = {data.name: data.get_value(borrow=True) for data in used}
-    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

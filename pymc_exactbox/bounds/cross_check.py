@@ -8,9 +8,10 @@ import numpy as np
 
 from pymc_exactbox.bounds.climb import prior_peak
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
-from pymc_exactbox.model import Matrix, MixedModel, UnsupportedModelError
+from pymc_exactbox.model import Matrix, MixedModel
 from pymc_exactbox.reduction import Reduction, log_density_by_effects
 from pymc_exactbox.runtime.arrays import row_chunks
+from pymc_exactbox.runtime.errors import RoundingError
 
 # Points closer than this, in log variance, would show the same faults.
 _ALIKE = 10.0
@@ -29,7 +30,7 @@ def cross_check(reduction: Reduction, target: RowTarget | None = None) -> None:
             expected, effects = log_density_by_effects(reduction, point)
             allowance += _rounding_by_effects(model, lengths, point, effects, expected)
         if abs(value - expected) > 1e-6 + 1e-10 * abs(expected) + 10 * allowance:
-            raise UnsupportedModelError(
+            raise RoundingError(
                 f"Two routes to this model's log density give {value:.6f} and {expected:.6f}, "
                 "which rounding does not explain, so neither is used. Please report this as a "
                 "bug. Centring and scaling the response and the predictors may avoid it."
@@ -44,7 +45,7 @@ def require_meaningful_digits(reduction: Reduction, peak: np.ndarray) -> None:
             continue
         if math.log(10 * change.last_digits) + log_sds[scale] > log_sds[model.noise_scale].min():
             names = ", ".join(dict.fromkeys(model.effects[i].name or "Z" for i in change.blocks))
-            raise UnsupportedModelError(
+            raise RoundingError(
                 f"The columns of {names} repeat one another, or a flat coefficient's, but for "
                 "their last digits, and the posterior lies where the effects are large enough to "
                 "fit those digits. Drop the redundant column, or centre and scale the predictors."

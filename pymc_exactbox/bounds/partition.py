@@ -20,7 +20,7 @@ from pymc_exactbox.bounds.kernels.boxes import (
     TOP,
 )
 from pymc_exactbox.bounds.target import NO_LEVELS, Levels, Target
-from pymc_exactbox.model import UnsupportedModelError
+from pymc_exactbox.runtime.errors import RoundingError
 
 # No prior in doubles has mass further out, in log variance, than this.
 _FARTHEST_CUT = 1e9
@@ -325,9 +325,9 @@ def _is_down_to_rounding(target: Target, boxes: Partition) -> bool:
     return bool(np.mean(_ALLOWANCES_IN_GAP * allowance >= some.mass_upper - some.mass_lower) > 0.75)
 
 
-def imprecision(error: float) -> UnsupportedModelError:
+def imprecision(error: float) -> RoundingError:
     amount = f"by {error:.1g}" if error < 1e3 else "by any amount"
-    return UnsupportedModelError(
+    return RoundingError(
         "Doubles are not precise enough for this model: where its posterior may lie, rounding "
         f"could move the log density {amount}. That happens when predictors are nearly collinear, "
         "or when the response or an effect is some 1e10 times the noise. Centre and scale the "

@@ -11,6 +11,7 @@ from pymc_exactbox.bounds.partition import Choice, Partition, enclose_mass, refi
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.measure import log_plane_mass
+from pymc_exactbox.runtime.errors import LooseBoundsError
 
 _MOST_PROPOSALS = 2**18
 _MAX_BOXES = 200_000
@@ -49,7 +50,7 @@ def is_within(boxes: Partition, slack: float) -> bool:
 
 def require_usable(boxes: Partition) -> None:
     if not is_within(boxes, _WORST_SLACK):
-        raise RuntimeError(
+        raise LooseBoundsError(
             f"{len(boxes):,} boxes did not bound this posterior closely enough to draw from it. "
             "Its tails may be nearly improper, or its variances too far apart for doubles."
         )

@@ -20,6 +20,7 @@ from pymc_exactbox.estimation.search import explore
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.recognition.latent import LatentModel, read_latent
 from pymc_exactbox.recognition.latent.agreement import check_against_logp
+from pymc_exactbox.recognition.source import SourceModel
 from pymc_exactbox.runtime.limits import require_output_memory
 from pymc_exactbox.runtime.progress import progress
 from pymc_exactbox.runtime.threads import one_blas_thread
@@ -53,6 +54,8 @@ class EstimatedPosterior:
 
     def __init__(self, latent: LatentModel, rng: np.random.Generator, report: Report) -> None:
         self.latent, self.hyperparameters = latent, list(latent.hyperparameters)
+        self.source = SourceModel(latent.model, latent.bambi_model)
+        self.origin = self.source.origin()
         self._rng, self._evidence_rng = rng.spawn(2)
         self.integral = EffectIntegral(latent)
         report("Searching for modes", 0.0)

@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 from pymc.backends.arviz import find_observations
 
 from pymc_exactbox.model import MixedModel, UnsupportedModelError
@@ -15,51 +14,34 @@ from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.guard import ModelLogp, check_against_logp
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS, largest_block
-from pymc_exactbox.recognition.deterministics import with_deterministics
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
-from pymc_exactbox.recognition.graph.watch import Watch, density_containers
+from pymc_exactbox.recognition.source import SourceModel
 
 
-class Reading:
+class Reading(SourceModel):
     """A PyMC model as a `MixedModel` with the same integral, and the way back.
 
     Attributes
     ----------
-    model : pm.Model
     mixed : MixedModel
     notes : tuple of str
         What a reader of the results should know about the model's density.
-    observed : dict
-        The observed data, as a trace holds them.
     values : callable
         From log variances and effects to every free variable: see `Snapshot.values`.
-    watch : callable
-        Gives the names of the data containers that have changed since the reading.
     """
 
     def __init__(
         self, block: Block, bambi_model: frontends.BambiModel | None, logp: ModelLogp
     ) -> None:
+        super().__init__(block.model, bambi_model)
         self.logp = logp
-        self.model = block.model
         self.mixed: MixedModel = block.snapshot.mixed
         reasons = "; ".join(dict.fromkeys(block.notes))
         doubt = [f"Bayes factors from this evidence mean nothing: {reasons}."] if reasons else []
         self.notes = (*doubt, *block.latents.cautions)
-        self.observed = {name: np.array(x) for name, x in find_observations(self.model).items()}
-        self.watch = Watch(density_containers(self.model))
         self.snapshot: Snapshot = block.snapshot
         self.values = block.snapshot.values
-        self.bambi_model = bambi_model
-
-    def finish_posterior(self, dataset: xr.Dataset) -> xr.Dataset:
-        """Make draws of the free variables into the posterior that sampling the model gives."""
-        wanted = frontends.recorded_deterministics(self.model, self.bambi_model)
-        posterior = with_deterministics(self.model, wanted, dataset)
-        if self.bambi_model is None:
-            return posterior
-        return frontends.as_bambi_posterior(self.bambi_model, posterior)
 
 
 def read_model(model: frontends.ModelLike = None) -> Reading:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_exactbox.model import FLAT, MixedModel, UnsupportedModelError
+from pymc_exactbox.model import FLAT, MixedModel
+from pymc_exactbox.runtime.errors import RoundingError
 
 # A design's entries below this count as zero, as their squares soon would.
 SMALLEST, _LARGEST = 1e-145, 1e145
@@ -24,7 +25,7 @@ def require_representable(model: MixedModel) -> None:
     for name, values in arrays:
         size = float(max(values.max(initial=0), -values.min(initial=0)))
         if size and not SMALLEST * max(least, 1) < size < _LARGEST * min(most, 1):
-            raise UnsupportedModelError(
+            raise RoundingError(
                 f"{name} has numbers of size {size:.0e}, and their squares, or those of their "
                 "ratios to the residual standard deviations, are beyond the range of doubles. "
                 "Change their unit."

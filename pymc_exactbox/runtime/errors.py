@@ -1,9 +1,17 @@
-"""The two ways in which a model is refused."""
+"""The ways in which a model is refused."""
 
 
 class UnsupportedModelError(ValueError):
-    """The model is not a Gaussian linear mixed model of a kind that can be certified."""
+    """The model is not of a kind that can be certified or, where that would do, estimated."""
 
 
 class ImproperPosteriorError(ValueError):
     """The posterior does not integrate to a finite mass."""
+
+
+class RoundingError(UnsupportedModelError):
+    """Doubles cannot resolve the model, so an estimate would only hide the loss."""
+
+
+class LooseBoundsError(RuntimeError):
+    """The budget of boxes ran out before they were close enough to draw from."""

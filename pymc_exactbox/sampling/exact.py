@@ -134,7 +134,7 @@ def _entries_per_draw(
     draw = {name: x[0] for name, x in reading.values(centre, effects).items()}
     arrays = reading.observed | draw
     densities = [arrays[rv.name] for rvs in options.densities.values() for rv in rvs]
-    computed = count_entries(reading.model, posterior.deterministics(names), draw)
+    computed = count_entries(reading.model, reading.deterministics(names), draw)
     return sum(map(np.size, [*draw.values(), *densities])) + computed
 
 
@@ -148,7 +148,7 @@ def _groups(
     reading, chains = posterior.reading, len(stats["diverging"])
     coords, dims = coords_and_dims_for_inferencedata(reading.model)
     coords, dims = {**coords, **options.coords}, {**dims, **options.dims}
-    drawn = posterior.finished(posterior.labelled(values, chains, coords, dims), names)
+    drawn = reading.finish_posterior(reading.labelled(values, chains, coords, dims), names)
     if options.coords or options.dims:  # The Deterministics came with the model's own labels.
         arrays = {str(name): array.to_numpy() for name, array in drawn.items()}
         axes = {str(name): list(map(str, array.dims[2:])) for name, array in drawn.items()}
@@ -166,5 +166,5 @@ def _groups(
         arrays = pointwise(reading.model, variables, values)
         # The density of a vector has no axis for its elements.
         kept = {name: dims.get(name, [])[: x.ndim - 1] for name, x in arrays.items()}
-        groups[group] = posterior.labelled(arrays, chains, coords, kept)
+        groups[group] = reading.labelled(arrays, chains, coords, kept)
     return groups
