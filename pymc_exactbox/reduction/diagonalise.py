@@ -23,6 +23,7 @@ from pymc_exactbox.reduction.rows import RowForm
 _MAX_ENTRIES = 4_000_000
 # A direction that is known no better than this stays a column, whose error is bounded more tightly.
 _WORST_TILT = 1e-12
+_TRIAL = 1e-8
 
 
 def diagonalise(form: RowForm, column_scale: np.ndarray) -> RowForm:
@@ -32,6 +33,8 @@ def diagonalise(form: RowForm, column_scale: np.ndarray) -> RowForm:
     """
     rounding = form.rounding
     if len(form.count) * form.n_columns > _MAX_ENTRIES or form.n_columns == form.n_flat:
+        return form
+    if not _may_commute(form, column_scale):
         return form
     design = np.zeros((len(form.count), form.n_columns))
     design[: form.n_coupled] = form.design()
@@ -69,6 +72,26 @@ def diagonalise(form: RowForm, column_scale: np.ndarray) -> RowForm:
     if _work(shorter) >= _work(form):
         return form
     return replace(shorter, log_constant=form.log_constant)
+
+
+def _may_commute(form: RowForm, column_scale: np.ndarray) -> bool:
+    """A quick trial, on one vector, of whether some scale's ZZ' commutes with the row variances."""
+    rng, n = np.random.default_rng(0), form.n_coupled
+    largest = form.variance[:n].max(axis=0)
+    mix = rng.uniform(1, 2, len(largest)) / np.where(largest > 0, largest, 1.0)
+    variance, probe = form.variance[:n] @ mix, rng.standard_normal(n)
+    probe[form.prior_rows()] = 0.0
+    is_own = column_scale[:, None] == np.unique(column_scale[column_scale != FLAT])
+    blocks, split = form.block_design(), form.n_columns - form.border.shape[1]
+
+    def times_gram(vector: np.ndarray) -> np.ndarray:
+        pulls = np.append(vector @ blocks, vector @ form.border)[:, None] * is_own
+        return (blocks @ pulls[:split] + form.border @ pulls[split:]) * (probe != 0)[:, None]
+
+    with np.errstate(all="ignore"):
+        plain = times_gram(probe)
+        difference = times_gram(variance * probe) - variance[:, None] * plain
+        return not (np.abs(difference).max(axis=0) > _TRIAL * np.abs(plain).max(axis=0)).all()
 
 
 def _work(form: RowForm) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -61,6 +62,19 @@ class Eigenbasis:
         return replace(
             self, left=sparse.csr_array((by_column.data, columns, starts), (n, size))
         ), order
+
+
+class _Piece(NamedTuple):
+    """Some parts of a design, of one shape and rank. Each array has a row for each of them."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    eigenvalues: np.ndarray
+    stretch: np.ndarray
+    tilt: np.ndarray
+    unseen: float
 
 
 def eigenbasis(design: Matrix, precise: bool) -> Eigenbasis:
@@ -133,13 +147,19 @@ def _dense_basis(design: Matrix, rcond: float) -> Eigenbasis:
         return basis
     lengths = np.linalg.norm(dense, axis=0)
     left, singular, right_t = np.linalg.svd(dense, full_matrices=False)
-    if lengths.max() > _GRADED * lengths.min() and singular[0] > _GRADED * singular[-1]:
+    if not _is_plain(lengths, singular):
         return _graded_basis(dense, lengths)
     rank = np.count_nonzero(singular > rank_tolerance(n_rows) * singular[0])
     error, kept = rounding_unit(n_rows) * singular[0], singular[:rank]
     unseen = float(np.sum((singular[rank:] + error) ** 2))
     tilt = error / kept
     return Eigenbasis(left[:, :rank], None, kept**2, right_t[:rank].T, 0 * tilt, tilt, unseen)
+
+
+def _is_plain(lengths: np.ndarray, singular: np.ndarray) -> np.ndarray:
+    """Whether the usual SVD serves columns of these lengths."""
+    is_even = lengths.max(axis=-1) <= _GRADED * lengths.min(axis=-1)
+    return np.asarray(is_even | (singular[..., 0] <= _GRADED * singular[..., -1]))
 
 
 def _graded_basis(design: np.ndarray, lengths: np.ndarray) -> Eigenbasis:
@@ -240,21 +260,63 @@ def _from_shifted_inverse(design: np.ndarray, rcond: float) -> Eigenbasis | None
 def _blockwise_basis(
     design: sparse.csr_array, row_part: np.ndarray, column_part: np.ndarray, rcond: float
 ) -> Eigenbasis:
-    rows, columns = members(row_part), members(column_part)
-    parts = [_dense_basis(design[rows[part]][:, columns[part]], rcond) for part in columns]
-    lefts = [part.combine(np.eye(len(part.eigenvalues))) for part in parts]
+    """Parts of one shape are decomposed together, unless they are large, graded or deficient."""
+    used = np.flatnonzero(row_part >= 0)
+    rows, columns = (
+        used[np.argsort(row_part[used], kind="stable")],
+        np.argsort(column_part, kind="stable"),
+    )
+    heights, widths = np.bincount(row_part[used]), np.bincount(column_part)
+    tops, lefts = np.cumsum(heights) - heights, np.cumsum(widths) - widths
+    ordered = design[rows][:, columns]
+    pieces: list[_Piece] = []
+    for parts in members(heights * (widths.max() + 1) + widths).values():
+        height, width = int(heights[parts[0]]), int(widths[parts[0]])
+        down, across = tops[parts, None] + np.arange(height), lefts[parts, None] + np.arange(width)
+        is_done = np.zeros(len(parts), dtype=bool)
+        if len(parts) > 1 and width < _GRAM_MIN_COLUMNS:
+            entries = ordered[down.ravel()].tocoo()
+            stack = np.zeros((down.size, width))
+            places = entries.col - lefts[parts][entries.row // height]
+            np.add.at(stack, (entries.row, places), entries.data)
+            stack = stack.reshape(-1, height, width)
+            left, singular, right_t = np.linalg.svd(stack, full_matrices=False)
+            is_done = _is_plain(np.linalg.norm(stack, axis=1), singular)
+            is_done &= singular[:, -1] > rank_tolerance(height) * singular[:, 0]
+            tilt = rounding_unit(height) * singular[is_done, :1] / singular[is_done]
+            places = rows[down[is_done]], columns[across[is_done]]
+            right, squares = right_t[is_done].swapaxes(1, 2), singular[is_done] ** 2
+            pieces.append(_Piece(*places, left[is_done], right, squares, 0 * tilt, tilt, 0.0))
+        for i, j in zip(down[~is_done], across[~is_done], strict=True):
+            part = _dense_basis(ordered[i[0] : i[-1] + 1, j[0] : j[-1] + 1], rcond)
+            left = part.combine(np.eye(len(part.eigenvalues)))
+            arrays = (
+                rows[i],
+                columns[j],
+                left,
+                part.right,
+                part.eigenvalues,
+                part.stretch,
+                part.tilt,
+            )
+            pieces.append(_Piece._make([*(x[None] for x in arrays), part.unseen]))
     return Eigenbasis(
-        _scatter(lefts, [rows[part] for part in columns], design.shape[0]),
+        _scatter([(piece.rows, piece.left) for piece in pieces], design.shape[0]),
         None,
-        np.concatenate([part.eigenvalues for part in parts]),
-        _scatter([part.right for part in parts], list(columns.values()), design.shape[1]),
-        np.concatenate([part.stretch for part in parts]),
-        np.concatenate([part.tilt for part in parts]),
-        sum(part.unseen for part in parts),
+        np.concatenate([piece.eigenvalues for piece in pieces], axis=None),
+        _scatter([(piece.columns, piece.right) for piece in pieces], design.shape[1]),
+        np.concatenate([piece.stretch for piece in pieces], axis=None),
+        np.concatenate([piece.tilt for piece in pieces], axis=None),
+        sum(piece.unseen for piece in pieces),
     )
 
 
-def _scatter(blocks: list[Matrix], rows: list[np.ndarray], height: int) -> sparse.csr_array:
-    stacked = sparse.block_diag([sparse.coo_array(block) for block in blocks], format="coo")
-    position = (np.concatenate(rows)[stacked.row], stacked.col)
-    return sparse.csr_array((stacked.data, position), shape=(height, stacked.shape[1]))
+def _scatter(stacks: list[tuple[np.ndarray, np.ndarray]], height: int) -> sparse.csr_array:
+    """The columns of each matrix in turn, in that matrix's own rows."""
+    rows = [np.broadcast_to(own[:, None], stack.swapaxes(1, 2).shape) for own, stack in stacks]
+    lengths = np.repeat([x.shape[2] for x in rows], [x.shape[0] * x.shape[1] for x in rows])
+    entries = np.concatenate([stack.swapaxes(1, 2) for _, stack in stacks], axis=None)
+    by_column = entries, np.concatenate(rows, axis=None), np.append(0, np.cumsum(lengths))
+    matrix = sparse.csr_array(sparse.csc_array(by_column, shape=(height, len(lengths))))
+    matrix.eliminate_zeros()
+    return matrix

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.model import FLAT, Matrix, MixedModel
+from pymc_exactbox.model import FLAT, KNOWN, Matrix, MixedModel
 from pymc_exactbox.reduction.compress import (
     NOISE,
     STRETCH,
     TILT,
+    GroupTolerance,
     Rows,
     merge_labels,
 )
@@ -23,12 +24,15 @@ from pymc_exactbox.reduction.designs import (
     used_columns,
     whiten,
 )
-from pymc_exactbox.reduction.eigenbasis import Eigenbasis, eigenbasis
+from pymc_exactbox.reduction.eigenbasis import Eigenbasis, connected_parts, eigenbasis
 from pymc_exactbox.reduction.rounding import LEAST, UNSEEN, Rounding
 from pymc_exactbox.runtime.arrays import SMALL_ENTRIES, row_chunks
 
 # Past this, the groups' sums outgrow the processor's cache, and sorting the rows pays for itself.
 _MANY_GROUPS = 2**18
+_MANY_COEFFICIENTS = 30
+# Shares of a design that are filled in: one that is quicker dense, and one that is smaller too.
+_QUICKER_DENSE, _SMALLER_DENSE, _MOST_DENSE_ENTRIES = 0.1, 0.25, 2**24
 # However ill-conditioned the factor, no more of a column, or of the response, is ever dropped.
 _MOST_DROPPED, _MOST_OF_RESPONSE = 9e-13, 1e-6
 
@@ -59,7 +63,12 @@ def largest_factor(model: MixedModel, precise: bool) -> Factor | None:
     """The variance with the most effects, among those that join no two residual variances."""
     sizes = np.bincount(scales_of_effects(model) - FLAT, minlength=2)[-FLAT:]
     one_noise = np.ptp(model.noise_scale) == 0
-    for scale in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+    scales = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist()
+    n_known = sum(block.size for block in model.effects if block.scale == KNOWN)
+    # Coefficients with known priors fill in all that they touch, so they must outnumber the rest.
+    if n_known > _MANY_COEFFICIENTS + 1.1 * sizes.sum():
+        scales.insert(0, KNOWN)
+    for scale in scales:
         blocks = [i for i, block in enumerate(model.effects) if block.scale == scale]
         counts_as_thin = _is_grouping if len(blocks) == 1 else is_thin
         thin = not one_noise or any(counts_as_thin(model.effects[i].design) for i in blocks)
@@ -84,6 +93,23 @@ def largest_factor(model: MixedModel, precise: bool) -> Factor | None:
         noise_scale = model.noise_scale[first_rows]
         return Factor(int(scale), columns, basis, noise_scale, model, row_order, bool(is_plain))
     return None
+
+
+def fills_in(factor: Factor, design: Matrix) -> bool:
+    """Whether a sparse design is so crossed with a sparse factor that it is better kept dense."""
+    left, (n, size) = sparse.csr_array(factor.basis.left), design.shape
+    if n * size <= SMALL_ENTRIES or factor.row_order is not None:
+        return False
+    design = sparse.csr_array(design)
+    # A row is filled in with no more than its group's rows hold.
+    heights = np.bincount(left.indices, minlength=left.shape[1])
+    if heights.max() * np.diff(design.indptr).max() < _QUICKER_DENSE * size:
+        return False
+    met = sparse.csr_array(abs(left).T @ abs(design))
+    share = heights @ np.diff(met.indptr).astype(float) / (n * size)
+    if share < (_QUICKER_DENSE if n * size <= _MOST_DENSE_ENTRIES else _SMALLER_DENSE):
+        return False
+    return bool(np.bincount(connected_parts(met)[2]).max() > size / 2)
 
 
 def _is_grouping(design: Matrix) -> bool:
@@ -126,7 +152,7 @@ def eliminate(
 
     origin = factor.noise_scale % n_noises
     labels = rows.labels[origin]
-    labels[:, factor.scale] += basis.eigenvalues
+    labels[:, factor.scale % n_noises] += basis.eigenvalues
     labels[:, STRETCH], labels[:, TILT] = basis.stretch, basis.tilt
     labels, kind = merge_labels(labels)
     left_over = rows.dimension - np.bincount(origin, minlength=n_noises)
@@ -136,15 +162,18 @@ def eliminate(
         if left_over[noise] == 0:
             noises[LEAST, noise, factor.scale] += basis.eigenvalues[origin == noise].min()
 
+    assert isinstance(rows.negligible, np.ndarray)
     negligible, errors = rows.negligible.copy(), unit * lengths
-    negligible_between = rows.negligible[labels[:, NOISE].astype(int)]
+    negligible_between = GroupTolerance(rows.negligible, labels[:, NOISE].astype(int))
     if basis.is_exact:
         # A group's coordinate comes from its own rows alone, and if they are all alike, so does
         # what is taken off each. Then neither is rounded by more than what varies within groups.
         within = lengths_by_kind(thin_within, thick_within, rows.kind, rows.dimension)
         kinds = sparse.csr_array((np.ones(len(kind)), (kind, np.arange(len(kind)))))
-        nearby = np.sqrt(_squares_by(kinds, thin_between, thick_between)) + within.max(axis=0)
-        negligible_between = np.minimum(negligible_between, 4 * unit * nearby)
+        own = 4 * unit * _squares_by(kinds, thin_between, thick_between) ** 0.5
+        negligible_between = replace(
+            negligible_between, own=own, beside=4 * unit * within.max(axis=0)
+        )
         errors = np.where(left_over[:, None] > 0, errors, 0.0)
         if factor.is_plain:
             errors = unit * (within + 2.0**-52 * lengths * (left_over[:, None] > 0))
@@ -153,7 +182,8 @@ def eliminate(
         tilts = sparse.csr_array(
             (basis.tilt**2, (origin, np.arange(len(origin)))), (n_noises, len(origin))
         )
-        leaked = np.sqrt(_squares_by(tilts, thin_between, thick_between))
+        squares = _squares_by(tilts, thin_between, thick_between)
+        leaked = np.sqrt(squares if isinstance(squares, np.ndarray) else squares.toarray())
         negligible[:, :-1] += np.minimum(leaked, _MOST_DROPPED * lengths)[:, :-1]
         negligible[:, -1] += np.minimum(leaked / 4, _MOST_OF_RESPONSE * lengths)[:, -1]
     return (
@@ -163,10 +193,14 @@ def eliminate(
     )
 
 
-def _squares_by(weights: sparse.csr_array, thin: sparse.csr_array, thick: np.ndarray) -> np.ndarray:
+def _squares_by(weights: sparse.csr_array, thin: sparse.csr_array, thick: np.ndarray) -> Matrix:
     """Weighted sums of each column's squares."""
     squares = weights @ thick**2
-    return np.hstack([(weights @ thin.power(2)).toarray(), squares]) if thin.shape[1] else squares
+    if thin.shape[1] == 0:
+        return squares
+    if len(squares) * thin.shape[1] <= 10 * SMALL_ENTRIES:
+        return np.hstack([(weights @ thin.power(2)).toarray(), squares])
+    return sparse.hstack([weights @ thin.power(2), sparse.csr_array(squares)], format="csr")
 
 
 def _project(basis: Eigenbasis, matrix: Matrix) -> tuple[Matrix, Matrix]:

@@ -24,7 +24,7 @@ from pymc_exactbox.reduction.designs import (
     whiten,
 )
 from pymc_exactbox.reduction.diagonalise import diagonalise
-from pymc_exactbox.reduction.factor import Factor, eliminate, largest_factor
+from pymc_exactbox.reduction.factor import Factor, eliminate, fills_in, largest_factor
 from pymc_exactbox.reduction.rounding import UNSEEN, Rounding, rank_tolerance
 from pymc_exactbox.reduction.rows import RowForm, independent_columns
 from pymc_exactbox.reduction.sizes import require_representable
@@ -98,6 +98,7 @@ def reduce_model(
     else:
         factor = largest_factor(better, precise)
     rows, lengths, columns, column_group = _other_columns(better, factor)
+    assert isinstance(rows.negligible, np.ndarray)
     rows.negligible[:, -1] = _RESPONSE_NOISE * _response_lengths(model)
     rounding = Rounding.of_rotations(len(model.response), len(columns), len(model.scales))
     for scale, change in conditioned.changes.items():
@@ -138,6 +139,7 @@ def _other_columns(
         factor.basis.mixer is None and not isinstance(factor.basis.left, np.ndarray)
     )
     thin = [i for i in blocks if stays_sparse and is_thin(model.effects[i].design)]
+    thin = [i for i in thin if factor is None or not fills_in(factor, model.effects[i].design)]
     thick = [i for i in blocks if i not in thin]
     require_memory(n, 1 + sum(model.effects[i].size for i in thick), "Reducing the model")
     used = [used_columns(model, i, i in thin) for i in thin + thick]

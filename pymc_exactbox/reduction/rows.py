@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
+from pymc_exactbox.reduction.cells import places_within
 from pymc_exactbox.reduction.rounding import Rounding, rank_tolerance
 
 
@@ -73,11 +74,24 @@ class RowForm:
         widths = np.append(self.block_shapes[:, 1], self.border.shape[1] - self.n_flat)
         return np.arange(widths.sum()) + np.repeat(stops - np.cumsum(widths), widths)
 
+    def block_design(self) -> sparse.csr_array:
+        """The coupled rows of W without the border."""
+        heights, widths = self.block_shapes.T
+        lengths, firsts = np.repeat([widths, np.cumsum(widths) - widths], heights, axis=1)
+        columns = np.repeat(firsts, lengths) + places_within(lengths)
+        starts = np.cumsum(
+            np.concatenate([[0], lengths, np.zeros(self.n_coupled - len(lengths), int)])
+        )
+        return sparse.csr_array(
+            (self.block_entries, columns, starts), (self.n_coupled, widths.sum())
+        )
+
     def design(self) -> np.ndarray:
         """The coupled rows of W, as one dense matrix."""
         dense = np.zeros((self.n_coupled, self.n_columns))
-        for block, rows, columns in self.spans():
-            dense[rows, columns] = block
+        if self.blocks:
+            blocks = self.block_design()
+            dense[:, : blocks.shape[1]] = blocks.toarray()
         dense[:, self.n_columns - self.border.shape[1] :] = self.border
         return dense
 

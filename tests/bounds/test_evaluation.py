@@ -157,3 +157,27 @@ def test_the_estimate_of_time_grows_with_the_design():
     small, large = (packed_for("narrow", crossed_slopes(20 * k, (k, 5))) for k in (30, 300))
     assert 8 < seconds_per_evaluation(large) / seconds_per_evaluation(small) < 12
     assert seconds_per_evaluation(large, 0) < seconds_per_evaluation(large)
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(seed=seeds)
+def test_every_allowance_holds_when_the_known_priors_are_eliminated(seed):
+    model, rng = raw_units.random_model(seed, 3, n=16, flat=False), np.random.default_rng(seed)
+    with mock.patch("pymc_exactbox.reduction.factor._MANY_COEFFICIENTS", -100):
+        packed = packed_for("narrow", model)
+    point = natural_point(model, rng) + rng.normal(0, 5, 3)
+    assert (excess(packed, Truth(model), point) or 0) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_allowance_holds_when_many_blocks_are_rotated_together(seed):
+    rng, group = np.random.default_rng(seed), np.arange(36) // 3
+    units = 10.0 ** rng.uniform(-8, 8, (3, 12))[:, group]
+    designs = [oracle.indicators(group, x) for x in (rng.normal(size=(3, 36)) + 1e3) * units]
+    effects = (*(Effects(Z, k + 1) for k, Z in enumerate(designs)), Effects(units[:1].T, FLAT))
+    scales = tuple(Scale(name) for name in "eabc")
+    model = MixedModel(rng.normal(size=36), effects, np.ones(36), np.zeros(36, int), scales)
+    with mock.patch("pymc_exactbox.reduction.designs._SMALL_DESIGN", 0):
+        packed = packed_for("narrow", model)
+    assert packed.regression.n_shared == 2
+    assert excess(packed, Truth(model), np.array([0.0, -20, -25, -30])) < 1

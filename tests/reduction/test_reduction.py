@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -109,6 +110,58 @@ def test_slopes_stay_in_small_blocks():
     assert form.border.shape[1] == 2
 
 
+def many_groups(kind, groups, rng):
+    group = np.repeat(np.arange(groups), rng.integers(1, 7, groups))
+    n, indicators = len(group), oracle.indicators
+    x, item = rng.normal(size=(2, n)) * (rng.random((2, n)) < 0.8), rng.integers(40, size=n)
+    designs = {
+        "slopes": [indicators(group), indicators(group, x[0]), indicators(group, x[1])],
+        "copies": [indicators(group), indicators(group, x[0]), indicators(group, 1e9 * x[0])],
+        "one_variance": [sparse.hstack([indicators(group), indicators(group, x[0])], "csr")],
+        "nested": [indicators(group), indicators(group // 2), indicators(group**2 // (9 * groups))],
+        "crossed": [indicators(group // 4), indicators(group // 4, x[0]), indicators(item)],
+        "studies": [sparse.eye_array(n, format="csr"), indicators(group)],
+        "coefficients": [indicators(item % 5)],
+    }[kind]
+    fixed = rng.normal(size=(n, 60)) if kind == "coefficients" else x[:1].T
+    effects = [Effects(Z, k + 1) for k, Z in enumerate(designs)]
+    effects += [Effects(fixed, KNOWN), Effects(np.ones((n, 1)), FLAT)]
+    weight = rng.uniform(0.5, 2, n) if kind == "studies" else np.ones(n)
+    scales = tuple(Scale(f"v{k}") for k in range(len(designs) + 1))
+    return MixedModel(rng.normal(size=n), tuple(effects), weight, np.zeros(n, int), scales)
+
+
+@pytest.mark.parametrize("chunk", [2**17, 64])
+@pytest.mark.parametrize(
+    "kind", ["slopes", "copies", "one_variance", "nested", "crossed", "studies", "coefficients"]
+)
+def test_many_groups_keep_the_likelihood(kind, chunk, monkeypatch):
+    monkeypatch.setattr("pymc_exactbox.reduction.compress._CHUNK_ENTRIES", chunk)
+    model = many_groups(kind, 170, np.random.default_rng(0))
+    point = np.linspace(-0.5, 0.5, len(model.scales))
+    point[-1] -= 41.0 * (kind == "copies")
+    reduction = reduce_model(model)
+    expected = pytest.approx(oracle.log_likelihood(model, point)[0], abs=1e-8)
+    assert form_log_likelihood(reduction.form, point) == expected
+    assert log_density_by_effects(reduction, point)[0] == expected
+    assert (reduction.factor.scale == KNOWN) == (kind == "coefficients")
+    assert reduction.form.border.shape[1] <= (42 if kind == "crossed" else 6)
+
+
+@pytest.mark.parametrize("kind", ["slopes", "one_variance", "studies"])
+def test_memory_is_in_proportion_to_the_groups(kind):
+    def peak(groups):
+        model = many_groups(kind, groups, np.random.default_rng(0))
+        tracemalloc.start()
+        try:
+            assert reduce_model(model).form.count.sum() >= len(model.response)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(6000) < 12 * peak(600)
+
+
 def test_a_large_well_conditioned_design_keeps_the_likelihood():
     model = oracle.random_model("no_residual_df", 0, n=320)
     reduction = reduce_model(model)
@@ -147,9 +200,9 @@ def test_oversized_designs_are_refused_with_their_memory():
     arrays = (np.ones(n), np.zeros(n, dtype=int), (Scale("e"), Scale("s")))
     with pytest.raises(UnsupportedModelError, match=r"11\.9 GiB"):
         reduce_model(MixedModel(np.arange(n) * 1.0, (Effects(chain, 1),), *arrays))
-    crossed = [oracle.indicators(np.arange(n) % size) for size in (1000, 999)]
+    crossed = [oracle.indicators(np.arange(n) % size) for size in (2500, 2499)]
     effects = (Effects(crossed[0], 1), Effects(crossed[1], KNOWN))
-    with pytest.raises(UnsupportedModelError, match="999 coefficients and effects"):
+    with pytest.raises(UnsupportedModelError, match="2,499 coefficients and effects"):
         reduce_model(MixedModel(np.arange(n) * 1.0, effects, *arrays))
 
 

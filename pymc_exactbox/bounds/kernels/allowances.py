@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels import arrangement as at
+from pymc_exactbox.bounds.kernels import layout as at
 from pymc_exactbox.bounds.kernels import table
 from pymc_exactbox.bounds.kernels.layout import Packed
 from pymc_exactbox.reduction.rounding import UNSEEN

@@ -2,70 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
+from pymc_exactbox.bounds.kernels.layout import (
+    CHUNK,
+    ENTRIES,
+    FIRST,
+    START,
+    STOP,
+    TRIANGLE,
+    VARIANCES,
+    WIDTH,
+    Regression,
+)
 from pymc_exactbox.reduction import Rounding, RowForm
-
-# The columns of `Regression.fronts`.
-START, STOP, FIRST, WIDTH, ENTRIES, TRIANGLE, VARIANCES = range(7)
-# Rows are folded into the border's triangle this many at a time.
-CHUNK = 12
-# What an evaluation adds up, from which its allowances follow. Symbols are docs/proofs.md's.
-G, G_SIZE, RESIDUAL, LINES, CANCELLED, XI, RESPONSE_ERROR = range(7)
-KAPPA, KAPPA_2, THETA, THETA_2, ROW_TRACES, ROW_SQUARES, SUMS = range(7, 14)
-# Squares below this are not accurate, so such a remainder is dropped, and counts as an error.
-TINY_SQUARE, TINY_ERROR = 1e-305, 1e-150
-
-
-class Regression(NamedTuple):
-    """The rows with a design, then a prior row for each column, then the lines.
-
-    A *front* is the rows START:STOP. They reach WIDTH columns of their own, from FIRST, and the
-    `n_shared` last ones, which are the border and the response. The last front has no rows, and
-    the border for its own columns.
-    """
-
-    fronts: np.ndarray
-    entries: np.ndarray  # each front's rows in turn, from its ENTRIES
-    line_response: np.ndarray
-    n_columns: int
-    n_shared: int
-    n_determinant: int  # only this many columns enter G
-    # variance[i, k] multiplies v_k in t_i, with v_d = 1. A flat column's prior row has count 0.
-    variance: np.ndarray
-    counts: np.ndarray
-    # The variances in row i are axes[starts[i] : starts[i + 1]].
-    starts: np.ndarray
-    axes: np.ndarray
-    implied: int  # the variance whose moments follow from the others'
-    # Rounding in the reduction, as in `Rounding`. The rows' arrays are empty if no row's variance
-    # is wrong by more than the share `common_stretch`.
-    noises: np.ndarray
-    column_errors: np.ndarray
-    common_stretch: float
-    row_noise: np.ndarray
-    stretch: np.ndarray
-    tilt: np.ndarray
-    # For the dense route: each row's class if it is in a large one, or -1, and their Gram matrices.
-    classes: np.ndarray
-    grams: np.ndarray
-
-
-class RankRule(NamedTuple):
-    """A column is dependent if its remainder is at most this many `errors`, or is rounding.
-
-    It never is if more than the share `most` of the lengths that cancelled is left.
-    """
-
-    errors: float
-    most: float
-
-
-NO_RULE = RankRule(0.0, 0.0)
-# A remainder of this share of the lengths that cancelled is an evaluation's own rounding.
-RANK_TOLERANCE = 3e-14
 
 
 def as_set(mask: np.ndarray) -> np.ndarray:

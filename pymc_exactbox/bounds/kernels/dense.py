@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pymc_exactbox.bounds.kernels import arrangement as sums
-from pymc_exactbox.bounds.kernels.arrangement import (
+from pymc_exactbox.bounds.kernels import layout as sums
+from pymc_exactbox.bounds.kernels.layout import (
     RANK_TOLERANCE,
     STOP,
     SUMS,
     TINY_ERROR,
     RankRule,
     Regression,
+    Request,
 )
-from pymc_exactbox.bounds.kernels.request import Request
 
 # A class of this many rows is quicker to read as its Gram matrix, while those fit in memory.
 _LARGE_CLASS, _GRAM_ENTRIES = 16, 2**23
@@ -85,6 +85,9 @@ def _add_up_point(rows: Regression, request: Request, point: int, out: np.ndarra
     else:
         if request.rule.most:
             _strike(design, data, prior, error, request, request.kept[point])
+            if not request.is_weighted:
+                out[:] = np.nan
+                return
         kept[:-1] = request.kept[point]
         design, prior, error = design[:, kept], prior[kept[:-1]], error[kept]
     triangle = triangle or _by_reflections(design, data, prior)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels import arrangement as sums
-from pymc_exactbox.bounds.kernels.arrangement import (
+from pymc_exactbox.bounds.kernels import layout as sums
+from pymc_exactbox.bounds.kernels.layout import (
     ENTRIES,
     FIRST,
     START,

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.arrangement import (
+from pymc_exactbox.bounds.kernels.layout import (
     CHUNK,
     START,
     STOP,
@@ -13,9 +13,9 @@ from pymc_exactbox.bounds.kernels.arrangement import (
     WIDTH,
     RankRule,
     Regression,
+    Request,
 )
 from pymc_exactbox.bounds.kernels.moments import basis_terms, finish_moments, residual_terms
-from pymc_exactbox.bounds.kernels.request import Request
 from pymc_exactbox.bounds.kernels.triangle import Work, triangulate, weigh, weigh_errors
 from pymc_exactbox.runtime.jit import inner, kernel
 from pymc_exactbox.runtime.lanes import LANES, aligned, grid

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_exactbox.bounds.kernels import routes, table
-from pymc_exactbox.bounds.kernels.arrangement import NO_RULE, STOP, RankRule, as_set
-from pymc_exactbox.bounds.kernels.layout import Packed
+from pymc_exactbox.bounds.kernels.arrangement import as_set
+from pymc_exactbox.bounds.kernels.layout import NO_RULE, STOP, Packed, RankRule
 from pymc_exactbox.model import LOG_2PI, Curve, LogPrior
 from pymc_exactbox.reduction import RowForm
 from pymc_exactbox.runtime.threads import one_blas_thread

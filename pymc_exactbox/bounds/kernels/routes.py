@@ -6,17 +6,17 @@ import numpy as np
 
 from pymc_exactbox.bounds.kernels import dense, narrow, table
 from pymc_exactbox.bounds.kernels.allowances import with_allowances
-from pymc_exactbox.bounds.kernels.arrangement import (
+from pymc_exactbox.bounds.kernels.arrangement import arrange
+from pymc_exactbox.bounds.kernels.layout import (
     NO_RULE,
     START,
     STOP,
     WIDTH,
+    Packed,
     RankRule,
     Regression,
-    arrange,
+    Request,
 )
-from pymc_exactbox.bounds.kernels.layout import Packed
-from pymc_exactbox.bounds.kernels.request import Request
 from pymc_exactbox.reduction import Rounding, RowForm
 from pymc_exactbox.reduction.rounding import LEAST, RESIDUAL
 
@@ -68,6 +68,7 @@ def evaluate(
     """A row of `table` for each row of variances, of which the last is the known one.
 
     `kept` marks each row's independent columns, and loses those that are dependent by `rule`.
+    A rule on unweighted rows is asked for those decisions alone.
     """
     rows = packed.regression
     is_out = left_out[:, None] >> np.arange(v.shape[1]) & 1 == 1

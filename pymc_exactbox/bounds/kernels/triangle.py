@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels import arrangement as sums
-from pymc_exactbox.bounds.kernels.arrangement import (
+from pymc_exactbox.bounds.kernels import layout as sums
+from pymc_exactbox.bounds.kernels.layout import (
     CHUNK,
     ENTRIES,
     FIRST,
