@@ -276,10 +276,10 @@ def _blockwise_basis(
         is_done = np.zeros(len(parts), dtype=bool)
         if len(parts) > 1 and width < _GRAM_MIN_COLUMNS:
             entries = ordered[down.ravel()].tocoo()
-            stack = np.zeros((down.size, width))
+            flat = np.zeros((down.size, width))
             places = entries.col - lefts[parts][entries.row // height]
-            np.add.at(stack, (entries.row, places), entries.data)
-            stack = stack.reshape(-1, height, width)
+            np.add.at(flat, (entries.row, places), entries.data)
+            stack = flat.reshape(-1, height, width)
             left, singular, right_t = np.linalg.svd(stack, full_matrices=False)
             is_done = _is_plain(np.linalg.norm(stack, axis=1), singular)
             is_done &= singular[:, -1] > rank_tolerance(height) * singular[:, 0]
