@@ -14,6 +14,8 @@ import numba
 import numpy as np
 from numba.core.runtime import rtsys
 
+from pymc_exactbox.runtime.fragments import FragmentCompiler
+
 # No fastmath: the rounding allowances assume IEEE arithmetic in the order written. No parallel:
 # numba's OpenMP layer does not survive a fork, so threads are started from Python instead.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -61,15 +63,8 @@ def inner(function: Callable[..., Any]) -> Any:
 
     Leaving out the Python entry and the counting of references halves its run time.
     """
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """As `inner`, but compiled as part of its caller.
-
-    Each level of calls optimises all that is below it again, so thin levels are left out.
-    """
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    options = {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": FragmentCompiler}
+    return numba.njit(**options, **_OPTIONS)(function)
 
 
 @functools.cache

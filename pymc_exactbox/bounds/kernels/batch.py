@@ -29,7 +29,7 @@ from pymc_exactbox.bounds.kernels.splitting import loosest_axis, outward_axis, t
 from pymc_exactbox.bounds.kernels.store import MISSES, WAITING, WITH_MOMENTS, Store, find, load
 from pymc_exactbox.bounds.kernels.tangents import tangent_bound
 from pymc_exactbox.bounds.kernels.wide import wide_bound
-from pymc_exactbox.runtime.jit import inlined, inner, kernel, log
+from pymc_exactbox.runtime.jit import inner, kernel, log
 from pymc_exactbox.runtime.references import by_reference
 
 # The tangents cannot win while the expansion is this tight.
@@ -97,7 +97,7 @@ def bound_boxes(
     return n_waiting
 
 
-@inlined
+@inner
 def _from_anchor(
     axes: Axes,
     store: Store,
@@ -171,7 +171,7 @@ def _needs_wide_rules(
     return out[GAP] >= _TIGHT_GAP and (slack > _TIGHT_GAP or _is_endless_far_out(axes, lo, hi, out))
 
 
-@inlined
+@inner
 def _by_wide_rules(
     axes: Axes,
     store: Store,

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_exactbox.bounds.kernels import table
 from pymc_exactbox.bounds.kernels.axis import fourth_order
 from pymc_exactbox.bounds.kernels.boxes import DELTA, REACH, A, Anchor, Axes, B, Work
-from pymc_exactbox.runtime.jit import exp, expm1, inlined, inner, log, sqrt
+from pymc_exactbox.runtime.jit import exp, expm1, inner, log, sqrt
 
 MAX_RHO = 0.9
 # Up to this half-width an axis is expanded in x, and beyond it in v.
@@ -84,7 +84,7 @@ def expand_likelihood(
 # Functions of one axis
 
 
-@inlined
+@inner
 def _coordinates(axes: Axes, anchor: Anchor, work: Work, k: int, lo: float, hi: float) -> float:
     """Expand a, b and delta in xi. Adds in n log(1 + pi delta), and returns it at the middle."""
     c, s, is_active = anchor.c[k], work.s[k], axes.active[k]
@@ -166,7 +166,7 @@ def _norm_bound(s: np.ndarray, p: np.ndarray) -> float:
 # The determinant
 
 
-@inlined
+@inner
 def _expand_G(axes: Axes, anchor: Anchor, work: Work) -> tuple[float, float, float]:
     """(g - n pi) . a - a' X a / 2 at the middle, the constant part of its remainder, and rho."""
     d, X, a, size = len(work.s), anchor.X, work.value[A], work.size[A]
@@ -197,7 +197,7 @@ def _expand_G(axes: Axes, anchor: Anchor, work: Work) -> tuple[float, float, flo
 # The quadratic form
 
 
-@inlined
+@inner
 def _weigh_gap(anchor: Anchor, work: Work, least: float) -> float:
     """kappa_j, such that Q is at most sum(kappa_j W_j) above its lower bound. Returns their sum."""
     by_axis = together = total = 0.0
@@ -216,7 +216,7 @@ def _weigh_gap(anchor: Anchor, work: Work, least: float) -> float:
     return total
 
 
-@inlined
+@inner
 def _expand_Q(anchor: Anchor, work: Work) -> tuple[float, float]:
     """-q . b + b' Y b - sum(delta_j W_j) at the middle, and the constant part of the gap above."""
     d, W, b, delta, change = len(work.s), anchor.W, work.value[B], work.value[DELTA], work.change

@@ -22,7 +22,7 @@ from pymc_exactbox.bounds.kernels.boxes import (
 )
 from pymc_exactbox.bounds.kernels.expansion import expand_likelihood
 from pymc_exactbox.bounds.kernels.tilted import delta_moments, h_moments, side_integral
-from pymc_exactbox.runtime.jit import exp, expm1, inlined, inner, log, sqrt
+from pymc_exactbox.runtime.jit import exp, expm1, inner, log, sqrt
 
 
 class Remainder(NamedTuple):
@@ -94,7 +94,7 @@ def expansion_bound(
 # Planes
 
 
-@inlined
+@inner
 def _axis_plane(axes: Axes, work: Work, k: int, lo: float, hi: float, doubt: float) -> AxisPlane:
     """Also records the moments of xi under the plane, and what a cut here might gain."""
     s, alpha, middle, cross = work.s[k], work.alpha[k], work.middle[k], 0.0
@@ -237,7 +237,7 @@ def _add(a: Remainder, b: Remainder) -> Remainder:
 # Mass
 
 
-@inlined
+@inner
 def _cross_terms(work: Work) -> tuple[float, float]:
     """Their mean, and the whole upper function's variance. The axes are independent."""
     means, squares, mean, variance, cubic_sd = work.mean, work.mean_square, 0.0, 0.0, 0.0

@@ -26,7 +26,7 @@ from pymc_exactbox.bounds.kernels.boxes import (
 )
 from pymc_exactbox.bounds.kernels.store import WAITING, WITH_MOMENTS, Store, find
 from pymc_exactbox.bounds.kernels.tilted import side_integral
-from pymc_exactbox.runtime.jit import exp, expm1, inlined, inner, log, log1p
+from pymc_exactbox.runtime.jit import exp, expm1, inner, log, log1p
 
 
 class Part(NamedTuple):
@@ -136,7 +136,7 @@ def tangent_bound(
     return G.slack + Q.slack if abs(height) < inf else inf
 
 
-@inlined
+@inner
 def _below_G(
     axes: Axes,
     store: Store,
@@ -184,7 +184,7 @@ def _below_G(
     return Part(height, slack)
 
 
-@inlined
+@inner
 def _below_Q(
     axes: Axes, anchor: Anchor, work: Work, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray
 ) -> Part:
@@ -229,7 +229,7 @@ def _below_Q(
     return Part(height + allowance, slack + 4.0 * allowance)
 
 
-@inlined
+@inner
 def _blame_corner(
     axes: Axes, anchor: Anchor, work: Work, lo: np.ndarray, hi: np.ndarray, least: float
 ) -> float:

@@ -20,7 +20,7 @@ from pymc_exactbox.bounds.kernels.boxes import (
 )
 from pymc_exactbox.bounds.kernels.store import WAITING, WITH_MOMENTS, Store, find
 from pymc_exactbox.bounds.kernels.tangents import add_axes, least_Q
-from pymc_exactbox.runtime.jit import inlined, inner, log1p
+from pymc_exactbox.runtime.jit import inner, log1p
 
 # Each ordering of the vanishing axes takes an evaluation.
 MOST_ORDERINGS = 720
@@ -55,7 +55,7 @@ def wide_bound(
 # Corners
 
 
-@inlined
+@inner
 def _corner_plane(
     axes: Axes,
     store: Store,
@@ -98,7 +98,7 @@ def _corner_plane(
 # Cones
 
 
-@inlined
+@inner
 def _cone_plane(
     axes: Axes,
     store: Store,
@@ -151,7 +151,7 @@ def _cone_plane(
     return highest
 
 
-@inlined
+@inner
 def _order_cone(
     axes: Axes, store: Store, work: Work, hi: np.ndarray, vanishing: int, M: int, ordering: int
 ) -> None:
