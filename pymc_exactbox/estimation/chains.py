@@ -21,7 +21,7 @@ _STATE_ENTRIES = 8_000_000
 _KEPT_DRAWS = 4000
 _MOST_LEAPS = 16
 # The rough time after which chains that mix slowly are given up.
-_PATIENCE_SECONDS = 40.0
+_PATIENCE_SECONDS = 25.0
 
 
 def hamiltonian_step(
@@ -56,6 +56,11 @@ def hamiltonian_step(
     return chances
 
 
+def _worst_lag(lags: np.ndarray) -> float:
+    """Of the hyperparameters, if there are any. The first is that of the remainder."""
+    return float(lags[1:].max() if len(lags) > 1 else lags[0])
+
+
 def _energy(z: np.ndarray, momentum: np.ndarray) -> np.ndarray:
     return 0.5 * (np.einsum("ij,ij->i", z, z) + np.einsum("ij,ij->i", momentum, momentum))
 
@@ -85,22 +90,37 @@ class ChainRun:
 
     def run(self, target: int, report: Report) -> None:
         self._warm_up(report)
+        limit = max(_PATIENCE_SECONDS / (self._seconds + 2e-5), 8 * target) / self.n_chains
+        length, n_refits = max(math.ceil(1.5 * target / self.n_chains), 24), 0
         self._n_tried = self._n_failed = 0
-        limit = max(_PATIENCE_SECONDS / (self._seconds + 2e-5), 12 * target) / self.n_chains
-        length = max(math.ceil(1.5 * target / self.n_chains), 24)
         while True:
             for _ in range(length - len(self._history)):
                 report("Sampling the posterior", 0.5 + 0.5 * len(self._history) / length)
                 self._advance()
-            lag = length * self.n_chains / self._effective_sizes(0).min()
-            needed = lag * max(target / self.n_chains, 12)
-            if length >= min(needed, limit):
+            lags = length * self.n_chains / self._effective_sizes(0)
+            lag = _worst_lag(lags)
+            needed = max(lag * target / self.n_chains, 10 * lag, 6 * lags[0])
+            is_hopeless = length > 300 and lag > length / 3
+            if length >= min(0.85 * needed, limit) or is_hopeless:
                 return
-            length = math.ceil(min(1.1 * needed, 2 * length, limit))
+            if needed > 3 * length and n_refits < 2 and self._points.size:
+                # So slow a run is worth more as further warm-up.
+                points = np.concatenate(self._history)[:, 1:]
+                self._refit(points, len(points) / np.median(lags))
+                self._n_warm, limit, n_refits = self._n_warm + length, limit - length, n_refits + 1
+                self._history, self._kept, self._thinning = [], [], 1
+                length = math.ceil(1.5 * length)
+            else:
+                length = math.ceil(min(needed, 2 * length, limit))
+
+    def _refit(self, points: np.ndarray, n_effective: float) -> None:
+        weights = np.ones(len(points))
+        self.proposal = Proposal.fitted(self._modes, points, weights, n_effective, self._rng)
+        self._log_proposal = self.proposal.log_density(self._points)
 
     def _warm_up(self, report: Report) -> None:
         """Refit the sites, the proposal and the lengths of the steps, in rounds that lengthen."""
-        size, rng = len(self._modes[0].point), self._rng
+        size = len(self._modes[0].point)
         self._start()
         wanted = (300 + 60 * size) * (1 if self._seconds > 2e-4 else 3)
         length = max(math.ceil(wanted / self.n_chains / 4), 4)
@@ -116,13 +136,12 @@ class ChainRun:
                     sites.append(self._integral.sites_at(predictors, self._given))
             self._n_warm += length
             jump_rate = float(np.nanmean(jumps))
-            self._jump_share = float(np.clip(2.5 * jump_rate, 0.25, 0.9))
+            self._jump_share = float(np.clip(2.5 * jump_rate, 0.25, 0.85))
             pooled = np.concatenate([*earlier, *points[length // 2 if turn == 0 else 0 :]])
             earlier = points if turn else []
             n_effective = len(pooled) * float(np.clip(0.7 * jump_rate, 0.05, 0.5))
             if size:
-                weights = np.ones(len(pooled))
-                self.proposal = Proposal.fitted(self._modes, pooled, weights, n_effective, rng)
+                self._refit(pooled, n_effective)
             averages = [Site(*np.mean(parts, axis=0)) for parts in zip(*sites, strict=True)]
             self._integral.set_sites(averages)
             self._refresh()
@@ -165,7 +184,7 @@ class ChainRun:
         if not integral.is_gaussian:
             chances = hamiltonian_step(integral, self._given, self._state, self.angle, rng)
             if is_tuning:
-                self.angle = min(self.angle * math.exp(0.8 * (chances.mean() - 0.8)), 1.5)
+                self.angle = min(self.angle * math.exp(0.8 * (chances.mean() - 0.85)), 0.75)
         z, remainder, gradient = self._state
         is_jump = rng.random(self.n_chains) < self._jump_share
         steps = np.minimum(self._step * np.exp(0.5 * rng.standard_normal(self.n_chains)), 0.99)
@@ -186,7 +205,7 @@ class ChainRun:
 
     def _advance(self) -> None:
         self._sweep()
-        self._history.append(np.column_stack([self._points, self._state[1]]))
+        self._history.append(np.column_stack([self._state[1], self._points]))
         if len(self._history) % self._thinning == 0:
             self._keep()
         if len(self._kept) % 2 == 0 and len(self._kept) * self.n_chains >= 2 * _KEPT_DRAWS:
@@ -199,15 +218,14 @@ class ChainRun:
         self._kept.append((self._points.copy(), self._integral.effects(self._given, z)))
 
     def _watched(self, first: int) -> np.ndarray:
-        """(sweep, chain, quantity): each axis's rank, its distance from the median, each mode."""
+        """(sweep, chain, quantity): ranks of the remainder and the axes, their tails, the modes."""
         history = np.array(self._history[first:])
         flat = history.reshape(-1, history.shape[2])
         ranks = np.column_stack([np.searchsorted(np.sort(x), x) for x in flat.T]) / len(flat)
-        homes = nearest_mode(self._modes, flat[:, :-1])[:, None] == np.arange(len(self._modes))
+        homes = nearest_mode(self._modes, flat[:, 1:])[:, None] == np.arange(len(self._modes))
         watched = np.column_stack(
-            [ranks, (ranks[:, :-1] - 0.5) ** 4, homes[:, homes.mean(0) > 0.005]]
+            [ranks, (ranks[:, 1:] - 0.5) ** 4, homes[:, np.abs(homes.mean(0) - 0.5) < 0.495]]
         )
-        watched = watched[:, watched.std(axis=0) > 0] if watched.std(axis=0).any() else watched
         return watched.reshape(*history.shape[:2], -1)
 
     def _effective_sizes(self, first: int) -> np.ndarray:
@@ -216,7 +234,9 @@ class ChainRun:
         n_parts = math.ceil(N_REPEATS / self.n_chains)
         means = np.concatenate([part.mean(axis=0) for part in np.array_split(watched, n_parts)])
         sizes = len(means) * watched.var(axis=(0, 1)) / means.var(axis=0, ddof=1)
-        return np.minimum(np.nan_to_num(sizes, nan=1.0), watched.shape[0] * watched.shape[1])
+        total = watched.shape[0] * watched.shape[1]
+        sizes[0] = total if self._integral.is_gaussian else sizes[0]
+        return np.minimum(np.nan_to_num(sizes, nan=1.0), total)
 
     @property
     def _first(self) -> int:
@@ -239,11 +259,11 @@ class ChainRun:
 
     def pool(self) -> Pool:
         first = self._first
-        points = np.array(self._history[first:])[:, :, :-1]
+        points = np.array(self._history[first:])[:, :, 1:]
         length, count = len(points), len(points) * self.n_chains
         parts = np.arange(length) * math.ceil(N_REPEATS / self.n_chains) // length
         repeats = (parts[:, None] * self.n_chains + np.arange(self.n_chains)).ravel()
-        n_effective = float(self._effective_sizes(first).min())
+        n_effective = count / _worst_lag(count / self._effective_sizes(first))
         return Pool(points.reshape(count, -1), np.full(count, 1 / count), repeats, n_effective)
 
     def draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:

@@ -63,7 +63,7 @@ def climb_from(
         better = rows[gains > 0]
         moves[better] = trials[np.arange(len(rows)), best][gains > 0] - points[better]
         points += moves
-        heights[better] += gains[gains > 0]
+        heights[better] = found.max(axis=1)[gains > 0]
         for past, _change in history:
             past[rows[~(gains > 0)]] = 0.0
         stalls[rows] = np.where(gains > tolerance, 0, stalls[rows] + 1)

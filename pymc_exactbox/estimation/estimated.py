@@ -16,7 +16,7 @@ from pymc_exactbox.estimation.importance import Report, WeightedRun
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.estimation.pool import Measured, Pool
 from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
-from pymc_exactbox.estimation.search import explore
+from pymc_exactbox.estimation.search import FoundMode, explore
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.recognition.latent import LatentModel, read_latent
 from pymc_exactbox.recognition.latent.agreement import check_against_logp
@@ -59,10 +59,12 @@ class EstimatedPosterior:
         self._rng, self._evidence_rng = rng.spawn(2)
         self.integral = EffectIntegral(latent)
         report("Searching for modes", 0.0)
-        self.landscape = explore(self.integral, self._rng)
-        self._weighted: WeightedRun | None = None
+        self._landscape = explore(self.integral, self._rng)
         self._run = self._sampled(report)
-        self.pool: Pool = self._run.pool()
+        self._pool = self._run.pool()
+        self.pool: Pool = self._pool._replace(points=self._unconstrained(self._pool.points))
+        modes = [self._unconstrained_mode(mode) for mode in self._landscape.modes]
+        self.landscape = self._landscape._replace(modes=modes)
         self._check_reading()
         self.doubts = tuple(self._doubts())
 
@@ -75,22 +77,30 @@ class EstimatedPosterior:
             return cls(read_latent(model), rng, report)
 
     def _sampled(self, report: Report) -> WeightedRun | ChainRun:
-        integral, modes = self.integral, self.landscape.modes
+        integral, modes = self.integral, self._landscape.modes
         proposal = Proposal.around(modes)
         if integral.is_gaussian:
             target = int(np.clip(5.0 / integral.seconds, 1000, 5000))
-            self._weighted = WeightedRun(integral, modes, self._rng)
-            self._weighted.run(target, report)
-            if self._weighted.has_light_tails and self._weighted.n_effective >= target:
-                return self._weighted
-            proposal = self._weighted.proposal
+            weighted = WeightedRun(integral, modes, self._rng)
+            weighted.run(target, report)
+            if weighted.n_effective >= target and weighted.has_light_tails:
+                return weighted
+            proposal = weighted.proposal
         chains = ChainRun(integral, modes, proposal, self._rng)
         seconds = integral.seconds + 4 * integral.gradient_seconds
         chains.run(int(np.clip(2.0 / seconds, 800, 3000)), report)
         return chains
 
+    def _unconstrained(self, points: np.ndarray) -> np.ndarray:
+        return self.integral.chart.unconstrained(points)[0]
+
+    def _unconstrained_mode(self, mode: FoundMode) -> FoundMode:
+        near = self._unconstrained(np.vstack([mode.point, mode.point + 0.01 * mode.root.T]))
+        return FoundMode(near[0], (near[1:] - near[0]).T / 0.01, mode.log_mass)
+
     def _check_reading(self) -> None:
         points, effects, _ = self._run.draws(4, self._rng)
+        points = self._unconstrained(points)
         check_against_logp(self.latent, points, effects, self.integral.log_joint(points, effects))
 
     def _doubts(self) -> Iterator[str]:
@@ -111,9 +121,9 @@ class EstimatedPosterior:
                 f"Rounding left no digits in the density at {self._run.failed_share:.0%} of the "
                 "likely values. Centring and scaling the predictors usually cures that."
             )
-        modes = self.landscape.modes
+        modes = self._landscape.modes
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
-        found = np.bincount(nearest_mode(modes, self.pool.points), self.pool.weights, len(modes))
+        found = np.bincount(nearest_mode(modes, self._pool.points), self.pool.weights, len(modes))
         if ((masses > 0.02 * masses.sum()) & (found < 0.005 * masses / masses.sum())).any():
             yield "It found a mode that looks heavy, but could not reach it to weigh it."
 
@@ -139,6 +149,7 @@ class EstimatedPosterior:
         require_output_memory(count, self.latent.n_effects + len(self.latent.start))
         with _computing():
             points, effects, n_effective = self._run.draws(count, rng)
+            points = self._unconstrained(points)
             return EstimatedDraws(self.latent.values(points, effects), points, n_effective)
 
     def own_draws(self, count: int) -> EstimatedDraws:

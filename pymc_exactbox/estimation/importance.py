@@ -41,6 +41,8 @@ class WeightedRun:
             is_enough = known > 200 + 12 * size**2 or turn >= 5
             if is_enough and (efficiency > 0.45 or 0.03 < efficiency < 1.25 * before):
                 break
+            if turn >= 5 and efficiency < 0.002:
+                return
             count = int(count * 1.25)
         for _ in range(3):
             self._points, self._logs = self._points[:0], self._logs[:0]

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_exactbox.estimation.chart import Chart
 from pymc_exactbox.estimation.designs import BatchedDesign, CrossProduct, links_of
 from pymc_exactbox.estimation.pattern import PrecisionPattern
 from pymc_exactbox.model import LOG_2PI
@@ -54,8 +55,11 @@ class GivenPoints:
 
 
 class EffectIntegral:
-    def __init__(self, latent: LatentModel) -> None:
-        self.latent, self.n_effects = latent, latent.n_effects
+    """Its points are in the coordinates of its `chart`."""
+
+    def __init__(self, latent: LatentModel, is_plain: bool = False) -> None:
+        self.latent, self.n_effects, self.chart = latent, latent.n_effects, Chart(latent, is_plain)
+        self._prior = Routine(latent.tape, latent.prior)
         pairs = [(p.left, p.right) for p in latent.products]
         pairs += [(c.predictor, c.predictor) for c in latent.counts]
         size = self.n_effects + 1
@@ -87,7 +91,7 @@ class EffectIntegral:
         self.batch = int(np.clip(_BATCH_ENTRIES // self.entries, 1, 2048))
         # Rough costs decide how much work is done. A clock would make a seed's result vary.
         work = self._pattern.nanoseconds + sum(product.nanoseconds for product in products)
-        self.seconds = 1e-9 * (500 + work + 4 * self._routine.size + 2 * self.entries)
+        self.seconds = 1e-9 * (3000 + work + 4 * self._routine.size + 2 * self.entries)
         work = sum(x.matrix.nnz for x in self._predictors) + len(self._pattern.rows)
         self.gradient_seconds = 1e-9 * (2 * work + 20 * rows + 20 * self.n_effects) * bool(rows)
 
@@ -130,7 +134,17 @@ class EffectIntegral:
             return counts.family
         return replace(counts.family, theta=self._dispersions[k].by_row(given.dispersions[k]))
 
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        unconstrained, log_volume = self.chart.unconstrained(points)
+        return self._prior(unconstrained) + log_volume
+
     def given(self, points: np.ndarray) -> GivenPoints:
+        unconstrained, log_volume = self.chart.unconstrained(points)
+        given = self._given(unconstrained)
+        given.log_mass += log_volume
+        return given
+
+    def _given(self, points: np.ndarray) -> GivenPoints:
         coefficients = self._routine(points)
         values = np.zeros((len(points), len(self._pattern.rows)))
         products = [*self._products, *self._site_products]
@@ -189,40 +203,44 @@ class EffectIntegral:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Of the hyperparameters. For counts it is only a guide: the integrand at the mean."""
-        out = np.empty(len(points))
-        for rows in self.batches(len(points)):
-            given = self.given(points[rows])
-            out[rows] = given.log_mass
-            if not self.is_gaussian:
-                remainder = self.remainder(given, np.zeros(given.spreads.shape))[0]
-                out[rows] += np.where(np.isfinite(remainder), remainder, -np.inf)
-        return out
+        return np.concatenate(
+            [self._at_mean(self.given(points[x])) for x in self.batches(len(points))]
+        )
+
+    def _at_mean(self, given: GivenPoints) -> np.ndarray:
+        if self.is_gaussian:
+            return given.log_mass
+        remainder = self.remainder(given, np.zeros(given.spreads.shape))[0]
+        return given.log_mass + np.where(np.isfinite(remainder), remainder, -np.inf)
+
+    def log_stand_in(self, points: np.ndarray) -> np.ndarray:
+        """The density if the sites were the likelihood, which stays tame far from the data."""
+        batches = (self.given(points[rows]) for rows in self.batches(len(points)))
+        return np.concatenate([x.log_mass - self._count_constants(x.dispersions) for x in batches])
+
+    def learn_chart(self, point: np.ndarray) -> None:
+        self.chart.learn(lambda x: self._at_mean(self._given(x)) - self._prior(x), point)
 
     def settle(self, point: np.ndarray) -> None:
         """Move the sites to the effects' mode at this point, by Newton's method in short steps."""
         centres = [_first_guess(c.family, c.y, c.weights) for c in self.latent.counts]
-        origin = np.zeros((1, self.n_effects))
-        given = self.given(point[None])
-        self.set_sites(self.sites_at(centres, given))
+        self.set_sites(self.sites_at(centres))
         for _ in range(25 if centres else 0):
             given = self.given(point[None])
-            steps = [
-                new - old for new, old in zip(self.predictors(given, origin), centres, strict=True)
-            ]
-            if not all(np.isfinite(step).all() for step in steps):
-                return
-            centres = [
-                old + np.clip(step, -3, 1.5 + np.maximum(-old, 0))
-                for old, step in zip(centres, steps, strict=True)
-            ]
+            steps = self.predictors(given, np.zeros((1, self.n_effects)))
+            for centre, step in zip(centres, steps, strict=True):
+                step -= centre
+                if not np.isfinite(step).all():
+                    return
+                centre += np.clip(step, -3, 1.5 + np.maximum(-centre, 0))
             self.set_sites(self.sites_at(centres, given))
             sizes = [step**2 * site.curvature for step, site in zip(steps, self.sites, strict=True)]
             if max(size.max() for size in sizes) < 1e-3:
                 return
 
     def log_joint(self, points: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Of the hyperparameters and the effects, by way of the factor and the remainder."""
-        given = self.given(points)
+        """Of the effects and points in PyMC's coordinates, by way of the factor."""
+        given = self._given(points)
         ordered = np.ones((len(points), self.n_effects + 1))
         ordered[:, self._pattern.rank[1:]] = effects
         terms = given.factors * ordered[:, self._pattern.rows]

@@ -27,7 +27,7 @@ class Collapsed:
             )
         self.latent, self.entries = latent, latent.entries
         with np.errstate(all="ignore"):
-            self._integral = EffectIntegral(latent)
+            self._integral = EffectIntegral(latent, is_plain=True)
         self.seconds = self._integral.seconds
 
     def flatten(self, point: Mapping[str, np.ndarray]) -> np.ndarray:

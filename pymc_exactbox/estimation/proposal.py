@@ -228,5 +228,5 @@ def _fitted_mixture(
         gaps = u - means[:, None]
         sums = (gaps * owned[:, :, None]).swapaxes(1, 2) @ gaps + prior * np.eye(size)
         roots = np.linalg.cholesky(sums / shares[:, None, None])
-    widened = roots * (1.0 + 0.08 / np.sqrt(size))
+    widened = roots * (1.0 + (0.08 + 2.0 / np.sqrt(count)) / np.sqrt(size))
     return WarpedMixture(warp, share * shares / shares.sum(), means, widened)

@@ -16,7 +16,6 @@ from pymc_exactbox.estimation.climbing import (
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.model import ImproperPosteriorError
 from pymc_exactbox.recognition.latent import LatentModel
-from pymc_exactbox.recognition.latent.tape import Routine
 
 # A mode with this much less log mass than the heaviest is let go.
 _NEGLIGIBLE = 20.0
@@ -54,12 +53,12 @@ def explore(integral: EffectIntegral, rng: np.random.Generator) -> Landscape:
         _require_density(density(latent.start[None]))
         return Landscape([FoundMode(latent.start, np.zeros((0, 0)), 0.0)], np.zeros(0), [])
     seconds = integral.seconds + integral.gradient_seconds
-    scatter, reach = _scatter(latent, int(np.clip(0.05 / seconds, 60, 200 + 100 * size)), rng)
+    count = int(np.clip(0.05 / seconds, 60, 200 + 100 * size))
+    scatter, reach = _scatter(integral, count, rng)
+    if not integral.is_gaussian or len(integral.chart.dependants):
+        scatter = np.concatenate([_first_summit(integral, scatter, reach)[None], scatter])
     heights = heights_at(density, scatter)
     _require_density(heights)
-    if not integral.is_gaussian:
-        _settled_summit(integral, scatter[heights.argmax()], reach)
-        heights = heights_at(density, scatter)
     n_starts = int(np.clip(0.2 / (seconds * 15 * (2 * size + 5)), 6, 24))
     summits = climb_from(density, _starts(scatter, heights, reach, n_starts), reach)
     _require_density(summits.heights)
@@ -83,11 +82,11 @@ def _require_density(heights: np.ndarray) -> None:
 
 
 def _scatter(
-    latent: LatentModel, count: int, rng: np.random.Generator
+    integral: EffectIntegral, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points from the priors, made wider by turns, and the length of a long step on each axis."""
-    prior, is_log = Routine(latent.tape, latent.prior), transformed_axes(latent)
-    size, centre = len(latent.start), latent.start
+    prior, is_log = integral.log_prior, transformed_axes(integral.latent)
+    size, centre = len(is_log), integral.chart.start
     spaced = np.linspace(-1, 1, 161)
     offsets = np.where(is_log[:, None], 2 * np.sinh(3 * spaced), 1e-5 * np.sinh(28 * spaced))
     profiles = heights_at(prior, centre + offsets[:, :, None] * np.eye(size)[:, None])
@@ -124,17 +123,25 @@ def _starts(scatter: np.ndarray, heights: np.ndarray, reach: np.ndarray, count: 
     return scatter[order[np.argsort(-isolation, kind="stable")[:count]]]
 
 
-def _settled_summit(integral: EffectIntegral, point: np.ndarray, reach: np.ndarray) -> Summits:
-    """Climb, and move the sites to match, by turns."""
+def _first_summit(integral: EffectIntegral, scatter: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Climb, and fit the sites and the chart to the summit, by turns."""
+    heights = heights_at(integral.log_stand_in, scatter)
+    _require_density(heights)
+    starts = scatter[[0, *np.argsort(-heights)[:2]]]
+    point = climb_from(integral.log_stand_in, starts, reach, 0.05).points[0]
     for _ in range(5):
         integral.settle(point)
+        if len(integral.chart.dependants):
+            integral.learn_chart(point)
+            point[integral.chart.dependants] = 0.0
         summit = climb_from(integral.log_density, point[None], reach, 0.05)
-        _require_density(summit.heights)
+        if not len(summit.points):
+            break
         has_moved = (np.abs(summit.points[0] - point) > summit.widths[0]).any()
         point = summit.points[0]
         if not has_moved:
             break
-    return summit
+    return point
 
 
 def _lines_through(point: np.ndarray, widths: np.ndarray, is_log: np.ndarray) -> np.ndarray:

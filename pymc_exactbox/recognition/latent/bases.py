@@ -23,7 +23,8 @@ class EffectBasis(NamedTuple):
 
 
 def can_hold_effects(rv: Variable, transform: object) -> bool:
-    return transform is None or kind(transform) == "ZeroSumTransform"
+    is_unbounded = transform is None or kind(transform) == "ZeroSumTransform"
+    return is_unbounded and rv.type.dtype.startswith("float")
 
 
 def basis_for(

@@ -12,6 +12,8 @@ from pymc_exactbox.recognition.graph.nodes import family_name, kind, quoted
 from pymc_exactbox.recognition.latent.counts import is_count
 
 MOST_HYPERPARAMETERS = 40
+# More than this are a second set of effects, and no longer a few coefficients.
+_FEW = 15
 # Their log density is quadratic in their location.
 _GAUSSIAN = {
     "NormalRV", "LogNormalRV", "LogitNormalRV", "MvNormalRV", "PrecisionMvNormalRV", "CARRV",
@@ -20,7 +22,7 @@ _GAUSSIAN = {
 }  # fmt: skip
 
 
-def refuse(obstacles: Sequence[str], model: pm.Model) -> None:
+def refuse(obstacles: Sequence[str]) -> None:
     if obstacles:
         listed = "".join(f"\n- {obstacle}" for obstacle in obstacles)
         raise UnsupportedModelError(
@@ -30,27 +32,33 @@ def refuse(obstacles: Sequence[str], model: pm.Model) -> None:
         )
 
 
+def is_known_response(rv: Variable) -> bool:
+    return is_count(rv) or kind(rv.owner.op) in _GAUSSIAN
+
+
 def of_families(model: pm.Model) -> list[str]:
     found = [] if model.free_RVs else ["It has no unknown variable."]
     for rv in model.free_RVs:
         if not rv.type.dtype.startswith("float"):
             found.append(f"'{rv.name}' is an unknown that is discrete ({family_name(rv)}).")
     for rv in model.observed_RVs:
-        if not (is_count(rv) or kind(rv.owner.op) in _GAUSSIAN):
+        if not is_known_response(rv):
             found.append(f"The response '{rv.name}' has a {family_name(rv)} distribution.")
     return found
 
 
-def of_hyperparameters(held: Mapping[Variable, str], sizes: Mapping[Variable, int]) -> list[str]:
-    total = sum(sizes.values())
-    if total <= MOST_HYPERPARAMETERS:
-        return []
-    largest = sorted(held, key=sizes.__getitem__, reverse=True)
-    named = [rv for rv in largest if sizes[rv] > 5] or largest
-    return [
-        *(f"'{rv.name}' ({sizes[rv]:,} of them) {held[rv]}." for rv in named),
-        f"In all, {total:,} unknown numbers are not Normal effects that enter linearly.",
-    ]
+def of_hyperparameters(
+    held: Mapping[Variable, str], sizes: Mapping[Variable, int], n_other_effects: int
+) -> list[str]:
+    total, largest = sum(sizes.values()), sorted(held, key=sizes.__getitem__, reverse=True)
+    named = [rv for rv in largest if sizes[rv] > _FEW and held[rv].startswith("multiplies")]
+    named += largest[:1] if n_other_effects > _FEW else []
+    closing = []
+    if total > MOST_HYPERPARAMETERS:
+        named = [rv for rv in largest if sizes[rv] > 5] or largest
+        closing = [f"In all, {total:,} unknown numbers are not Normal effects that enter linearly."]
+    counts = {rv: f", of {sizes[rv]:,} numbers," if sizes[rv] > 1 else "" for rv in named}
+    return [*(f"'{rv.name}'{counts[rv]} {held[rv]}." for rv in named), *closing]
 
 
 def of_stray_draw(term: Variable) -> str:

@@ -21,6 +21,7 @@ from pymc_exactbox.recognition.graph.nodes import family_name
 from pymc_exactbox.recognition.latent import objections
 from pymc_exactbox.recognition.latent.bases import EffectBasis, basis_for, can_hold_effects
 from pymc_exactbox.recognition.latent.counts import CountResponse, is_count, read_counts
+from pymc_exactbox.recognition.latent.funnels import Dependants, dependants_of, is_packed_factor
 from pymc_exactbox.recognition.latent.tape import ONE, Routine, SlotTape
 from pymc_exactbox.recognition.latent.values import (
     Affine,
@@ -65,6 +66,9 @@ class LatentModel:
     counts: list[CountResponse]
     observed: dict[str, np.ndarray]
     terms: dict[Variable, Variable]
+    # The axes of each row of an LKJ factor but the first, and those with hierarchical priors.
+    factor_rows: list[np.ndarray]
+    dependants: list[Dependants]
 
     def declared(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The hyperparameters as the model declares them, with a row for each point."""
@@ -88,12 +92,17 @@ class LatentModel:
 def read_latent(given: ModelLike) -> LatentModel:
     """Raises `UnsupportedModelError`, with every obstacle, if there is no such reading."""
     model, bambi_model = resolve(given)
-    objections.refuse(objections.of_families(model), model)
     observed = {
         rv: np.asarray(Program([], [model.rvs_to_values[rv]])()[0]) for rv in model.observed_RVs
     }
     plain, entries = _starting_values(model, observed)
-    terms = {term: log_density(model, term) for term in (*model.basic_RVs, *model.potentials)}
+    obstacles = objections.of_families(model)
+    unread = [rv for rv in model.observed_RVs if not objections.is_known_response(rv)]
+    terms = {
+        term: log_density(model, term)
+        for term in (*model.basic_RVs, *model.potentials)
+        if term not in unread
+    }
     held = {
         rv: f"has a {family_name(rv)} prior"
         for rv in model.free_RVs
@@ -102,11 +111,13 @@ def read_latent(given: ModelLike) -> LatentModel:
     while True:
         attempt = _Attempt(model, held, plain, entries)
         reading = attempt.read(terms, observed, bambi_model)
-        sizes = {rv: entries[rv].size for rv in held | attempt.more}
         held = held | attempt.more
-        if reading is not None or sum(sizes.values()) > 20 * objections.MOST_HYPERPARAMETERS:
-            objections.refuse(objections.of_hyperparameters(held, sizes), model)
         if reading is not None:
+            sizes = {rv: entries[rv].size for rv in held}
+            n_dependants = sum(len(group.axes) for group in reading.dependants)
+            is_all_held = not reading.n_effects and any(map(is_count, model.observed_RVs))
+            obstacles += objections.of_hyperparameters(held, sizes, is_all_held * n_dependants)
+            objections.refuse(list(dict.fromkeys(obstacles + attempt.obstacles)))
             return reading
 
 
@@ -159,8 +170,11 @@ class _Attempt:
         self._walk = Walker(self._algebra, plain)
         self._owners: list[Variable] = []
         self._ends = [1]
+        self._factor_rows: list[np.ndarray] = []
+        self._dependants: list[Dependants] = []
         self._choices: dict[Variable, str] = {}
         self.more: dict[Variable, str] = {}
+        self.obstacles: list[str] = []
 
     def read(
         self,
@@ -214,6 +228,8 @@ class _Attempt:
             counts=counts,
             observed={rv.name: data for rv, data in observed.items()},
             terms=terms,
+            factor_rows=self._factor_rows,
+            dependants=self._dependants,
         )
 
     def _place_variables(self) -> Any:
@@ -230,7 +246,12 @@ class _Attempt:
             entry = self._entries[rv]
             slots = algebra.tape.inputs[used : used + entry.size].reshape(entry.shape)
             walk.values[rv] = walk.values[value] = Slotted(slots)
-            used += entry.size
+            axes, used = slots - algebra.tape.inputs[:1].sum(), used + entry.size
+            if is_packed_factor(transform) and axes.ndim == 1:
+                rows = np.split(axes, np.cumsum(np.arange(1, axes.size)))
+                self._factor_rows += [row for row in rows if len(row) > 1]
+            if group := dependants_of(walk, rv, transform, np.asarray(axes)):
+                self._dependants.append(group)
             if transform is not None:
                 natural = walk.values[rv] = walk(transform.backward(value, *rv.owner.inputs))
                 change = walk(transform.log_jac_det(value, *rv.owner.inputs))
@@ -238,6 +259,7 @@ class _Attempt:
                     for x in (natural, change):
                         self._blame(rv, blocked(x))
                     self.more = self.more or self._choices
+                    objections.refuse([] if self.more else self.obstacles)
                     break
                 jacobian = algebra.add(jacobian, algebra.total(change))
         return jacobian
@@ -251,7 +273,7 @@ class _Attempt:
 
     def _blame(self, term: Variable, block: Blocked) -> None:
         if block.has_stray_draw:
-            objections.refuse([objections.of_stray_draw(term)], self._model)
+            self.obstacles.append(objections.of_stray_draw(term))
         for clash in block.clashes:
             sides = sorted(map(self._variables, clash), key=self._cost)
             if sides[0] == sides[1]:
