@@ -1,5 +1,6 @@
 """`verify(model)` accepts a certificate of that model, and names what differs from any other."""
 
+import contextlib
 import subprocess
 import sys
 from dataclasses import replace
@@ -14,8 +15,9 @@ import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
 from pymc_exactbox.certificate.verify import same_model, verify
 from pymc_exactbox.certificate.verify.balls import precision
-from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.likelihood import ModelLikelihood
+from pymc_exactbox.certificate.verify.ranks import check_ranks
+from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.model import FLAT, Curve, Effects, LogPrior, MixedModel, Scale, Term
 from pymc_exactbox.reduction import Rounding, RowForm
 
@@ -51,8 +53,8 @@ def one_way(y_change=0.0, x_change=0.0, width=2.0, prior=pm.HalfNormal):
 def check_density(model, certified=None):
     """Only the comparison with the model; other tests prove the boxes."""
     record = record_of(certify(certified or model, 150))
-    independent = record.target.rank_decisions
-    return same_model.check_density(record, independent, model.scales, ModelLikelihood(model))
+    rows = StackedRows(record.target.form, record.target.rank_decisions)
+    return same_model.check_density(record, rows, model.scales, ModelLikelihood(model))
 
 
 def ridge(Z, y, *priors):
@@ -93,8 +95,11 @@ def test_the_first_releases_files_are_told_apart():
     with pytest.raises(ValueError, match=OTHER_DENSITY):
         false.verify(raw_units())
     true, model = record_of(xb.load(FIXTURE)), oracle.random_model("slopes", 0, n=56, flat=True)
-    independent, likelihood = true.target.rank_decisions, ModelLikelihood(model)
-    assert same_model.check_density(true, independent, true.scales, likelihood) is None
+    rows, likelihood = (
+        StackedRows(true.target.form, true.target.rank_decisions),
+        ModelLikelihood(model),
+    )
+    assert same_model.check_density(true, rows, true.scales, likelihood) is None
 
 
 @pytest.mark.parametrize(
@@ -234,9 +239,9 @@ def test_either_rank_decision_stands_between_the_tolerances(remainder, accepted)
     form = RowForm(variance, np.ones(3), np.ones(3), (), border, 1, 0.0, Rounding.none(3, 2, 1))
     confirmed = set()
     for claim in (False, True):
-        with precision(512):
-            density = Density(form, [LogPrior()], np.array([[True, True], [True, claim]]))
-            confirmed |= {claim} if density.wrong_rank(1) is None else set()
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            check_ranks(StackedRows(form, np.array([[True, True], [True, claim]])))
+            confirmed.add(claim)
     assert confirmed == accepted
 
 

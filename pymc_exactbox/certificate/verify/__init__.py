@@ -6,6 +6,8 @@ every number that enters a bound is a ball, and a comparison of balls holds only
 
 from __future__ import annotations
 
+import numpy as np
+
 from pymc_exactbox.certificate.record import LINE_SCALES, Record
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import MixedModel
@@ -25,6 +27,8 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
         ) from error
     from pymc_exactbox.certificate.verify.claims import check_boxes
     from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
+    from pymc_exactbox.certificate.verify.ranks import check_ranks
+    from pymc_exactbox.certificate.verify.rows import StackedRows
     from pymc_exactbox.certificate.verify.same_model import (
         check_density,
         check_scales,
@@ -32,7 +36,8 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
     )
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
-    target, boxes, independent = record.target, record.boxes, record.target.rank_decisions
+    target, boxes = record.target, record.boxes
+    rows = StackedRows(target.form, target.rank_decisions)
     priors = [scale.prior for scale in record.scales]
     if model is not None:
         scales = LINE_SCALES if isinstance(model, LineForm) else model.scales
@@ -45,6 +50,9 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
         require_affordable(record, likelihood)
     check_tiling(boxes.lo, boxes.hi, [(prior.lower, prior.upper) for prior in priors])
     if model is not None:
-        check_density(record, independent, scales, likelihood)
-    check_boxes(target.form, priors, target.centre.tolist(), independent, boxes)
+        check_density(record, rows, scales, likelihood)
+    # A ball that overflows proves nothing, and is tried again in flint.
+    with np.errstate(all="ignore"):
+        check_ranks(rows)
+        check_boxes(rows, priors, target.centre, boxes)
     return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from flint import arb
@@ -38,23 +39,35 @@ class AxisFunction:
         return cls(arb(prior.slope), terms)
 
     def value(self, x: arb) -> arb:
-        return self.expand(x, ZERO)[0]
+        terms = (w * _curve(curve, rate * x + shift)[0] for curve, w, rate, shift in self.terms)
+        return self.slope * x - sum(terms, ZERO)
 
-    def expand(self, middle: arb, half: arb) -> tuple[arb, arb, arb, arb]:
-        """u and u' at `middle`, and the least and the greatest u'' within `half` of it."""
-        value, slope, least, most = self.slope * middle, self.slope, ZERO, ZERO
+    def bounds(self, near: float, far: float) -> list[arb]:
+        """What `expand` and `line_above` give between these ends."""
+        taylor = self.expand(near, far) if math.isfinite(far) else [arb.nan()] * 7
+        return [*taylor, *self.line_above(arb(near), arb(far))]
+
+    def expand(self, near: float, far: float) -> list[arb]:
+        """u and u' at the middle, the range of the bend, the cubic, and the range of u''."""
+        middle, half = (arb(near) + far) / 2, abs(arb(far) - near) / 2
+        total = [self.slope * middle, self.slope, *[ZERO] * 5]
         for curve, weight, rate, shift in self.terms:
             z, step = rate * middle + shift, abs(rate) * half
-            height, rise, _ = _curve(curve, z)
+            height, rise, bend = _curve(curve, z)
             # The only place where the second derivative can turn.
             turn = ZERO if curve == Curve.SOFTPLUS else -arb(4).log()
             places = z - step, z + step, turn.max(z - step).min(z + step)
             a, b, c = (_curve(curve, place)[2] for place in places)
-            value -= weight * height
-            slope -= weight * rate * rise
-            least -= weight * rate * rate * a.max(b).max(c)
-            most -= weight * rate * rate * a.min(b).min(c)
-        return value, slope, least, most
+            most, least, third = highest, lowest, _ = a.max(b).max(c), a.min(b).min(c), ZERO
+            is_short = abs(float(rate)) * (0.5 * abs(far - near)) <= 1
+            if curve in (Curve.EXP, Curve.SOFTPLUS) and is_short:
+                doubt = 10 * step * step / (120 - 24 * step)
+                most, least = bend * (1 + doubt), bend * (1 - doubt)
+                third = bend if curve == Curve.EXP else bend * (1 - 2 * rise)
+            bends = (rate * rate * x for x in (most, least, rate * third / 6, highest, lowest))
+            parts = zip(total, (height, rate * rise, *bends), strict=True)
+            total = [so_far - weight * part for so_far, part in parts]
+        return total
 
     def line_above(self, near: arb, far: arb) -> tuple[arb, arb, arb]:
         """A line above u from `near` to `far`: its value at `near`, slope, and greatest excess."""

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from flint import arb, arb_mat, ctx
 
+# Bits. The normal equations lose many where the variances are far apart.
+PRECISIONS = (128, 512, 4096)
 # flint has one precision for the whole process.
 _precision_lock = threading.RLock()
 

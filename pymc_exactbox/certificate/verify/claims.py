@@ -4,91 +4,123 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from flint import arb
 
-from pymc_exactbox.certificate.verify.balls import precision
+from pymc_exactbox.certificate.verify.arrays import ArbBalls, Balls
+from pymc_exactbox.certificate.verify.balls import PRECISIONS, precision
+from pymc_exactbox.certificate.verify.batch import REACH, Batch, Proved
 from pymc_exactbox.certificate.verify.density import Density
-from pymc_exactbox.certificate.verify.side import Side
-from pymc_exactbox.certificate.verify.third_order import third_order
-from pymc_exactbox.certificate.verify.wide import wide
+from pymc_exactbox.certificate.verify.doubles import DoubleBalls
+from pymc_exactbox.certificate.verify.evaluations import Evaluations
+from pymc_exactbox.certificate.verify.expansion import Choices
+from pymc_exactbox.certificate.verify.planes import by_expansion
+from pymc_exactbox.certificate.verify.rows import StackedRows
+from pymc_exactbox.certificate.verify.third_order import by_third_order
+from pymc_exactbox.certificate.verify.wide import by_cones, by_corners, by_tangents
 from pymc_exactbox.model import LogPrior
-from pymc_exactbox.reduction import RowForm
 
 if TYPE_CHECKING:
     from pymc_exactbox.bounds.partition import Partition
 
-# Bits. The normal equations lose many where the variances are far apart.
-_PRECISIONS = (128, 512, 4096)
-# Each attempt is a whole proof. A larger radius can lower the third-order bound a little, since
-# it takes absolute values, and the radius that the kernels used was padded by an unknown amount.
-_WIDENINGS = (0.0, 1e-9, 1e-6, 1e-3)
+TANGENTS, EXPANSION, NO_BOUND, THIRD_ORDER, CORNERS = range(-3, 2)
+# Each bound, and the value with which it says nothing.
+_EMPTY = {"top": math.inf, "gap": math.inf, "mass_lower": -math.inf, "mass_upper": math.inf}
+# A bound takes absolute values, so it need not fall when the padding of the kernels is left out.
+_PADDINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
+# Third moments in one batch of boxes, and the boxes in one batch of flint's balls.
+_ENTRIES_AT_ONCE, _SLOW_AT_ONCE = 2**17, 16
 
 
 def check_boxes(
-    form: RowForm,
-    priors: Sequence[LogPrior],
-    centre: Sequence[float],
-    independent: np.ndarray,
-    boxes: Partition,
+    rows: StackedRows, priors: Sequence[LogPrior], centre: np.ndarray, boxes: Partition
 ) -> None:
-    """Raise a ValueError at the first rank decision or bound that cannot be proved."""
-    density = functools.cache(lambda bits: Density(form, priors, independent))
-    if not independent[0].all():
-        raise ValueError("The certificate is not proved: it leaves a column out of the design.")
-    for dropped in range(1, len(independent)):
-        _check_ranks(density, dropped)
-    for i in range(len(boxes)):
-        lo, hi, slope = boxes.lo[i].tolist(), boxes.hi[i].tolist(), boxes.slope[i].tolist()
-        sides = [Side(*numbers) for numbers in zip(lo, hi, slope, centre, strict=True)]
-        names = "top", "gap", "mass_lower", "mass_upper"
-        stored = {name: float(getattr(boxes, name)[i]) for name in names}
-        if unproved := _unproved(density, sides, float(boxes.rule[i]), stored):
-            bounds = " and ".join(f"{name} = {stored[name]!r}" for name in unproved)
-            raise ValueError(
-                f"The certificate is not proved: ball arithmetic does not confirm {bounds} for box "
-                f"{i}, from {lo} to {hi} in log variance, with slope {slope}."
-            )
+    """Raise a ValueError at a bound that cannot be proved."""
 
+    @functools.cache
+    def evaluations(bits: int, kind: type[Balls]) -> Evaluations:
+        return Evaluations(Density(rows, priors), kind)
 
-def _check_ranks(density: Callable[[int], Density], dropped: int) -> None:
-    column = None
-    for bits in _PRECISIONS:
-        with precision(bits):
-            if (column := density(bits).wrong_rank(dropped)) is None:
-                return
-    raise ValueError(
-        f"The certificate is not proved: ball arithmetic does not confirm the rank decision for "
-        f"column {column}, without the rows of the set of variances {dropped}."
-    )
+    unproved = np.array([getattr(boxes, name) != empty for name, empty in _EMPTY.items()])
 
-
-def _unproved(
-    density: Callable[[int], Density], sides: list[Side], rule: float, stored: dict[str, float]
-) -> list[str]:
-    """The stored bounds that say something, and that no attempt proves."""
-    empty = {"top": math.inf, "gap": math.inf, "mass_lower": -math.inf, "mass_upper": math.inf}
-    left = [name for name in stored if stored[name] != empty[name]]
-    # The rules measure from a finite end, and put the plane's top at a finite corner.
-    if not (rule >= 0 and all(math.isfinite(s.near) and s.peak.is_finite() for s in sides)):
-        return left
-    for attempt in range({0: len(_WIDENINGS), 1: 2}.get(int(rule), 1)):
-        for bits in _PRECISIONS:
-            if not left:
-                return left
+    def prove(some: np.ndarray, bits: int, kind: type[Balls]) -> np.ndarray:
+        """Returns the boxes that are left."""
+        for attempt in attempts(float(boxes.rule[some[0]])) if len(some) else ():
             with precision(bits):
-                if rule == 0:
-                    proved = third_order(density(bits), sides, _WIDENINGS[attempt])
-                else:
-                    proved = wide(density(bits), sides, rule, is_mild=attempt > 0)
-                holds = {
-                    "top": proved.above <= stored["top"],
-                    "gap": arb(stored["top"]) - stored["gap"] <= proved.below,
-                    "mass_lower": proved.mass_lower >= stored["mass_lower"],
-                    "mass_upper": proved.mass_upper <= stored["mass_upper"],
-                }
-                left = [name for name in left if not holds[name]]
-    return left
+                arrays = boxes.lo[some], boxes.hi[some], boxes.slope[some], boxes.anchor[some]
+                proved = attempt(Batch(evaluations(bits, kind), centre, *arrays))
+                unproved[:, some] &= ~_holds(proved, boxes[some])
+            if len(some := some[unproved[:, some].any(axis=0)]) == 0:
+                break
+        return some
+
+    # The rules measure from a finite end, and put the plane's top at a finite corner.
+    is_usable = (np.isfinite(boxes.peak_corner) & np.isfinite(boxes.slope)).all(axis=1)
+    is_open = unproved.any(axis=0)
+    _reject_any(boxes, unproved, np.flatnonzero(is_open & ~is_usable))
+    for batch in _batches(rows, centre, boxes, np.flatnonzero(is_open)):
+        left = prove(batch, PRECISIONS[0], DoubleBalls)
+        for start in range(0, len(left), _SLOW_AT_ONCE):
+            some = left[start : start + _SLOW_AT_ONCE]
+            for bits in PRECISIONS:
+                some = prove(some, bits, ArbBalls)
+            _reject_any(boxes, unproved, some)
+
+
+def attempts(rule: float) -> list[Callable[[Batch], Proved]]:
+    """Each is a whole proof. A file does not say which of them the kernels took."""
+    if rule == EXPANSION:
+        choices = [Choices(padding, other) for padding in _PADDINGS for other in (False, True)]
+        return [partial(by_expansion, choices=choice) for choice in choices]
+    if rule == TANGENTS:
+        tried = [(0.0, False), *((padding, True) for padding in _PADDINGS)]
+        return [partial(by_tangents, choices=Choices(p), uses_corner=on) for p, on in tried]
+    if rule == THIRD_ORDER:
+        return [partial(by_third_order, widening=padding) for padding in _PADDINGS]
+    if rule == CORNERS:
+        return [partial(by_corners, is_mild=is_mild) for is_mild in (False, True)]
+    return [partial(by_cones, depth=rule)] if rule > CORNERS else []
+
+
+def _batches(
+    rows: StackedRows, centre: np.ndarray, boxes: Partition, some: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Boxes that take the same steps. Those with one anchor come together, whatever their rules."""
+    d, step = len(centre), max(256, _ENTRIES_AT_ONCE // max(len(centre), 2) ** 3)
+    some = some[np.lexsort([boxes.rule[some], *boxes.anchor[some].T])]
+    for start in range(0, len(some), 4 * step):
+        part = some[start : start + 4 * step]
+        rule, vanishing = boxes.rule[part], rows.active & (boxes.lo[part] < centre - REACH)
+        is_floored = (vanishing & ~rows.has_own_line).any(axis=1)
+        is_endless = (rows.active & (boxes.hi[part] > centre + REACH)).any(axis=1)
+        case = np.where(rule == TANGENTS, is_floored + 2 * is_endless, 0)
+        case = np.where(rule > CORNERS, vanishing @ (1 << np.arange(d)), case)
+        cases, labels = np.unique(np.column_stack([rule, case]), axis=0, return_inverse=True)
+        for label in range(len(cases)):
+            alike = part[labels.ravel() == label]
+            yield from np.array_split(alike, max(1, -(-len(alike) // step)))
+
+
+def _holds(proved: Proved, boxes: Partition) -> np.ndarray:
+    margins = (
+        boxes.top - proved.above,
+        proved.below - boxes.top + boxes.gap,
+        proved.mass_lower - boxes.mass_lower,
+        boxes.mass_upper - proved.mass_upper,
+    )
+    return np.array([margin.is_nonnegative() for margin in margins])
+
+
+def _reject_any(boxes: Partition, unproved: np.ndarray, some: np.ndarray) -> None:
+    if len(some):
+        i = some.min()
+        names = [name for name, is_left in zip(_EMPTY, unproved[:, i], strict=True) if is_left]
+        bounds = " and ".join(f"{name} = {float(getattr(boxes, name)[i])!r}" for name in names)
+        raise ValueError(
+            f"The certificate is not proved: ball arithmetic does not confirm {bounds} for box "
+            f"{i}, from {boxes.lo[i].tolist()} to {boxes.hi[i].tolist()} in log variance, with "
+            f"slope {boxes.slope[i].tolist()}."
+        )

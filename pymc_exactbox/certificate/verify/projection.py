@@ -11,37 +11,13 @@ from flint import arb
 
 from pymc_exactbox.certificate.verify.axis import ZERO
 from pymc_exactbox.certificate.verify.balls import balls, product, to_array, to_matrix
-from pymc_exactbox.reduction import RowForm
+from pymc_exactbox.certificate.verify.rows import Stack
 
-# A wider block joins the border, where flint does the products.
-WIDEST_BLOCK = 8
-
-
-class Stack(NamedTuple):
-    """Blocks of one shape that share no row, and the rows and columns of W that each fills."""
-
-    entries: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
-
-    def single(self, i: int) -> Stack:
-        return Stack(*(array[i : i + 1] for array in self))
+# Beyond this many entries, flint multiplies blocks more quickly than a loop over their entries.
+_LARGEST_LOOPED = 64
 
 
-def stacks_of(form: RowForm) -> list[Stack]:
-    """W, with the border last, as a stack of one."""
-    shapes: dict[tuple[int, ...], list[tuple[np.ndarray, ...]]] = {}
-    shared = np.ones(form.n_columns, dtype=bool)
-    for block, rows, columns in form.spans():
-        if block.shape[1] <= WIDEST_BLOCK:
-            shapes.setdefault(block.shape, []).append((balls(block), np.r_[rows], np.r_[columns]))
-            shared[columns] = False
-    border = balls(form.design()[:, shared]), np.arange(form.n_coupled), np.flatnonzero(shared)
-    groups: list[list[tuple[np.ndarray, ...]]] = [*shapes.values(), [border]]
-    return [Stack._make(map(np.array, zip(*group, strict=True))) for group in groups]
-
-
-class _Span(NamedTuple):
+class _Solved(NamedTuple):
     """A stack's columns X, ``X' diag(weight)``, and the map from a target to its coefficients."""
 
     design: np.ndarray
@@ -58,9 +34,9 @@ class Projection:
 
     def __init__(self, stacks: Sequence[Stack], weight: np.ndarray, kept: np.ndarray) -> None:
         self._stacks, self._spans, self._normals = stacks, [], []
-        border, self._leans = stacks[-1].entries[0].copy(), []
+        border, self._leans = balls(stacks[-1].entries[0]), []
         for stack in stacks:
-            design = border[None] if stack is stacks[-1] else stack.entries
+            design = border[None] if stack is stacks[-1] else balls(stack.entries)
             # A column that is left out becomes zeros, with a one on the diagonal.
             absent = ~kept[stack.columns]
             design = np.where(absent[:, None], ZERO, design)
@@ -71,7 +47,7 @@ class Projection:
             normals = [to_matrix(matrix) for matrix in normal]
             solver = _times(np.array([to_array(matrix.inv()) for matrix in normals]), weighted)
             self._normals += normals
-            self._spans.append(_Span(design, weighted, solver))
+            self._spans.append(_Solved(design, weighted, solver))
             if stack is not stacks[-1]:
                 self._leans.append(_times(solver, border[stack.rows]))
                 border[stack.rows] -= _times(design, self._leans[-1])
@@ -117,16 +93,9 @@ class Projection:
                 total[m, k] = total[k, m]
         return total
 
-    def explained(self, targets: np.ndarray) -> np.ndarray:
-        """``targets' diag(weight) H targets``"""
-        d = targets.shape[1]
-        total = np.full((d, d), ZERO)
-        for stack, span in zip(self._stacks, self._spans, strict=True):
-            pulls, fits = (_times(m, targets[stack.rows]) for m in (span.weighted, span.solver))
-            total += product(pulls.reshape(-1, d).T, fits.reshape(-1, d))
-        return total
-
 
 def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The products of two stacks of matrices."""
-    return product(left[0], right[0])[None] if len(left) == 1 else left @ right
+    if len(left) > 1 and left[0].size <= _LARGEST_LOOPED:
+        return left @ right
+    return np.array([product(a, b) for a, b in zip(left, right, strict=True)])

@@ -13,11 +13,11 @@ from flint import arb
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
 from pymc_exactbox.certificate.verify.balls import precision
+from pymc_exactbox.certificate.verify.batch import REACH
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
 from pymc_exactbox.certificate.verify.points import POINTS_PER_AXIS, Point, choose_points
-from pymc_exactbox.certificate.verify.projection import WIDEST_BLOCK
-from pymc_exactbox.certificate.verify.side import REACH, Side
+from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.model import LogPrior, Scale
 
 Likelihood = LineLikelihood | ModelLikelihood
@@ -67,7 +67,7 @@ def _same_prior(a: LogPrior, b: LogPrior) -> bool:
 def require_affordable(record: Record, likelihood: Likelihood) -> None:
     form, boxes = record.target.form, len(record.boxes)
     rows, columns = len(form.count), form.n_columns
-    small = [block.shape[1] for block in form.blocks if block.shape[1] <= WIDEST_BLOCK]
+    small = [block.shape[1] for block in form.blocks if block.shape[1] <= 8]
     width = columns - sum(small) + max(small, default=0)
     per_box = 1e-3 + 2e-5 * rows + form.n_coupled * width * (1e-5 + 1e-7 * width)
     costs = {
@@ -86,12 +86,12 @@ def require_affordable(record: Record, likelihood: Likelihood) -> None:
 
 
 def check_density(
-    record: Record, independent: np.ndarray, scales: Sequence[Scale], likelihood: Likelihood
+    record: Record, rows: StackedRows, scales: Sequence[Scale], likelihood: Likelihood
 ) -> None:
     """The boxes must be known to tile the support."""
     priors, rng = [scale.prior for scale in scales], np.random.default_rng(0)
-    form, flat = record.target.form, [LogPrior()] * len(priors)
-    reduced = functools.cache(lambda bits: Density(form, flat, independent))
+    flat = [LogPrior()] * len(priors)
+    reduced = functools.cache(lambda bits: Density(rows, flat))
     stated = _decided(lambda bits, x: reduced(bits).value(x), "the certificate's")
     true = _decided(lambda _, x: likelihood(x), "the model's")
 
@@ -169,8 +169,8 @@ def _planes(record: Record, x: Point) -> tuple[int, arb, arb]:
     i = int(((boxes.lo <= x) & (x <= boxes.hi)).all(axis=1).argmax())
     if boxes.top[i] == math.inf:
         return i, arb(math.inf), arb(-math.inf)
-    sides = zip(boxes.lo[i].tolist(), boxes.hi[i].tolist(), boxes.slope[i].tolist(), x, strict=True)
-    fall = sum((Side(lo, hi, slope, at).plane(arb(at)) for lo, hi, slope, at in sides), ZERO)
+    sides = zip(boxes.slope[i].tolist(), boxes.peak_corner[i].tolist(), x, strict=True)
+    fall = sum((slope * (arb(at) - peak) for slope, peak, at in sides if slope), ZERO)
     return i, fall + float(boxes.top[i]), fall + float(boxes.top[i]) - float(boxes.gap[i])
 
 
