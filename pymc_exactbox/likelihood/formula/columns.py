@@ -124,7 +124,8 @@ class Columns:
             series = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
         elif series.dtype.kind != "m" and content != "timedelta":
             return None
-        return (pd.to_timedelta(series) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+        seconds = pd.to_timedelta(series).dt.total_seconds()
+        return seconds.to_numpy(float, na_value=np.nan) / 86400.0
 
 
 def find(data: pd.DataFrame, keys: dict[str, Hashable], name: str) -> pd.Series:

@@ -74,9 +74,9 @@ class Labels:
         """Given a new code for each old one."""
         return replace(self, codes=np.append(codes, -1).astype(np.int64)[self.codes], levels=levels)
 
-    def on(self, rows: np.ndarray | slice = slice(None)) -> Labels:
-        """These rows, with only the levels that occur in them."""
-        part = replace(self, codes=self.codes[rows])
+    def on(self, rows: np.ndarray | None = None) -> Labels:
+        """These rows, or all, with only the levels that occur in them."""
+        part = self if rows is None or rows.all() else replace(self, codes=self.codes[rows])
         occurs = np.bincount(part.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
         if occurs.all():
             return part

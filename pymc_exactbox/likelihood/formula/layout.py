@@ -13,6 +13,7 @@ from pymc_exactbox.likelihood.messages import counted, warn
 # A cell may show a total to fewer digits than it has.
 _ROUNDING = 3e-3
 _LAST_ROWS = 5
+_STANDS_OUT = 1.5
 
 
 def check_layout(data: pd.DataFrame, columns: Columns, responses: set[str], uses_all: bool) -> None:
@@ -30,9 +31,13 @@ def check_layout(data: pd.DataFrame, columns: Columns, responses: set[str], uses
         if len(kept := rows[columns.kept[rows]]):
             check_numbers(name, values[kept], data.index[kept])
         if len(rows) > 4 and (name in responses or is_odd.any()):
-            for kind, is_found in _summaries(values[rows], is_odd[rows]).items():
-                # A design can make a covariate the sum or the mean of others.
-                is_found &= name in responses or (kind == "sum") & is_odd[rows]
+            odd, values = is_odd[rows], values[rows]
+            is_sum = _sums(values, odd)
+            # A design can make a covariate the sum or the mean of others.
+            kinds = {"sum": is_sum & odd}
+            if name in responses:
+                kinds = {"sum": is_sum, "mean": _means(values, odd, is_sum)}
+            for kind, is_found in kinds.items():
                 reason = f"as its {name} is the {kind} of others"
                 found = dict.fromkeys(rows[is_found].tolist(), reason) | found
     if places := sorted(place for place in found if uses_all or columns.kept[place]):
@@ -40,7 +45,9 @@ def check_layout(data: pd.DataFrame, columns: Columns, responses: set[str], uses
 
 
 def _at_an_edge(size: int) -> np.ndarray:
-    return (np.arange(size) == 0) | (np.arange(size) >= size - _LAST_ROWS)
+    is_edge = np.zeros(size, bool)
+    is_edge[:1] = is_edge[-_LAST_ROWS:] = True
+    return is_edge
 
 
 def _odd_labels(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
@@ -59,37 +66,47 @@ def _odd_labels(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     return is_odd, is_named
 
 
-def _summaries(values: np.ndarray, is_odd: np.ndarray) -> dict[str, np.ndarray]:
-    """The rows that are the sum or the mean of others, where that is too much for chance."""
-    size, is_edge = np.abs(values), _at_an_edge(len(values))
-    digits = next((d for d in range(7) if np.array_equal(values, values.round(d))), 7)
-    unit, noise = 10.0**-digits, 1e-12 * size.sum()
-    is_apart, body = is_odd.copy(), values[~is_odd] if not is_odd.all() else values
-    is_apart[[0, -1]] = True
-    order = np.argsort(-size, kind="stable")
+def _sums(values: np.ndarray, is_odd: np.ndarray) -> np.ndarray:
+    """The rows that are the sum of others, where that is too much for chance."""
+    size, total, unit = np.abs(values), values.sum(), _last_digit(values)
+    ranked, noise = np.sort(size)[::-1], 1e-12 * size.sum()
     above = np.append(np.full(4, np.inf), np.maximum.accumulate(size)[3:-1])
-    is_sum = np.zeros(len(values), bool)
+    is_apart = is_odd.copy()
+    is_apart[[0, -1]] = True
+    rows = np.flatnonzero(is_apart | (size > _STANDS_OUT * above) | (size > ranked[1]))
+    own, is_sum = values[rows], np.zeros(len(values), bool)
     # Against all other rows, those above, and those with ordinary labels.
-    for total, largest, may_be_rounded in (
-        (values.sum() - values, size[order[1]], is_apart),
-        (np.cumsum(values) - values, above, is_apart),
-        (body.sum(), np.abs(body).max(), is_odd),
+    for others, largest, may_be_rounded in (
+        (total - own, ranked[1], is_apart[rows]),
+        (np.cumsum(values)[rows] - own, above[rows], is_apart[rows]),
+        (total - values[is_odd].sum(), size[~is_odd].max(initial=0.0), is_odd[rows]),
     ):
-        gap, stands_out = np.abs(values - total), size > 1.5 * largest
-        is_sum |= may_be_rounded & stands_out & (gap <= _ROUNDING * size) & (size > 9 * unit)
-        is_sum |= (gap <= noise) & (size >= 1000 * unit) & (may_be_rounded | stands_out)
+        gap, stands_out = np.abs(own - others), size[rows] > _STANDS_OUT * largest
+        is_near = (gap <= _ROUNDING * size[rows]) & (size[rows] > 9 * unit)
+        is_exact = (gap <= noise) & (size[rows] >= 1000 * unit)
+        is_sum[rows] |= is_near & may_be_rounded & stands_out
+        is_sum[rows] |= is_exact & (may_be_rounded | stands_out)
     # Subtotals: the largest rows add up to all the rest, with or without a grand total.
-    shares, ranked = np.cumsum(values[order]), size[order]
-    is_half = (
-        np.minimum(*(np.abs(a * shares - b * shares[-1]) for a, b in ((2, 1), (3, 2)))) <= noise
-    )
-    for last in np.flatnonzero(is_half[: len(values) // 3]):
-        if last and ranked[last] > 1.5 * ranked[last + 1] and len(np.unique(ranked[last:])) > 5:
-            is_sum[order[: last + 1]] = True
-    body = values[~is_odd & ~is_sum]
-    reach = _ROUNDING * body.std() if len(body) > 4 else 0.0
-    is_near = reach > 0.1 * unit and np.abs(values - body.mean()) < reach
-    return {"mean": is_odd & is_edge & is_near, "sum": is_sum}
+    top = ranked[1 : len(values) // 3 + 1]
+    for least in top[:-1][top[:-1] > _STANDS_OUT * top[1:]]:
+        is_large = size >= least
+        gaps = np.abs(values[is_large].sum() - np.array([1 / 2, 2 / 3]) * total)
+        if gaps.min() <= noise and len(np.unique(size[~is_large])) > 4:
+            is_sum |= is_large
+    return is_sum
+
+
+def _means(values: np.ndarray, is_odd: np.ndarray, is_sum: np.ndarray) -> np.ndarray:
+    is_suspect = is_odd & _at_an_edge(len(values))
+    if not is_suspect.any() or len(body := values[~is_odd & ~is_sum]) < 5:
+        return np.zeros(len(values), bool)
+    reach = _ROUNDING * body.std()
+    return is_suspect & (np.abs(values - body.mean()) < reach) & (reach > 0.1 * _last_digit(values))
+
+
+def _last_digit(values: np.ndarray) -> float:
+    ends = np.append(values[:200], values[-200:])
+    return 10.0 ** -next((d for d in range(7) if np.array_equal(ends, ends.round(d))), 7)
 
 
 def _warn_of_totals(data: pd.DataFrame, columns: Columns, places: list[int], reason: str) -> None:

@@ -97,6 +97,8 @@ def _warn_of_marks(labels: Labels, is_group: bool) -> None:
 
 
 def _spelling(text: str) -> str:
+    if text.isascii() and text.isalnum() and text[0] != "0":
+        return text.lower()
     text = _MARKUP.sub(lambda found: found[3] or "", text)
     key = "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".?")
     key = key if key.isprintable() else "".join(filter(str.isprintable, key))
