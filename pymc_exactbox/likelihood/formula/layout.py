@@ -16,6 +16,7 @@ _LAST_ROWS = 5
 _STANDS_OUT = 1.5
 
 
+@np.errstate(all="ignore")
 def check_layout(data: pd.DataFrame, columns: Columns, responses: set[str], uses_all: bool) -> None:
     """With `uses_all`, a transform has read the incomplete rows too."""
     is_odd, is_named = _odd_labels(columns)

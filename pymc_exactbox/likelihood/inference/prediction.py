@@ -59,7 +59,9 @@ def predictor_variance(
             designs.append(seen.design())
         factor, system = solution.factor, solution.factor.system
         size = layout.size + len(fixed_cov)
-        lower = sparse.csc_array((factor.values, system.rows, system.starts))[:size, :size]
+        # SciPy's solver takes only 32-bit indices.
+        pattern = system.rows.astype(np.int32), system.starts.astype(np.int32)
+        lower = sparse.csc_array((factor.values, *pattern))[:size, :size]
         design = sparse.hstack([*designs, sparse.csr_array(slopes.shape)], format="csr")
         slopes, batch = slopes.copy(), 1 + _BATCH_ENTRIES // size
         for part in (slice(first, first + batch) for first in range(0, len(slopes), batch)):
