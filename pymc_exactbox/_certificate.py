@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_exactbox.certificate.interval import Interval
-from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.printout import Printout
-from pymc_exactbox.certificate.record import Record, conversion_error, data_digest
+from pymc_exactbox.certificate.record import Record, data_digest
 from pymc_exactbox.certificate.region import Region
 from pymc_exactbox.certificate.storage import read_record, write_record
 from pymc_exactbox.certificate.summary import draw_scales, summarise
 from pymc_exactbox.certificate.verify import verify
 from pymc_exactbox.lines.line_form import LineForm
+from pymc_exactbox.model import MixedModel
+from pymc_exactbox.model.parts import split_model
 from pymc_exactbox.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ class Certificate:
 
     @property
     def n_boxes(self) -> int:
-        """How many boxes tile the priors' support."""
+        """How many boxes tile the priors' support, or those of its independent parts."""
         return self._record.n_boxes
 
     @property
@@ -94,21 +95,7 @@ class Certificate:
             ends[:, axis] = np.sort(
                 record.scales[axis].coordinate.on_axis(checked_limits(name, limits))
             )
-        outward = conversion_error(ends) * [[-1], [1]]
-
-        def bounds(measure: Measure) -> tuple[float, float]:
-            inner, outer = ends - outward, ends + outward
-            return measure.of_rectangle(*inner)[0], measure.of_rectangle(*outer)[1]
-
-        lower, upper = bounds(record.measure)
-        if upper - lower > record.rtol and self.converged:
-            # Whole boxes have tighter bounds than parts do, so make the event one of whole boxes.
-            boxes = record.boxes
-            for (_, axis), end in np.ndenumerate(ends):
-                boxes = boxes.cut_along(record.target, axis, end)
-            finer = bounds(Measure(boxes))
-            lower, upper = max(lower, finer[0]), min(upper, finer[1])
-        return Interval(lower, upper)
+        return record.probability(ends)
 
     @overload
     def quantile(self, name: str, q: float) -> Interval: ...
@@ -258,7 +245,7 @@ class Certificate:
         True
         """
         if model is None or isinstance(model, LineForm):
-            return verify(self._record, model)
+            return _verify_parts(self._record, model)
         # Imported here, so that a loaded certificate never waits for PyMC.
         from pymc_exactbox.recognition import read_model
 
@@ -269,7 +256,7 @@ class Certificate:
                     "The certificate does not describe this model: it was made from other data "
                     f"in {name!r}."
                 )
-        return verify(self._record, reading.mixed)
+        return _verify_parts(self._record, reading.mixed)
 
     def _checked(self) -> Record:
         self._record.origin.warn_if_stale(stacklevel=4)
@@ -285,6 +272,21 @@ class Certificate:
 
     def _repr_html_(self) -> str:
         return Printout.of(self._record).html()
+
+
+def _verify_parts(record: Record, model: MixedModel | LineForm | None) -> bool:
+    if len(record.parts) == 1:
+        return verify(record, model)
+    if model is None:
+        return all(verify(part.record) for part in record.parts)
+    own = [] if isinstance(model, LineForm) else split_model(model)
+    if [part.axes.tolist() for part in own] != [part.axes.tolist() for part in record.parts]:
+        groups = " and ".join(str(part.record.names) for part in record.parts)
+        raise ValueError(
+            f"The certificate does not describe this model: it takes {groups} to be independent "
+            "groups of variances, and the model's groups are others."
+        )
+    return all(verify(a.record, b.model) for a, b in zip(record.parts, own, strict=True))
 
 
 def record_of(certificate: Certificate) -> Record:

@@ -60,12 +60,9 @@ def certify(
     1.1
     """
     check_settings(rtol, max_boxes)
-    if isinstance(model, LineForm):
-        scales = LINE_SCALES
-        target = posterior_target(row_form(model), scales)
-        origin = Origin(("The evidence is that of the lines, which carry no constant.",))
-    else:
+    if not isinstance(model, LineForm):
         posterior = Posterior.of(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
-        scales, target = posterior.reading.mixed.scales, posterior.target
-        origin = posterior.origin()
-    return Certificate(enclose(target, scales, origin, rtol, max_boxes, progressbar))
+        return Certificate(posterior.enclose(rtol, max_boxes, progressbar))
+    target = posterior_target(row_form(model), LINE_SCALES)
+    origin = Origin(("The evidence is that of the lines, which carry no constant.",))
+    return Certificate(enclose(target, LINE_SCALES, origin, rtol, max_boxes, progressbar))

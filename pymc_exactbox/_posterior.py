@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_exactbox.bounds.posterior import reduce_posterior
-from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.certificate.draws import draw_from
-from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
+from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES
+from pymc_exactbox.certificate.product import enclose_parts
+from pymc_exactbox.certificate.product_target import ProductTarget
 from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import KNOWN
+from pymc_exactbox.model.parts import ModelPart, split_model
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.reduction import Reduction
+from pymc_exactbox.reduction import Reduction, reduce_model
 from pymc_exactbox.reduction.effects import EffectsSampler
 
 _EFFECTS_AT_ONCE = 2**21
@@ -33,13 +37,18 @@ class DrawBatch(NamedTuple):
     values: dict[str, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """A user's model, read, reduced and checked."""
-
-    reading: Reading
+class ReducedPart(NamedTuple):
+    source: ModelPart
     reduction: Reduction
     target: RowTarget
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A user's model, read, and reduced and checked in each of its independent parts."""
+
+    reading: Reading
+    parts: tuple[ReducedPart, ...]
 
     @classmethod
     def of(cls, model: ModelLike, precise: bool = False) -> Posterior:
@@ -50,7 +59,23 @@ class Posterior:
                 f"The response {', '.join(reading.observed)} is constant (every value is "
                 f"{values[0]:g}), so it says nothing about any variance."
             )
-        return cls(reading, *reduce_posterior(reading.mixed, precise))
+        mixed = reading.mixed
+        parts = split_model(mixed) if len(mixed.scales) <= MAX_SCALES else [ModelPart.whole(mixed)]
+        return cls(
+            reading, tuple(ReducedPart(x, *reduce_posterior(x.model, precise)) for x in parts)
+        )
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        """Of the whole model."""
+        return self.parts[0].reduction if len(self.parts) == 1 else reduce_model(self.reading.mixed)
+
+    @cached_property
+    def target(self) -> Any:
+        """Of the whole model: a `RowTarget`, or a product of them."""
+        targets = [part.target for part in self.parts]
+        axes = [part.source.axes for part in self.parts]
+        return targets[0] if len(targets) == 1 else ProductTarget(targets, axes)
 
     @staticmethod
     def behind(record: Record) -> Posterior | None:
@@ -63,7 +88,8 @@ class Posterior:
     @property
     def size(self) -> int:
         """The number of effects and variances."""
-        return len(self.reduction.effect_scale) + len(self.target.priors)
+        mixed = self.reading.mixed
+        return sum(block.size for block in mixed.effects) + len(mixed.scales)
 
     def enclose(
         self,
@@ -71,12 +97,16 @@ class Posterior:
         max_boxes: int = DEFAULT_MAX_BOXES,
         progressbar: bool = False,
     ) -> Record:
-        scales = self.reading.mixed.scales
-        return enclose(self.target, scales, self.origin(), rtol, max_boxes, progressbar)
+        scales, parts = self.reading.mixed.scales, [(x.target, x.source.axes) for x in self.parts]
+        return enclose_parts(parts, scales, self.origin(), rtol, max_boxes, progressbar)
 
     def draw_variances(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Exact draws of the log variances, and the proposals that each took."""
-        return draw_from(self.target, draws, rng)
+        points, proposals = np.empty((draws, len(self.reading.mixed.scales))), np.zeros(draws, int)
+        for source, _, target in self.parts:
+            points[:, source.axes], taken = draw_from(target, draws, rng)
+            proposals += taken
+        return points, proposals
 
     def batches(self, draws: int, rng: np.random.Generator) -> Iterator[DrawBatch]:
         """Independent exact draws of the free variables, some 16 MB at a time.
@@ -84,16 +114,32 @@ class Posterior:
         A seed fixes them only under `one_blas_thread`.
         """
         log_variances, proposals = self.draw_variances(draws, rng)
-        sampler = EffectsSampler(self.reduction, log_variances, self._hidden_blocks())
-        step = max(1, _EFFECTS_AT_ONCE // sampler.entries)
+        hidden, samplers = self._hidden_blocks(), []
+        for source, reduction, _ in self.parts:
+            unwanted = [i for i, (block, _) in enumerate(source.sources) if block in hidden]
+            samplers.append(EffectsSampler(reduction, log_variances[:, source.axes], unwanted))
+        step = max(1, _EFFECTS_AT_ONCE // sum(sampler.entries for sampler in samplers))
         for start in range(0, draws, step):
             rows = slice(start, min(start + step, draws))
             x = log_variances[rows]
-            effects, squares = sampler.draw(x, rng)
-            density = sampler.log_density(x, squares)
-            with np.errstate(all="ignore"):
-                density += sum(p(x[:, k]) for k, p in enumerate(self.target.priors))
+            effects, density = self._draw_effects(samplers, x, rng)
             yield DrawBatch(rows, x, proposals[rows], density, self.reading.values(x, effects))
+
+    def _draw_effects(
+        self, samplers: list[EffectsSampler], x: np.ndarray, rng: np.random.Generator
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        mixed, effects, density = self.reading.mixed, {}, np.zeros(len(x))
+        with np.errstate(all="ignore"):
+            density += sum(scale.prior(x[:, k]) for k, scale in enumerate(mixed.scales))
+        for (source, _, _), sampler in zip(self.parts, samplers, strict=True):
+            blocks, squares = sampler.draw(x[:, source.axes], rng)
+            density += sampler.log_density(x[:, source.axes], squares)
+            for (i, columns), block in zip(source.sources, blocks, strict=True):
+                if block.shape[1] == (size := mixed.effects[i].size):
+                    effects[i] = block
+                else:
+                    effects.setdefault(i, np.empty((len(x), size)))[:, columns] = block
+        return [effects.get(i, x[:, :0]) for i in range(len(mixed.effects))], density
 
     def _hidden_blocks(self) -> list[int]:
         """Effects that stand for a part of a covariance, and enter no free variable."""

@@ -11,6 +11,7 @@ from pymc_exactbox.reduction import RowForm
 
 _SHALLOWEST_VALLEY = 1e-3
 _WIDE_SPREAD = 25.0
+_PASS_STEPS = 15
 
 
 def climb(
@@ -124,3 +125,29 @@ def distinct_peaks(target: Target, points: np.ndarray, values: np.ndarray) -> np
         heights = target.evaluate(paths.reshape(-1, len(peak)))[0].reshape(len(steps), len(rest))
         rest = rest[heights.min(axis=0) < values[rest] - _SHALLOWEST_VALLEY]
     return np.array(peaks)
+
+
+def find_pass(target: Target, one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The saddle between two peaks, and the direction in which it rises towards `other`.
+
+    If Newton's method finds none, the lowest point of the straight path, and that path's direction.
+    """
+    path = one + np.linspace(0, 1, 14)[1:-1, None] * (other - one)
+    point = lowest = path[target.evaluate(path)[0].argmin()]
+    normal = along_path = (other - one) / np.linalg.norm(other - one)
+    for _ in range(_PASS_STEPS):
+        _, (gradient,), (hessian,) = target.derivatives(point[None])
+        if not np.isfinite(hessian).all():
+            break
+        bends, directions = np.linalg.eigh(hessian)
+        rising = len(bends) - 1 if bends[-1] > 0 else np.abs(along_path @ directions).argmax()
+        normal = directions[:, rising] * np.sign(along_path @ directions[:, rising])
+        along = gradient @ directions
+        steps = along / (np.abs(bends) + np.abs(along) + 1e-300)
+        steps[rising] *= -1
+        point = np.clip(point + directions @ steps, target.lower, target.upper)
+        if np.abs(steps).max() < 1e-2:
+            if bends[-1] > 0 and (one - point) @ normal < 0 < (other - point) @ normal:
+                return point, normal
+            break
+    return lowest, along_path

@@ -16,6 +16,8 @@ class Levels(NamedTuple):
 
 
 NO_LEVELS = Levels()
+# Any finite bound from a box's own anchor will do.
+NO_EVALUATIONS = Levels(log_mass=1e300)
 
 
 class Target(Protocol):

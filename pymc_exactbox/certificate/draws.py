@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_exactbox.bounds.partition import Choice, Partition, enclose_mass, refine
 from pymc_exactbox.bounds.row_target import RowTarget
-from pymc_exactbox.bounds.target import Target
-from pymc_exactbox.certificate.measure import log_plane_mass
+from pymc_exactbox.bounds.target import NO_EVALUATIONS, Levels, Target
+from pymc_exactbox.certificate.weights import Bounds, log_plane_mass
 from pymc_exactbox.runtime.errors import LooseBoundsError
 
 _MOST_PROPOSALS = 2**18
@@ -18,10 +18,14 @@ _MAX_BOXES = 200_000
 _WORST_ROUNDING = 1e-3
 _WORST_SLACK = 1000.0
 # The planes start with at most this much more than the true mass.
-_FIRST_SLACK = 3.0
-# A cut spares about this share of its box's evaluations. It costs this much `work`, and this many
-# evaluations.
-_SPARED, _CUT_WORK, _CUT_EVALUATIONS = 0.4, 10_000, 3.0
+_FIRST_SLACK = 10.0
+# A cut spares about this share of its box's open proposals, and costs as much as this many.
+_SPARED, _CUT_COST = 0.4, 8.0
+# Bounding a point from its box's anchor costs about this much `work`.
+_SLIVER_WORK = 4000
+_SLIVER = 1e-9
+# A new anchor is worth having only if its box has more open proposals than this.
+_OPEN_PER_ANCHOR = 3.0
 # So many proposals of each batch are evaluated whatever the planes say, as a check on the planes.
 _CHECKED = 4
 # Doubles cannot hold a variance beyond this, in logs, so a draw out there is pulled back.
@@ -63,20 +67,25 @@ def draw_from(
     return draw_log_variances(target, quickest_envelope(target, size), size, rng)
 
 
-def quickest_envelope(target: RowTarget, size: int) -> Partition:
+def quickest_envelope(target: Target, size: int) -> Partition:
     """Boxes that are cut for as long as a cut spares more work than it takes, in so many draws.
 
-    Only a proposal that falls between the two planes needs an evaluation.
+    Only a proposal that falls between the two planes is open, and needs any work.
     """
-    worth = (_CUT_EVALUATIONS + _CUT_WORK / target.work) / _SPARED
+    boxes = envelope(target, _FIRST_SLACK)
+    if len(target.centre) == 0:
+        return boxes
+    one_draw = np.logaddexp.reduce(_likely_mass(boxes)) - math.log(size)
 
     def choose(boxes: Partition) -> Choice:
-        plane, log_mass = log_plane_mass(boxes), np.logaddexp.reduce(_likely_mass(boxes))
-        evaluations = size * np.exp(plane - log_mass) * -np.expm1(-boxes.gap)
-        return np.flatnonzero(evaluations > worth), None
+        with np.errstate(all="ignore"):
+            n_open = np.exp(log_plane_mass(boxes) - one_draw) * -np.expm1(-boxes.gap)
+        rows = np.flatnonzero(~(_SPARED * n_open <= _CUT_COST))
+        return Choice(rows, None, Levels(one_draw + math.log(_OPEN_PER_ANCHOR)))
 
-    boxes = envelope(target, _FIRST_SLACK)
-    return refine(target, boxes, choose, len(boxes) + _MAX_BOXES)[0] if target.priors else boxes
+    finer, is_done = refine(target, boxes, choose, len(boxes) + _MAX_BOXES)
+    # The parts of a box may have worse bounds than it had, until they are cut in turn.
+    return finer if is_done or is_within(finer, _FIRST_SLACK) else boxes
 
 
 def _likely_mass(boxes: Partition) -> np.ndarray:
@@ -86,7 +95,7 @@ def _likely_mass(boxes: Partition) -> np.ndarray:
 
 
 def draw_log_variances(
-    target: Target, boxes: Partition, size: int, rng: np.random.Generator
+    target: RowTarget, boxes: Partition, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Independent draws from the target within these boxes, and the proposals that each took."""
     log_mass = log_plane_mass(boxes)
@@ -101,7 +110,13 @@ def draw_log_variances(
         depth = rng.standard_exponential(batch)
         # Below the lower plane a proposal is under the density, whatever that is.
         is_under = depth > chosen.gap + 1e-12 * np.abs(plane)
-        asked = np.flatnonzero(~is_under | (np.arange(batch) < _CHECKED))
+        is_open = ~is_under
+        if target.work * is_open.sum() > _SLIVER_WORK * (is_open.sum() + 100):
+            rows = np.flatnonzero(is_open)
+            lower, upper = _from_anchors(target, chosen[rows], points[rows])
+            level = (plane - depth)[rows]
+            is_under[rows], is_open[rows] = level < lower, ~((level < lower) | (upper < level))
+        asked = np.flatnonzero(is_open | (np.arange(batch) < _CHECKED))
         is_under[asked] = _is_under(target, points[asked], plane[asked], depth[asked])
         accepted = np.flatnonzero(is_under)[:needed]
         draws.append(points[accepted])
@@ -117,6 +132,14 @@ def draw_log_variances(
         )
     points = np.clip(points, -REPRESENTABLE, REPRESENTABLE)
     return points, np.diff(np.concatenate(positions), prepend=-1)
+
+
+def _from_anchors(target: Target, boxes: Partition, points: np.ndarray) -> Bounds:
+    """Bounds on the log density at a point of each box, as a rule with no new evaluation."""
+    reach = _SLIVER * (1 + np.abs(points))
+    lo, hi = np.maximum(points - reach, boxes.lo), np.minimum(points + reach, boxes.hi)
+    slivers = Partition(lo, hi, target.bound(lo, hi, boxes.anchor, NO_EVALUATIONS))
+    return slivers.bottom, slivers.top
 
 
 def _is_under(

@@ -31,6 +31,7 @@ def enclose(
     rtol: float | None = None,
     max_boxes: int = DEFAULT_MAX_BOXES,
     progressbar: bool = False,
+    stacklevel: int = 3,
 ) -> Record:
     rtol = DEFAULT_RTOL[len(scales)] if rtol is None else float(rtol)
     with progress(progressbar) as show:
@@ -54,6 +55,6 @@ def enclose(
             f"certify stopped at {len(boxes):,} boxes with the log evidence known to "
             f"{upper - lower:.3g}, short of rtol {rtol:g}. The bounds are wider, and still true. "
             f"{remedy}, or ask for a larger rtol.",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
     return Record(tuple(scales), target, boxes, rtol, origin)

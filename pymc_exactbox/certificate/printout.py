@@ -11,6 +11,9 @@ from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.certificate.record import Record
 
 _QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
+_MOST_MODES = 16
+# Cuts narrow the quantiles. Printing makes at most this many, or this share of the boxes.
+_FREE_CUTS, _SHARE_CUT = 3000, 0.4
 
 
 class Printout(NamedTuple):
@@ -23,8 +26,9 @@ class Printout(NamedTuple):
         title = "Posterior quantiles, each proved to lie within its brackets:"
         if not record.scales:
             title = "No variance is unknown, so the posterior is Gaussian."
+        cuts = max(_FREE_CUTS, _SHARE_CUT * record.n_boxes) / max(3 * len(record.scales), 1)
         quantiles = {
-            label: [repr(record.quantile(axis, q)) for axis in range(len(record.scales))]
+            label: [repr(record.quantile(axis, q, cuts)) for axis in range(len(record.scales))]
             for label, q in _QUANTILES.items()
         }
         lines = [
@@ -51,10 +55,12 @@ def _modes(record: Record) -> list[str]:
     modes = record.modes
     if len(modes.peaks) == 1:
         return [f"One mode: the density on the log scale peaks at {record.mode_place(0)}."]
-    masses = enumerate(zip(modes.mass_lower, modes.mass_upper, strict=True))
+    masses = list(enumerate(zip(modes.mass_lower, modes.mass_upper, strict=True)))
+    masses, rest = masses[:_MOST_MODES], len(masses) - _MOST_MODES
     return [
         f"{len(modes.peaks)} modes: the density on the log scale peaks at",
         *(f"  {record.mode_place(i)}, with {percent_range(*m)} of the mass" for i, m in masses),
+        *([f"  and {rest} lighter ones, which .modes lists"] if rest > 0 else []),
     ]
 
 

@@ -5,20 +5,23 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import RowTarget
-from pymc_exactbox.certificate.draws import draw_from, draw_log_variances, envelope, require_usable
+from pymc_exactbox.certificate.draws import draw_from, draw_log_variances, require_usable
+from pymc_exactbox.certificate.events import conversion_error, find_probability
 from pymc_exactbox.certificate.interval import Interval
-from pymc_exactbox.certificate.measure import Bounds, Measure
+from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.modes import ModeMap, find_modes
-from pymc_exactbox.certificate.region import Region, find_region
+from pymc_exactbox.certificate.quantiles import find_quantile
+from pymc_exactbox.certificate.region import Region, check_region, find_region
+from pymc_exactbox.certificate.weights import Bounds
 from pymc_exactbox.model import LogPrior, Scale
 
 # A `LineForm` is taken as the density of its two variances.
@@ -26,13 +29,6 @@ LINE_SCALES = tuple(Scale(name, LogPrior(slope=1.0)) for name in ("var_e", "var_
 
 # A file tells observed variables from data containers only by this note: they are its last digests.
 SEVERAL_OBSERVED = "The evidence is that of all {} observed variables together."
-
-# The relative error of converting between a declared value and its axis.
-_CONVERSION = 2.0**-49
-
-
-def conversion_error(x: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(x), _CONVERSION * (1 + np.abs(x)), 0.0)
 
 
 def data_digest(values: ArrayLike) -> str:
@@ -86,6 +82,13 @@ class Origin:
             warnings.warn(note, stacklevel=stacklevel)
 
 
+class RecordPart(NamedTuple):
+    """A record of some of a posterior's axes, which are independent of the rest."""
+
+    record: "Record"
+    axes: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """All that a certificate knows. `boxes` enclose `target`, whose axes are the `scales`."""
@@ -100,11 +103,21 @@ class Record:
     def names(self) -> list[str]:
         return [scale.name for scale in self.scales]
 
+    @cached_property
+    def parts(self) -> tuple[RecordPart, ...]:
+        # A copy, since a record that held itself would outlive its last user.
+        return (RecordPart(replace(self), np.arange(len(self.scales))),)
+
+    def part_with(self, axis: int) -> tuple["Record", int]:
+        """The part that has an axis, and its place there."""
+        record, axes = next(part for part in self.parts if axis in part.axes)
+        return record, axes.tolist().index(axis)
+
     @property
     def n_boxes(self) -> int:
         return len(self.boxes)
 
-    @property
+    @cached_property
     def log_evidence(self) -> Interval:
         return Interval(*self.boxes.log_mass())
 
@@ -120,6 +133,11 @@ class Record:
     @cached_property
     def modes(self) -> ModeMap:
         return find_modes(self.target, self.boxes, self.rtol)
+
+    def probability(self, ends: np.ndarray) -> Interval:
+        """Of the rectangle between two corners on the axes."""
+        rtol = self.rtol if self.converged else math.inf
+        return Interval(*find_probability(self.target, self.measure, ends, rtol))
 
     def cdf(self, axis: int, points: np.ndarray) -> Bounds:
         """Bounds on P(x <= point) on one axis, for points in any order."""
@@ -137,15 +155,23 @@ class Record:
 
     def region(self, drop: float, density: str, coarse: bool = False) -> Region:
         """If `coarse`, it starts from few boxes, and costs the same however fine the record."""
-        boxes = envelope(self.target, 1.0) if coarse else self.boxes
-        return find_region(self.target, boxes, self.scales, drop, density)
+        for record, _ in self.parts:
+            check_region(record.target, record.scales, drop, density)
+        boxes = (
+            Partition.orthants(self.target, self.target.lower, self.target.upper)
+            if coarse
+            else self.boxes
+        )
+        return find_region(self.target, boxes, self.scales, drop, density, coarse)
 
-    def quantile(self, axis: int, q: float) -> Interval:
-        """On the declared scale."""
+    def quantile(self, axis: int, q: float, most_cuts: float = math.inf) -> Interval:
+        """On the declared scale. Up to `most_cuts` boxes are cut near it, to narrow it."""
         coordinate = self.scales[axis].coordinate
         if coordinate.direction < 0:
             q = min(1 - q, np.nextafter(1, 0)) if q else 1
-        ends = np.array(self.measure.quantile(axis, q))
+        ends = np.array(
+            find_quantile(self.target, self.measure, axis, q, most_cuts if self.converged else 0)
+        )
         values = coordinate.declared(ends + conversion_error(ends) * [-1, 1])
         # A finite end whose value underflows or overflows must still round outwards.
         ends, values = ends[:: coordinate.direction], values[:: coordinate.direction]

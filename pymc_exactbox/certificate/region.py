@@ -10,14 +10,17 @@ import pandas as pd
 from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
 from pymc_exactbox.bounds.posterior import describe_tail, tail_rates
 from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.target import Levels, Target
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.model import Scale
 
 # By the number of variances: how far below the level a box on the rim may reach, in log units.
-_RIM_DEPTH = {1: 0.1, 2: 0.5, 3: 3.0, 4: 8.0}
+_RIM_DEPTH = {1: 0.1, 2: 0.5, 3: 3.0, 4: 8.0, 5: 16.0, 6: 30.0, 7: 50.0, 8: 80.0}
 _OUTSIDE_RTOL = {1: 0.01, 2: 0.05, 3: 0.25, 4: 1.0}
-_EXTRA_BOXES = 200_000
+_TOP_DOUBT = 1.0
+_TILTS = {"log": 0.0, "variance": -1.0}
+_EXTRA_BOXES, _COARSE_BOXES = 200_000, 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,23 +67,31 @@ class Region:
         return f"<p>{html.escape(text)}</p>{extent.to_html(float_format='{:.4g}'.format)}"
 
 
-def find_region(
-    target: RowTarget, boxes: Partition, scales: Sequence[Scale], drop: float, density: str
-) -> Region:
-    if density not in ("log", "variance"):
+def check_region(target: RowTarget, scales: Sequence[Scale], drop: float, density: str) -> None:
+    if density not in list(_TILTS):
         raise ValueError(f'density must be "log" or "variance", not {density!r}')
     if not 0 < drop < np.inf:
         raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
     if not scales:
         raise ValueError("The model has no unknown variance, so there is no region to find.")
-    tilt, d = (-1.0 if density == "variance" else 0.0), len(scales)
-    for axes, direction, rate in tail_rates(target, tilt):
+    for axes, direction, rate in tail_rates(target, _TILTS[density]):
         if rate > 1e-9:
             raise ValueError(
                 "The density of the variances has no top: it grows without limit as "
                 f'{describe_tail(scales, axes, direction)}. Use density="log".'
             )
-    level = -np.inf
+
+
+def find_region(
+    target: Target,
+    boxes: Partition,
+    scales: Sequence[Scale],
+    drop: float,
+    density: str,
+    coarse: bool,
+) -> Region:
+    """If `coarse`, it takes few boxes, and the mass outside them is not narrowed."""
+    tilt, d, level = _TILTS[density], len(scales), -np.inf
 
     def choose(boxes: Partition) -> Choice:
         nonlocal level
@@ -89,13 +100,19 @@ def find_region(
         inside = tilted.top >= level
         rim = np.flatnonzero(inside & (tilted.bottom < level - _RIM_DEPTH[d]))
         # The top itself must be known well, since the level hangs from it.
-        unsure = np.flatnonzero(tilted.top > level + drop + 0.1 * _RIM_DEPTH[d])
+        unsure = np.flatnonzero(tilted.top > level + drop + min(0.1 * _RIM_DEPTH[d], _TOP_DOUBT))
         if len(unsure) or len(rim):
             rows = unsure if len(unsure) else rim
-            return Choice(rows, tilted.steepest_axis[rows])
+            rows = rows[np.argsort(-tilted.top[rows], kind="stable")]
+            rows = rows[: max(32, len(boxes) // 4)] if len(unsure) else rows
+            levels = Levels(top=level if tilt == 0 else -np.inf)
+            return Choice(rows, tilted[rows].steepest_axis, levels)
+        if coarse or d not in _OUTSIDE_RTOL:
+            return Choice(rim)
         return widest_in_mass(boxes, _OUTSIDE_RTOL[d], among=~inside)
 
-    boxes, _ = refine(target, boxes, choose, len(boxes) + _EXTRA_BOXES)
+    most = _COARSE_BOXES if coarse else len(boxes) + _EXTRA_BOXES
+    boxes, _ = refine(target, boxes, choose, most)
     tilted = boxes.tilted(tilt)
     inside = tilted.top >= level
     table = box_table(tilted[inside], scales)

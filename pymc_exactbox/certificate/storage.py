@@ -16,7 +16,7 @@ import stat
 import struct
 import zipfile
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,8 @@ from numpy.typing import ArrayLike
 from pymc_exactbox.bounds.kernels import boxes as layout
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
-from pymc_exactbox.certificate.record import Origin, Record
+from pymc_exactbox.certificate.product import ProductRecord
+from pymc_exactbox.certificate.record import Origin, Record, RecordPart
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
 from pymc_exactbox.reduction import Rounding, RowForm
 from pymc_exactbox.reduction.rounding import LEAST
@@ -60,7 +61,11 @@ _BOX_COLUMNS = {
 
 def write_record(record: Record, path: str | os.PathLike[str]) -> None:
     """Write a certificate to exactly `path`. If that fails, a file already there is untouched."""
-    header, arrays = json.dumps(_header(record), indent=1).encode(), _arrays(record)
+    header = json.dumps(_header(record), indent=1).encode()
+    arrays: dict[str, np.ndarray] = {}
+    for i, part in enumerate(record.parts):
+        folder = f"parts/{i}/" if len(record.parts) > 1 else ""
+        arrays |= {folder + name: array for name, array in _arrays(part.record).items()}
     _require_size(len(header), MAX_HEADER_BYTES, "its header")
     # The zip's own records take far less than the 64 KiB allowed for them.
     size = len(header) + sum(array.nbytes for array in arrays.values()) + 2**16
@@ -88,6 +93,16 @@ def read_record(path: str | os.PathLike[str]) -> Record:
 
 
 def _header(record: Record) -> dict[str, Any]:
+    parts = [{"axes": axes.tolist(), **_part_header(part)} for part, axes in record.parts]
+    return {
+        "format": FORMAT,
+        **(_part_header(record) if len(parts) == 1 else {"rtol": record.rtol, "parts": parts}),
+        "notes": list(record.origin.notes),
+        "digests": dict(record.origin.digests),
+    }
+
+
+def _part_header(record: Record) -> dict[str, Any]:
     form, names = record.target.form, {curve: name for name, curve in _CURVES.items()}
     scales = [
         {
@@ -111,14 +126,11 @@ def _header(record: Record) -> dict[str, Any]:
         for scale, centre in zip(record.scales, record.target.centre, strict=True)
     ]
     return {
-        "format": FORMAT,
         "rtol": float(record.rtol),
         "scales": scales,
         "n_flat": int(form.n_flat),
         "log_constant": float(form.log_constant),
         "rounding": {"relative": form.rounding.relative, "constant": form.rounding.constant},
-        "notes": list(record.origin.notes),
-        "digests": dict(record.origin.digests),
     }
 
 
@@ -219,23 +231,57 @@ def _record(archive: zipfile.ZipFile) -> Record:
     )
     _require(version >= 1, f"there is no format {version}")
 
+    digests = _field(header, "digests", dict)
+    origin = Origin(
+        tuple(_items(header, "notes", str)), {name: _field(digests, name, str) for name in digests}
+    )
+    if "parts" not in header or version == 1:
+        return _part(_Folder(archive, ""), header, version, origin)
+    entries = _items(header, "parts", dict)
+    axes = [_items(entry, "axes", int) for entry in entries]
+    every = sorted(axis for own in axes for axis in own)
+    _require(
+        len(axes) > 1 and all(axes) and every == list(range(min(len(every), MAX_SCALES))),
+        f"it must have several parts, which share out up to {MAX_SCALES} axes",
+    )
+    parts = [
+        RecordPart(_part(_Folder(archive, f"parts/{i}/"), entry, version, Origin()), np.array(own))
+        for i, (entry, own) in enumerate(zip(entries, axes, strict=True))
+    ]
+    _require(
+        all(len(part.record.scales) == len(part.axes) for part in parts),
+        "a part must have one axis for each of its scales",
+    )
+    record = ProductRecord(parts, _rtol(header), origin)
+    _require(len(set(record.names)) == len(every), "two scales have the same name")
+    return record
+
+
+class _Folder(NamedTuple):
+    """The members of one part."""
+
+    archive: zipfile.ZipFile
+    prefix: str
+
+
+def _rtol(header: dict[str, Any]) -> float:
+    _require((rtol := _number(header, "rtol")) > 0, "rtol must be positive")
+    return rtol
+
+
+def _part(folder: _Folder, header: dict[str, Any], version: int, origin: Origin) -> Record:
     entries = _items(header, "scales", dict)
     scales, d = [_scale(entry) for entry in entries], len(entries)
-    is_gaussian = d == 0 and _array(archive, "rows/variance", "<f8", None, None).shape[1] == 1
+    is_gaussian = d == 0 and _array(folder, "rows/variance", "<f8", None, None).shape[1] == 1
     _require(
         1 <= d <= MAX_SCALES or is_gaussian,
         f"it must have 1 to {MAX_SCALES} scales, unless every row's variance is known",
     )
     _require(len({scale.name for scale in scales}) == d, "two scales have the same name")
     centre = np.array([_number(entry, "centre") for entry in entries])
-    rtol, digests = _number(header, "rtol"), _field(header, "digests", dict)
-    _require(rtol > 0, "rtol must be positive")
-    origin = Origin(
-        tuple(_items(header, "notes", str)), {name: _field(digests, name, str) for name in digests}
-    )
-
-    form = _form(archive, header, d)
-    independent = _array(archive, "design/independent", "|u1", 2 ** (d + 1), form.n_columns)
+    rtol = _rtol(header)
+    form = _form(folder, header, d)
+    independent = _array(folder, "design/independent", "|u1", 2 ** (d + 1), form.n_columns)
     _require(
         (independent <= 1).all() and independent[0].all(),
         "design/independent must hold 0 or 1, and only 1 in its first row",
@@ -244,7 +290,7 @@ def _record(archive: zipfile.ZipFile) -> Record:
         target = RowTarget.build(
             form, [scale.prior for scale in scales], centre, rank_decisions=independent == 1
         )
-    return Record(tuple(scales), target, _boxes(archive, target, version), rtol, origin)
+    return Record(tuple(scales), target, _boxes(folder, target, version), rtol, origin)
 
 
 def _scale(entry: dict[str, Any]) -> Scale:
@@ -270,16 +316,16 @@ def _scale(entry: dict[str, Any]) -> Scale:
     return scale
 
 
-def _form(archive: zipfile.ZipFile, header: dict[str, Any], d: int) -> RowForm:
+def _form(folder: _Folder, header: dict[str, Any], d: int) -> RowForm:
     """The kernels index these arrays by their shapes, and check no bounds."""
-    variance = _array(archive, "rows/variance", "<f8", None, d + 1)
-    count = _array(archive, "rows/count", "<f8", len(variance))
-    response = _array(archive, "rows/response", "<f8", len(variance))
-    border = _array(archive, "design/border", "<f8", None, None)
-    shapes = _array(archive, "design/block_shapes", "<i8", None, 2).tolist()
+    variance = _array(folder, "rows/variance", "<f8", None, d + 1)
+    count = _array(folder, "rows/count", "<f8", len(variance))
+    response = _array(folder, "rows/response", "<f8", len(variance))
+    border = _array(folder, "design/border", "<f8", None, None)
+    shapes = _array(folder, "design/block_shapes", "<i8", None, 2).tolist()
     _require(all(1 <= width <= height for height, width in shapes), "a block has a bad shape")
     sizes, n_flat = [height * width for height, width in shapes], _field(header, "n_flat", int)
-    entries = _array(archive, "design/block_entries", "<f8", sum(sizes))
+    entries = _array(folder, "design/block_entries", "<f8", sum(sizes))
     _require(0 <= n_flat <= border.shape[1], "n_flat must count columns of the border")
     _require(
         sum(height for height, _ in shapes) + border.shape[1] - n_flat <= len(border) <= len(count)
@@ -300,27 +346,27 @@ def _form(archive: zipfile.ZipFile, header: dict[str, Any], d: int) -> RowForm:
     blocks = tuple(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True))
     log_constant = _number(header, "log_constant")
     n_columns = sum(width for _, width in shapes) + border.shape[1]
-    rounding = _rounding(archive, header, len(count), n_columns, d)
+    rounding = _rounding(folder, header, len(count), n_columns, d)
     return RowForm(variance, count, response, blocks, border, n_flat, log_constant, rounding)
 
 
 def _rounding(
-    archive: zipfile.ZipFile, header: dict[str, Any], n_rows: int, n_columns: int, d: int
+    folder: _Folder, header: dict[str, Any], n_rows: int, n_columns: int, d: int
 ) -> Rounding:
     """A file without it has bounds on its rows as they stand."""
-    if not any(name.startswith("rounding/") for name in archive.namelist()):
+    if not any(name.startswith(f"{folder.prefix}rounding/") for name in folder.archive.namelist()):
         _require("rounding" not in header, "it must have the members in rounding/")
         return Rounding.none(n_rows, n_columns, d)
     totals = _field(header, "rounding", dict)
-    columns = _array(archive, "rounding/columns", "<f8", None, n_columns + 1)
-    noises = _array(archive, "rounding/noises", "<f8", 3 * len(columns), d + 1).reshape(
+    columns = _array(folder, "rounding/columns", "<f8", None, n_columns + 1)
+    noises = _array(folder, "rounding/noises", "<f8", 3 * len(columns), d + 1).reshape(
         3, len(columns), d + 1
     )
-    rows, noise = _array(archive, "rounding/rows", "<i8", 2, None)
+    rows, noise = _array(folder, "rounding/rows", "<i8", 2, None)
     _require(((rows >= 0) & (rows < n_rows)).all(), "its rounding errors name a row that it lacks")
     row_noise, errors = np.zeros(n_rows, dtype=int), np.zeros((2, n_rows))
     row_noise[rows] = noise
-    errors[:, rows] = _array(archive, "rounding/row_errors", "<f8", 2, len(rows))
+    errors[:, rows] = _array(folder, "rounding/row_errors", "<f8", 2, len(rows))
     rounding = Rounding(
         _number(totals, "relative"),
         _number(totals, "constant"),
@@ -338,17 +384,17 @@ def _rounding(
     return rounding
 
 
-def _boxes(archive: zipfile.ZipFile, target: RowTarget, version: int) -> Partition:
+def _boxes(folder: _Folder, target: RowTarget, version: int) -> Partition:
     d = len(target.priors)
-    lo = _array(archive, "boxes/lo", "<f8", None, d)
-    hi = _array(archive, "boxes/hi", "<f8", len(lo), d)
+    lo = _array(folder, "boxes/lo", "<f8", None, d)
+    hi = _array(folder, "boxes/hi", "<f8", len(lo), d)
     _require(len(lo) > 0, "it has no boxes")
     results = np.full((len(lo), layout.SLOPE + 2 * d), np.nan)
-    results[:, layout.SLOPE : layout.SLOPE + d] = _array(archive, "boxes/slope", "<f8", len(lo), d)
+    results[:, layout.SLOPE : layout.SLOPE + d] = _array(folder, "boxes/slope", "<f8", len(lo), d)
     if version > 1:
-        results[:, layout.SLOPE + d :] = _array(archive, "boxes/anchor", "<f8", len(lo), d)
+        results[:, layout.SLOPE + d :] = _array(folder, "boxes/anchor", "<f8", len(lo), d)
     for name, (column, dtype) in _BOX_COLUMNS.items():
-        results[:, column] = _array(archive, f"boxes/{name}", dtype, len(lo))
+        results[:, column] = _array(folder, f"boxes/{name}", dtype, len(lo))
     boxes, axis = Partition(lo, hi, results), results[:, layout.SPLIT_AXIS]
     lower, upper = boxes.mass_lower, boxes.mass_upper
     conditions = {
@@ -367,8 +413,9 @@ def _boxes(archive: zipfile.ZipFile, target: RowTarget, version: int) -> Partiti
     return boxes
 
 
-def _array(archive: zipfile.ZipFile, name: str, dtype: str, *shape: int | None) -> np.ndarray:
+def _array(folder: _Folder, name: str, dtype: str, *shape: int | None) -> np.ndarray:
     """A member of this type and shape, where None is any length. Its own header is not trusted."""
+    archive, name = folder.archive, folder.prefix + name
     stream = io.BytesIO(archive.read(_member(archive, f"{name}.npy")))
     is_npy = stream.read(len(_NPY_MAGIC)) == _NPY_MAGIC
     match = _NPY_HEADER.fullmatch(stream.read(int.from_bytes(stream.read(2), "little")))

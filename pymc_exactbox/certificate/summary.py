@@ -66,6 +66,7 @@ def summarise(
 
 def _has_moment(record: Record, axis: int, order: int) -> bool:
     """Whether the posterior times this power of the declared value has a finite mass."""
+    record, axis = record.part_with(axis)
     scale, priors = record.scales[axis], list(record.target.priors)
     if scale.is_log:
         return True

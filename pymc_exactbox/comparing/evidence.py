@@ -14,8 +14,8 @@ from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox._certify import certify
 from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.certificate.interval import Interval
-from pymc_exactbox.certificate.measure import share
 from pymc_exactbox.certificate.record import Record
+from pymc_exactbox.certificate.weights import share
 from pymc_exactbox.recognition.frontends import ModelLike
 
 Label = TypeVar("Label", bound=Hashable)

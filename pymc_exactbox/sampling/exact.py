@@ -14,7 +14,6 @@ from pymc_exactbox._compat import Seed, Trace, dict_to_dataset, make_trace
 from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.recognition.deterministics import count_entries
 from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.limits import require_output_memory
 from pymc_exactbox.runtime.progress import progress
 from pymc_exactbox.runtime.threads import one_blas_thread
@@ -130,7 +129,7 @@ def _entries_per_draw(
     posterior: Posterior, names: Sequence[str] | None, options: TraceOptions
 ) -> int:
     centre, reading = posterior.target.centre[None], posterior.reading
-    effects = draw_effects(posterior.reduction, centre, np.random.default_rng(0))
+    effects = [np.ones((1, block.size)) for block in reading.mixed.effects]
     draw = {name: x[0] for name, x in reading.values(centre, effects).items()}
     arrays = reading.observed | draw
     densities = [arrays[rv.name] for rvs in options.densities.values() for rv in rvs]

@@ -86,7 +86,7 @@ def test_evidence_of_three_and_four_variances_holds_an_importance_sample(kind):
     cert = certificate(model)
     rng = np.random.default_rng(0)
     pilot = draw_log_variances(record_of(cert).target, record_of(cert).boxes, 2000, rng)[0]
-    ratios, _ = oracle.importance_sample(model, pilot, cert.log_evidence.lower, 100_000, rng)
+    ratios, _ = oracle.importance_sample(model, pilot, cert.log_evidence.lower, 130_000, rng)
     error = 4 * stats.sem(ratios)
     assert cert.converged
     assert error < 0.02
@@ -345,8 +345,9 @@ def test_the_index_finds_every_touching_pair_and_every_point(kind):
     boxes = record_of(certificate(oracle.random_model(kind, 0), rtol=1.0)).boxes
     overlap = np.minimum(boxes.hi[:, None], boxes.hi) - np.maximum(boxes.lo[:, None], boxes.lo)
     expected = np.triu((overlap >= 0).all(axis=2) & ((overlap == 0).sum(axis=2) == 1))
-    index = BoxIndex(boxes)
-    assert sorted(zip(*index.touching(), strict=True)) == sorted(
+    index, label = BoxIndex(boxes), np.arange(len(boxes)) // 7 % 3
+    expected &= label[:, None] != label
+    assert sorted(zip(*index.borders(label), strict=True)) == sorted(
         zip(*expected.nonzero(), strict=True)
     )
     np.testing.assert_array_equal(index.locate(boxes.middle), np.arange(len(boxes)))
