@@ -12,7 +12,7 @@ from pymc_exactbox.certificate.weights import SUM_ROUNDING, Bounds, decay_integr
 
 _PAIRS_AT_ONCE = 2**20
 _FARTHEST = 1e12
-_MOST_ROUNDS, _ACCURACY, _ROUGHLY = 40, 0.02, 0.3
+_MOST_ROUNDS = 40
 # Up to this many pairs of a box and a point take no longer than one does.
 _FREE_PAIRS = 1500
 _SECTIONS = 16
@@ -107,9 +107,12 @@ class Marginal:
         return self[np.flatnonzero(~sides.any(axis=0))] + lumps
 
     def quantile(
-        self, q: float, start: float, stop: float, guess: float, rough: bool = False
+        self, q: float, start: float, stop: float, guess: float, accuracy: float
     ) -> tuple[float, float]:
-        """Narrow these bounds on the q-quantile, to where the CDF's own bounds reach q."""
+        """Narrow these bounds on the q-quantile, to where the CDF's own bounds reach q.
+
+        It stops within the share `accuracy` of their distance.
+        """
         ends = np.clip([start, stop], -_FARTHEST, _FARTHEST)
         n_sections = min(_FREE_PAIRS // len(self), _SECTIONS)
         step = 0.02 * (ends[1] - ends[0])
@@ -129,8 +132,8 @@ class Marginal:
                 ],
                 *ends,
             )
-            enough = (_ROUGHLY if rough else _ACCURACY) * (gaps[1, 0] - gaps[0, 1])
-            nearest = max(enough, _ACCURACY * (gaps[1, 1] - gaps[0, 0]) / (1 + 3 * n_sections))
+            enough = accuracy * (gaps[1, 0] - gaps[0, 1])
+            nearest = max(enough, 0.02 * (gaps[1, 1] - gaps[0, 0]) / (1 + 3 * n_sections))
             enough = max(enough, 1e-13 * np.abs(gaps).max())
             found = [
                 _next_points(xs, heights, q, gap[0], gap[1], n_sections + turn // 3, nearest)

@@ -9,6 +9,7 @@ from pymc_exactbox.certificate.measure import Measure
 
 # The parts of boxes may add this share to the doubt that whole boxes leave.
 _TOLERATED = 0.2
+_ROUGHLY, _QUICKLY, _FINELY = 0.3, 0.02, 0.002
 
 
 def find_quantile(
@@ -26,7 +27,10 @@ def find_quantile(
     rows = np.flatnonzero((whole.hi > start) & (whole.lo < stop))
     near = whole.lumped(start, stop)
     may_cut = most_cuts >= 1 and np.isfinite([start, stop]).all() and np.isfinite(whole.upper).all()
-    start, stop = near.quantile(q, start, stop, guess, rough=bool(may_cut))
+    # Boxes from a file of format 1 have no anchors, and keep the answers that they gave.
+    may_cut = may_cut and not np.isnan(boxes.anchor[0]).any()
+    accuracy = _QUICKLY if 1 <= most_cuts < math.inf else _FINELY
+    start, stop = near.quantile(q, start, stop, guess, _ROUGHLY if may_cut else accuracy)
     if not may_cut:
         return start, stop
 
@@ -39,11 +43,11 @@ def find_quantile(
     count = int(np.sum(np.cumsum(doubt[order[::-1]].clip(0)) > tolerated))
     chosen = np.sort(crossed[order[: int(min(count, most_cuts))]])
     if len(chosen) == 0:
-        return near.quantile(q, start, stop, at)
+        return near.quantile(q, start, stop, at, accuracy)
     level = measure.unit + math.log(max(tolerated / len(chosen), 1e-300))
     levels = Levels(level) if most_cuts == math.inf else NO_EVALUATIONS
     parts = boxes[rows[chosen]].cut_along(target, axis, at, levels)
     finer = near[np.delete(np.arange(len(near)), chosen)] + Measure(parts, measure.unit).marginal(
         axis
     )
-    return finer.lumped(start, stop).quantile(q, start, stop, at)
+    return finer.lumped(start, stop).quantile(q, start, stop, at, accuracy)

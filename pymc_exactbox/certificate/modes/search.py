@@ -16,9 +16,9 @@ _SEARCHED_MASS, _SEARCHED_BEYOND = {1: 1e-9, 2: 1e-9, 3: 1e-6}, 1e-4
 _SEARCH_GAP = 1.5
 # Across a box that holds the top of a quadratic, the plane falls by at most four gaps.
 _LEVEL_GAPS = 5.0
-_MOST_SUSPECTS = 1000
+_MOST_SUSPECTS = 1500
 _STEPS = np.array([0, 1 / 32, 1 / 12, 1 / 6, 0.3, 0.5, 0.7])[:, None, None]
-_FIRST_CLIMBS = 2
+_FIRST_CLIMBS, _WAYPOINTS, _MOST_CLIMBS = 2, 8, 256
 
 
 def find_peaks(target: RowTarget, boxes: Partition, effort: Effort) -> tuple[Partition, np.ndarray]:
@@ -34,24 +34,30 @@ def find_peaks(target: RowTarget, boxes: Partition, effort: Effort) -> tuple[Par
         boxes, _ = refine(target, boxes, too_coarse, len(boxes) + effort.cuts)
     suspects = boxes[np.flatnonzero(boxes.mass_upper > floor)]
     suspects = suspects[_may_hold_a_peak(target, suspects)]
-    # What a box may hide says more than what it is known to hold, unless its bounds are very loose.
-    starts = suspects.middle[np.argsort(-_heights(suspects, suspects.middle), kind="stable")]
-    terrain = _Terrain(boxes)
+    suspects = suspects[np.argsort(-_heights(suspects, suspects.middle), kind="stable")]
+    terrain, starts = _Terrain(boxes), suspects.middle
     ends, values = climb(target, target.centre[None])
+    # Beside any other peak, some planes slope away from this one.
+    faces_away = ~(np.sum(suspects.slope * (ends[0] - starts), axis=1) > 0)
+    starts = starts[np.union1d(*(_thinned(np.flatnonzero(x)) for x in (faces_away, ~faces_away)))]
     starts = starts[~terrain.leads_up(starts, ends[0], _bend(target, ends[0]))]
-    n_climbs = 0
-    while len(starts) and n_climbs < effort.climbs:
-        count = min(max(_FIRST_CLIMBS, n_climbs), effort.climbs - n_climbs)
-        chosen = _far_apart(starts[:_MOST_SUSPECTS], count)
+    n_climbs, most = 0, min(effort.climbs, _MOST_CLIMBS)
+    while len(starts) and n_climbs < most:
+        chosen = _far_apart(starts, min(max(_FIRST_CLIMBS, n_climbs), most - n_climbs))
         tried, starts = starts[chosen], np.delete(starts, chosen, axis=0)
         for start, end, value in zip(tried, *climb(target, tried), strict=True):
-            is_new = np.abs(ends - end).max(axis=1).min() > 1e-3
-            # A start that led to a known peak marks a bend in the way there.
-            goal, bend = (end, _bend(target, end)) if is_new else (start, None)
-            starts = starts[~terrain.leads_up(starts, goal, bend)]
+            if np.abs(ends - end).max(axis=1).min() > 1e-3 and np.isfinite(value):
+                starts = starts[~terrain.leads_up(starts, end, _bend(target, end))]
+            elif n_climbs < _WAYPOINTS:
+                # A start that led to a known peak marks a bend in the way there.
+                starts = starts[~terrain.leads_up(starts, start, None)]
             ends, values = np.vstack([ends, end]), np.append(values, value)
         n_climbs += len(tried)
     return boxes, distinct_peaks(target, ends, values)
+
+
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    return rows[:: 1 + len(rows) // _MOST_SUSPECTS]
 
 
 def _may_hold_a_peak(target: RowTarget, boxes: Partition) -> np.ndarray:

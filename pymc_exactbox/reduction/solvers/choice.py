@@ -27,7 +27,7 @@ class Solver(Protocol):
 
 def solver_for(safe: Householder, classes: RowClasses, variances: np.ndarray) -> Solver:
     """For draws at all these variances."""
-    if (variances.shape[1] - _SETUP_DRAWS) * safe.cost() < _SETUP:
+    if safe.n_normals == 0 or (variances.shape[1] - _SETUP_DRAWS) * safe.cost() < _SETUP:
         return safe
     typical = variances[:, :_TYPICAL_DRAWS]
     middle = np.exp(np.median(np.log(typical), axis=1))
