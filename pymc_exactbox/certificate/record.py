@@ -17,9 +17,10 @@ from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.draws import draw_from, draw_log_variances, require_usable
 from pymc_exactbox.certificate.events import conversion_error, find_probability
 from pymc_exactbox.certificate.interval import Interval
+from pymc_exactbox.certificate.marginal import Marginal
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.modes import ModeMap, find_modes
-from pymc_exactbox.certificate.quantiles import find_quantile
+from pymc_exactbox.certificate.quantiles import find_quantile, sliced
 from pymc_exactbox.certificate.region import Region, check_region, find_region
 from pymc_exactbox.certificate.weights import Bounds
 from pymc_exactbox.model import LogPrior, Scale
@@ -141,7 +142,14 @@ class Record:
 
     def cdf(self, axis: int, points: np.ndarray) -> Bounds:
         """Bounds on P(x <= point) on one axis, for points in any order."""
-        return self.measure.cdf(axis, points)
+        if axis not in self._sliced:
+            self._sliced[axis] = sliced(self.target, self.measure, axis)
+        one, other = self.measure.cdf(axis, points), self._sliced[axis].cdf(points)
+        return np.maximum(one[0], other[0]), np.minimum(one[1], other[1])
+
+    @cached_property
+    def _sliced(self) -> dict[int, Marginal]:
+        return {}
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Exact draws of the axes."""

@@ -137,14 +137,14 @@ def test_no_field_of_the_header_takes_nonsense(value, path):
 @pytest.mark.parametrize(
     ("trail", "value", "message"),
     [
-        (["format"], 2, "format 2, which is newer.*Upgrade"),
+        (["format"], 3, "format 3, which is newer.*Upgrade"),
         (["format"], 0, "no format 0"),
         (["format"], True, "'format'"),
         (["rtol"], 0, "rtol"),
         (["n_flat"], -1, "n_flat"),
         (["n_flat"], 3, "n_flat"),
-        (["scales"], [], "1 to 4 scales"),
-        (["scales"], HEADER["scales"] * 2, "1 to 4 scales"),
+        (["scales"], [], "1 to 8 scales"),
+        (["scales"], HEADER["scales"] * 3, "1 to 8 scales"),
         (["scales"], HEADER["scales"][:2], "rows/variance has shape"),
         (["scales", 0, "name"], "log_sd", "same name"),
         (["scales", 0, "power"], 0, "power"),

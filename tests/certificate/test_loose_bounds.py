@@ -93,7 +93,7 @@ def test_evidence_probabilities_and_quantiles_hold_the_truth(seed):
     assert LOG_EVIDENCE in certificate.log_evidence
     for axis, (name, law) in enumerate(zip(record.names, LAWS, strict=True)):
         values = places(record.boxes, axis, rng, 60)
-        assert holds(*record.measure.cdf(axis, np.log(values)), law.cdf(values))
+        assert holds(*record.cdf(axis, np.log(values)), law.cdf(values))
         q = rng.choice([1e-30, 1e-6, 0.05, 0.5, 0.95, 1 - 1e-6])
         assert holds(*certificate.quantile(name, q), law.ppf(q))
     for _ in range(6):
