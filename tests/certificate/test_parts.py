@@ -123,7 +123,9 @@ def test_verify_checks_every_part_and_that_the_model_has_them():
     assert certificate.verify(model)
     with pytest.raises(ValueError, match="to be independent groups of variances"):
         certificate.verify(meta_analyses(2, shared_mean=True))
-    record_of(certificate).parts[1].record.boxes.mass_upper[:] -= 0.5
+    forged = record_of(certificate).parts[1].record.boxes
+    forged.mass_lower[:] -= 0.5
+    forged.mass_upper[:] -= 0.5
     for given in (None, model):
         with pytest.raises(ValueError, match="box"):
             certificate.verify(given)
