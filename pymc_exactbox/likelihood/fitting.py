@@ -117,7 +117,7 @@ def fit(
 ) -> Fit:
     """Fit a mixed model by likelihood.
 
-    A linear model with up to four variances and no estimated correlations is solved by branch
+    A linear model with up to six variances and no estimated correlations is solved by branch
     and bound, and `Fit.certified` says that its maximum is proved to be the global one. Other
     models get the best of several local searches.
 

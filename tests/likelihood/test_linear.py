@@ -108,10 +108,10 @@ def test_an_unfinished_or_inconsistent_proof_certifies_nothing(monkeypatch, faul
     assert result.loglik == pytest.approx(expected.loglik, abs=1e-8)
 
 
-def test_five_variances_are_not_certified():
-    result = fit("y ~ x + (x || g) + (1 | top) + (1 | item)", DATA)
+def test_seven_variances_are_not_certified():
+    result = fit("y ~ x + (x || g) + (x || top) + (x || item)", DATA)
     assert not result.certified
-    assert "5 variances" in " ".join(str(result).split())
+    assert "7 variances" in " ".join(str(result).split())
 
 
 @pytest.mark.parametrize("bar", ["|", "||"])

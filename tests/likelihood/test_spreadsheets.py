@@ -105,6 +105,8 @@ def test_date_objects_become_a_trend(dates):
         *("2024년 3월 {}일", "3月{}日", "2024. március {}.", "{} tammikuuta 2024", "Mar {}"),
         *("2024-{:02}", "{:02}/2024", "20{:02}Q3", "Sept-{:02}", "{:02}:30", "{}:15 PM", "{}.3."),
         *("{}th March 2024", "lundi {} mars 2024", "2024-W{:02}", "2024. 3. {}.", "{}/3/2567"),
+        *("2024년 3월 {}일 (금)", "٢٠٢٤/٠٣/{}", "{}.03.24 г.", "Mon Mar {} 00:00:00 UTC 2024"),
+        *("2024_03_{:02}", "Fri, {} Mar 2024 10:00:00 GMT", "2024-03-{:02}T10", "{}h30"),
     ],
 )
 def test_dates_in_other_languages(form):
@@ -202,6 +204,7 @@ def test_an_outlier_in_a_group_of_its_own_is_no_total(label, y):
             "xxx",
             "=",
             "#SPILL",
+            *("\\N", "n/a*", "not collected", "ND"),
         ),
     ],
 )

@@ -26,17 +26,27 @@ _FORMS = [
     rf"{_YEAR}[-\s]?([qtk][1-4]|m{_MONTH}|-w[0-5]\d(-\d)?)|[qtk][1-4][-/\s]{_YEAR}",
     rf"(\D{{0,2}}\d+\s?[年년]\s?{_MONTH}\s?[月월]|{_MONTH}\s?[月월](?=.))(\s?{_DAY}\s?[日일号])?",
 ]
-_CLOCK = r"[0-2]?\d:[0-5]\d(:[0-5]\d([.,]\d+)?)?\s?([ap]\.?m\.?)?\s?(z|utc|[-+]\d\d:?\d\d)?"
+_CLOCK = r"[0-2]?\d[:h][0-5]\d(:[0-5]\d([.,]\d+)?)?\s?([ap]\.?m\.?)?\s?(z|utc|[-+]\d\d:?\d\d)?"
 _DATE = re.compile(
     rf"([^\d\s]{{2,13}}[.,] |[^\d\s]{{2,13}} (?=\d+\D+\d+\D+\d|\d+\.? \D+ \d{{4}}|{_NAME} \d+ ))?"
-    rf"({'|'.join(_FORMS)})([t,\s]+{_CLOCK})?|(?=[0-2]\d:|.*:.*:|.*m){_CLOCK}"
+    rf"({'|'.join(_FORMS)})([t,\s]+{_CLOCK})?|(?=[0-2]\d:|.*:.*:|.*[mh]){_CLOCK}"
+)
+# A day, a month and a year leave no doubt, whatever follows: a weekday, an hour or a zone.
+_WHOLE_DATE = re.compile(
+    rf"([^\d\s]{{2,13}} )?({_YEAR}\s?[-/._年년]\s?{_MONTH}\s?[-/._月월]\s?{_DAY}"
+    rf"|{_DAY}[-/._]{_DAY}[-/._]({_YEAR}|\d\d(?= ))|{_NTH}{_OF}{_NAME}{_OF}{_YEAR}"
+    rf"|{_NAME} +{_NTH},? (.* )?{_YEAR})([t\s,(日일].*)?"
 )
 
 
 def is_date(text: str) -> bool:
     text = unicodedata.normalize("NFKC", text).strip().casefold()
+    if not text.isascii():
+        text = "".join(str(unicodedata.decimal(symbol, symbol)) for symbol in text)
     # "2019.5" is a number.
-    return len(text) < 60 and bool(_DATE.fullmatch(text)) and not re.fullmatch(r"\d+\.\d+", text)
+    if len(text) > 80 or re.fullmatch(r"\d+\.\d+", text):
+        return False
+    return bool(_DATE.fullmatch(text) or _WHOLE_DATE.fullmatch(text))
 
 
 def date_advice(name: str, written: str, cells: pd.Series) -> str:
@@ -48,6 +58,7 @@ def date_advice(name: str, written: str, cells: pd.Series) -> str:
     texts = pd.Series([text for text in every if is_date(text)])
     rest = ", errors='coerce'" * (len(texts) < len(every))
     guesses = ["%Y-%m-%d", "%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d-%b-%y", "%b-%y", "%H:%M"]
+    guesses += ["%d%b%y", "%d/%b/%Y", "%Y_%m_%d", "%Hh%M"]
     guesses += ["%H:%M:%S", "%I:%M %p", "%Y年%m月%d日", "%Y년 %m월 %d일"]
     readings: dict[tuple[pd.Timestamp, ...], str] = {}
     with warnings.catch_warnings(action="ignore"):

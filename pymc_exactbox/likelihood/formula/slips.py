@@ -23,7 +23,7 @@ _WITH_ANY_UNIT = re.compile(r"[-+]?\d+(\.\d+)?\s*[^\d\s.,-]\D{0,11}")
 # "#REF!", "#N/A", "#WERT!", "#¡DIV/0!" and "Err:502", but neither "#12" nor "#blue".
 _ERROR_CELL = re.compile(r"#[¡¿]?[^\W\d][\w./\s]*[!?]|#[^\W\d]/[^\W\d]|(Err|Fehler):\s?5\d\d")
 _NUMBERED_NAME = re.compile(r"[^\W\d][\w -]*\d")
-_FILLER = re.compile(r"[xX]+|0|-?9+|-1|#[A-Z_]+|[=~^+]+")
+_FILLER = re.compile(r"[xX]+|0|-?9+|-1|#[A-Z_]+|[=~^+\u00d7]+|N[CDKR]")
 # Terminal colours, HTML and Markdown's bold.
 _MARKUP = re.compile(
     r"\x1b\[[\d;]*m|</?(b|i|u|p|em|br|span|strong)( [^<>]*)?/?>|&nbsp;|^\*\*(.+)\*\*$"
@@ -35,7 +35,7 @@ _MOST_NUMBERED_LEVELS = 20
 
 def _bare(text: str) -> str:
     return (
-        "".join(unicodedata.normalize("NFKC", text).casefold().split()).strip("<>()[]").rstrip(".")
+        "".join(unicodedata.normalize("NFKC", text).casefold().split()).strip("<>()[]").rstrip(".*")
     )
 
 

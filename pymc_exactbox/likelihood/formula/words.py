@@ -8,12 +8,14 @@ These lists only add to the checks, which go by shape and arithmetic first.
 # Without spaces, brackets or a last dot.
 MISSING_MARKS = set(
     """na n/a n.a nan nat null n.d n/d k.a s/d s.d s/i n.v.t n.b n.c n/c n.r n/r n/k b.d н/д н.д #nv
-    #na #nd #puuttuu #saknas #hiányzik #yok #není_k_dispozici idem ditto dito 同上""".split()
+    \\n n.v s.o #n/an/a #na #nd #puuttuu #saknas #hiányzik #yok #není_k_dispozici
+    idem ditto dito 同上""".split()
 )
 # These may be a level of a predictor, but they are not one group.
 MISSING_WORDS = set(
     """none nil missing unknown unk blank empty undefined unspecified unassigned tbd nodata error
     notavailable notapplicable notrecorded notknown notgiven notspecified notstated notreported
+    notcollected notdetermined notassigned notfound noanswer novalue tbc tba keine nichtbekannt
     unbekannt fehlt fehlend leer keineangabe ohneangabe inconnu inconnue manquant vide nonrenseigné
     desconocido desconocida sindatos sindato enblanco vacío desconhecido semdados vazio ignorado
     sconosciuto mancante vuoto onbekend leeg okänd saknas ukjent ukendt tuntematon nieznany brak
