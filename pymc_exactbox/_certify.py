@@ -13,6 +13,7 @@ from pymc_exactbox.certificate.enclose import (
 )
 from pymc_exactbox.certificate.record import LINE_SCALES, Origin
 from pymc_exactbox.lines.line_form import LineForm, row_form
+from pymc_exactbox.recognition.explanation import explained
 
 
 def certify(
@@ -61,7 +62,8 @@ def certify(
     """
     check_settings(rtol, max_boxes)
     if not isinstance(model, LineForm):
-        posterior = Posterior.of(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
+        with explained(model):
+            posterior = Posterior.of(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
         return Certificate(posterior.enclose(rtol, max_boxes, progressbar))
     target = posterior_target(row_form(model), LINE_SCALES)
     origin = Origin(("The evidence is that of the lines, which carry no constant.",))

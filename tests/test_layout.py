@@ -12,7 +12,7 @@ from source_tree import MODULES, PACKAGE, imported_modules, imported_names
 LAYERS = {
     "pymc_exactbox": "runtime model _elimination reduction bounds lines certificate likelihood "
     "_compat recognition estimation _posterior _coefficients _certificate _certify _estimate "
-    "sampling comparing diagnostics",
+    "_routes sampling comparing diagnostics",
     "pymc_exactbox.bounds": "kernels *",
     "pymc_exactbox.likelihood": "messages names options core design formula structures "
     "survey specification checks arrays building objectives parameters proof best_fit inference "

@@ -33,7 +33,7 @@ def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reductio
         raise UnsupportedModelError(
             f"The model has {len(model.scales)} unknown variances "
             f"({', '.join(scale.name for scale in model.scales)}), and at most {MAX_SCALES} can be "
-            "certified. pm.sample(step=xb.BoxGibbs()) draws blocks of them exactly, given the rest."
+            "certified."
         )
     reduction = reduce_model(model, precise=precise)
     require_identified(reduction)

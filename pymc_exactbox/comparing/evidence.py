@@ -1,46 +1,59 @@
-"""`compare_models`: proved Bayes factors and model probabilities."""
+"""`compare_models`: Bayes factors and model probabilities."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.basic import Variable
 
 from pymc_exactbox._certificate import Certificate, record_of
-from pymc_exactbox._certify import certify
+from pymc_exactbox._estimate import Estimate, posterior_of
 from pymc_exactbox._posterior import Posterior
+from pymc_exactbox._routes import certify_or_estimate, require_reliable
 from pymc_exactbox.certificate.interval import Interval
-from pymc_exactbox.certificate.record import Record
+from pymc_exactbox.certificate.record import Origin
 from pymc_exactbox.certificate.weights import share
 from pymc_exactbox.recognition.frontends import ModelLike
+from pymc_exactbox.recognition.graph.nodes import kind, quoted
+from pymc_exactbox.recognition.source import SourceModel
 
 Label = TypeVar("Label", bound=Hashable)
 
+_NOT_NORMALISED = {"FlatRV", "HalfFlatRV", "ICARRV", "CARRV"}
+_SERIES = {"RandomWalkRV", "AutoRegressiveRV"}
 
-def compare_models(models: Mapping[Label, ModelLike | Certificate]) -> pd.DataFrame:
-    """Rank models of the same data by their evidence, with proved bounds.
+
+def compare_models(
+    models: Mapping[Label, ModelLike | Certificate | Estimate], *, require_proof: bool = False
+) -> pd.DataFrame:
+    """Rank models of the same data by their evidence, with proved bounds where there are any.
 
     Parameters
     ----------
     models : dict
-        ``{label: model}``, of PyMC models, Bambi models or certificates. A model is certified with
-        the default `rtol`; pass a certificate for narrower bounds.
+        ``{label: model}``, of PyMC models, Bambi models, certificates or estimates. A model is
+        certified with the default `rtol`, or else estimated.
+    require_proof : bool
+        Refuse a model that cannot be certified, in place of estimating it.
 
     Returns
     -------
     DataFrame
         A row for each label, best first. `log_evidence`, `log_bayes_factor` (against the first
         row) and `probability` (if the models were equally likely beforehand) each have a column
-        that ends in `_lower` and one in `_upper`. `proved` says that the bounds are proved.
+        that ends in `_lower` and one in `_upper`. `proved` is False for an evidence that is
+        estimated, to four standard errors each way. A Bayes factor or a probability that depends on
+        one is an estimate too, and the table's heading then says so.
 
     Raises
     ------
     ValueError
-        If the models observe different values.
+        If the models observe different values, or an estimate is not reliable.
 
     Warns
     -----
@@ -64,7 +77,7 @@ def compare_models(models: Mapping[Label, ModelLike | Certificate]) -> pd.DataFr
         raise TypeError("compare_models takes a dict of {label: model or certificate}")
     if not models:
         raise ValueError("compare_models needs at least one model")
-    records = {label: _record(label, model) for label, model in models.items()}
+    records = {label: _evidence(label, model, require_proof) for label, model in models.items()}
     first = next(iter(records))
     for label, record in records.items():
         if not record.origin.digests:
@@ -78,30 +91,87 @@ def compare_models(models: Mapping[Label, ModelLike | Certificate]) -> pd.DataFr
                 f"factor. {difference}"
             )
     for label, record in records.items():
-        for note in filter(None, [*record.origin.evidence_doubts, record.origin.stale_note()]):
+        for note in filter(None, [*record.doubts, record.origin.stale_note()]):
             warnings.warn(f"{label!r}: {note}", stacklevel=2)
 
+    if len({record.is_discrete for record in records.values()}) > 1:
+        warnings.warn(
+            "Some of these models give their data a probability, and others a density. A Bayes "
+            "factor between the two means something only if the counts are large.",
+            stacklevel=2,
+        )
+
     evidence = {label: record.log_evidence for label, record in records.items()}
-    order = sorted(evidence, key=lambda label: -np.nan_to_num(sum(evidence[label]), nan=-math.inf))
+    order = sorted(evidence, key=lambda label: -_middle(evidence[label]))
     rows = []
     for label in order:
         own, others = evidence[label], [evidence[other] for other in order if other != label]
         factor = Interval(0, 0) if label == order[0] else own - evidence[order[0]]
-        rows.append([*own, *factor, *_probability(own, others), True])
+        rows.append([*own, *factor, *_probability(own, others), records[label].proved])
     quantities = ("log_evidence", "log_bayes_factor", "probability")
     columns = [f"{quantity}_{end}" for quantity in quantities for end in ("lower", "upper")]
-    return pd.DataFrame(rows, pd.Index(order, tupleize_cols=False), [*columns, "proved"])
+    table = pd.DataFrame(rows, pd.Index(order, tupleize_cols=False), [*columns, "proved"])
+    return table if table["proved"].all() else table.rename_axis(columns="with an estimate")
 
 
-def _record(label: Hashable, model: ModelLike | Certificate) -> Record:
+class _Evidence(NamedTuple):
+    """`source` is None for a certificate that has lost its model."""
+
+    log_evidence: Interval
+    proved: bool
+    origin: Origin
+    source: SourceModel | None
+    doubts: list[str]
+
+    @property
+    def is_discrete(self) -> bool:
+        responses = self.source.model.observed_RVs if self.source else []
+        return any(not rv.type.dtype.startswith("float") for rv in responses)
+
+
+def _evidence(
+    label: Hashable, model: ModelLike | Certificate | Estimate, require_proof: bool
+) -> _Evidence:
     try:
-        return record_of(model if isinstance(model, Certificate) else certify(model))
+        answer = certify_or_estimate(model, require_proof)
+        if isinstance(answer, Estimate):
+            return _estimated(answer)
     except (TypeError, ValueError) as error:
         error.add_note(f"This is about the model {label!r}.")
         raise
+    record = record_of(answer)
+    source = posterior.reading if (posterior := Posterior.behind(record)) else None
+    return _Evidence(
+        record.log_evidence, True, record.origin, source, record.origin.evidence_doubts
+    )
 
 
-def _difference(a: Record, b: Record) -> str:
+def _estimated(answer: Estimate) -> _Evidence:
+    posterior = posterior_of(answer)
+    require_reliable(posterior)
+    model, doubts = posterior.source.model, posterior.origin.evidence_doubts
+    if loose := [*model.potentials, *filter(_is_not_normalised, model.basic_RVs)]:
+        doubts.append(
+            f"Bayes factors from this evidence mean nothing: the density of {quoted(loose)} is "
+            "flat or not normalised."
+        )
+    if not math.isfinite(posterior.log_evidence.error):
+        doubts.append("The error of its estimated evidence is unknown, so its rank may be wrong.")
+    return _Evidence(answer.log_evidence, False, posterior.origin, posterior.source, doubts)
+
+
+def _is_not_normalised(rv: Variable) -> bool:
+    """A time series holds the distribution of its start among its inputs."""
+    parts = [rv, *rv.owner.inputs] if kind(rv.owner.op) in _SERIES else [rv]
+    return any(x.owner and kind(x.owner.op) in _NOT_NORMALISED for x in parts)
+
+
+def _middle(interval: Interval) -> float:
+    middle = getattr(interval, "value", interval.lower / 2 + interval.upper / 2)
+    return -math.inf if math.isnan(middle) else middle
+
+
+def _difference(a: _Evidence, b: _Evidence) -> str:
     """How the observed values differ, if they do."""
     if sorted(a.origin.observed_digests) == sorted(b.origin.observed_digests):
         return ""
@@ -123,11 +193,10 @@ def _difference(a: Record, b: Record) -> str:
     )
 
 
-def _observed(record: Record) -> np.ndarray | None:
-    posterior = Posterior.behind(record)
-    if posterior is None:
+def _observed(record: _Evidence) -> np.ndarray | None:
+    if record.source is None:
         return None
-    return np.concatenate([np.ravel(values) for values in posterior.reading.observed.values()])
+    return np.concatenate([np.ravel(values) for values in record.source.observed.values()])
 
 
 def _probability(own: Interval, others: list[Interval]) -> Interval:

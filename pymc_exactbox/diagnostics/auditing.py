@@ -6,15 +6,17 @@ import html
 import numbers
 import textwrap
 import warnings
+import weakref
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_exactbox._certificate import Certifiable, Certificate, record_of
 from pymc_exactbox.diagnostics.checks import mass_in_words
+from pymc_exactbox.diagnostics.estimated import EstimatedRecord, Yardstick
 from pymc_exactbox.diagnostics.examination import Examination
 from pymc_exactbox.diagnostics.frames import frame_as_trace
 from pymc_exactbox.diagnostics.rows import Check, percent
@@ -24,6 +26,10 @@ from pymc_exactbox.diagnostics.verdict import causes, coverage, leniency, verdic
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.runtime.threads import one_blas_thread
 
+if TYPE_CHECKING:
+    from pymc_exactbox._estimate import Estimate
+
+Auditable: TypeAlias = "Certificate | Estimate | Certifiable"
 Draws: TypeAlias = TraceLike | pd.DataFrame
 VarNames: TypeAlias = Mapping[str, str] | Sequence[str] | None
 
@@ -32,6 +38,11 @@ _LINE_WIDTH = 100
 _MOST_ROWS = 8
 _BANNER = "padding:0.6em 0.9em;color:#fff;background:{}"
 _GREEN, _AMBER, _RED = "#1a7f37", "#8a6100", "#c0262d"
+# An estimate that is worth less than this part of `ess` would set the accuracy itself.
+_LEAST_WORTH = 0.75
+_records: weakref.WeakKeyDictionary[Estimate, tuple[int, EstimatedRecord]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class Audit:
@@ -39,45 +50,63 @@ class Audit:
 
     Attributes
     ----------
-    passed : bool
-        Whether every check passed. The audit itself has the same truth value.
+    passed : bool or None
+        Whether every check passed. None if there is only an estimate, and it is not reliable.
+        The audit itself is true only if it passed.
+    proved : bool
+        Whether the trace was set against a certificate, and not an estimate.
     max_error : float
-        The largest distance from a scale's empirical CDF to its certified band.
-    certificate : Certificate
+        The largest distance from a scale's empirical CDF to its certified band, or to its estimate.
+    certificate, estimate : Certificate or None, Estimate or None
+        The one that was used.
     ess : int
         The number of independent draws whose accuracy was asked for.
     """
 
     def __init__(
-        self, certificate: Certificate, found: Examination, doubts: Sequence[str] = ()
+        self,
+        answer: Certificate | Estimate,
+        found: Examination | None,
+        ess: int,
+        paragraphs: Sequence[str],
     ) -> None:
-        self.certificate, self.ess, self._found = certificate, found.ess, found
-        self._paragraphs = [*verdict(found), *doubts]
-        self.passed = all(check.passed for check in found.checks)
-        self.max_error = max((c.error for c in found.checks if c.kind == "CDF"), default=0.0)
+        self.proved = isinstance(answer, Certificate)
+        self.certificate = answer if isinstance(answer, Certificate) else None
+        self.estimate = None if isinstance(answer, Certificate) else answer
+        self.ess, self._found, self._paragraphs = ess, found, list(paragraphs)
+        self._checks = checks = found.checks if found else []
+        self.passed = all(check.passed for check in checks) if found else None
+        errors = (check.error for check in checks if check.kind == "CDF")
+        self.max_error = max(errors, default=0.0 if found else np.nan)
 
     @property
     def table(self) -> pd.DataFrame:
         """A row per check: the `share` of the draws in some set, beside that set's mass."""
         columns = "share", "mass_lower", "mass_upper", "error", "allowed", "passed"
-        checks = self._found.checks
+        checks = self._checks
         rows = [{"set": c.where} | {name: getattr(c, name) for name in columns} for c in checks]
-        return pd.DataFrame(rows, index=pd.Index([c.label for c in checks], name="check"))
+        index = pd.Index([c.label for c in checks], name="check")
+        return pd.DataFrame(rows, index, ["set", *columns])
 
     def __bool__(self) -> bool:
-        return self.passed
+        return bool(self.passed)
 
     @cached_property
     def _coverage(self) -> dict[str, str]:
-        return coverage(self._found)
+        return coverage(self._found) if self._found else {}
 
     def _shown(self) -> tuple[pd.DataFrame, str]:
         """The rows to print, causes first, and a note of the rest."""
-        checks = shown = self._found.checks
+        if self._found is None:
+            return pd.DataFrame(), ""
+        checks = shown = self._checks
         if len(checks) > _MOST_ROWS:
             first = causes(self._found)
             shown = [*first, *(c for c in checks if not c.passed and c not in first)][:_MOST_ROWS]
-        table = pd.DataFrame(map(_readable, shown), index=[check.label for check in shown])
+        table = pd.DataFrame(
+            [_readable(self._found.record, check) for check in shown],
+            index=[check.label for check in shown],
+        )
         failed = sum(not check.passed for check in checks)
         count = f"{failed} of {len(checks)} checks failed" if failed else "All checks passed"
         return table, f"{count}; .table has every row." * (len(shown) < len(checks))
@@ -93,7 +122,8 @@ class Audit:
     def _repr_html_(self) -> str:
         first, *rest = map(html.escape, self._paragraphs)
         word, _, finding = first.partition(":")
-        colour = _RED if not self.passed else _AMBER if self._found.skipped else _GREEN
+        is_whole = self._found is not None and not self._found.skipped
+        colour = _RED if self.passed is False else _GREEN if is_whole else _AMBER
         banner = f'<strong style="font-size:1.3em">{word}</strong>:{finding}'
         rest += [f"<strong>{key}:</strong> {html.escape(x)}" for key, x in self._coverage.items()]
         table, note = self._shown()
@@ -109,13 +139,13 @@ def _wrapped(text: str, indent: str = "") -> str:
     )
 
 
-def _readable(check: Check) -> dict[str, str]:
-    is_proved = check.subject >= 0 or check.kind == "stray"
+def _readable(record: Yardstick, check: Check) -> dict[str, str]:
+    is_bounded = check.subject >= 0 or check.kind == "stray"
     mass = check.mass_lower, check.mass_upper
     return {
         "set": check.where,
         "draws": percent(check.share),
-        "posterior": mass_in_words(*mass) if is_proved else f"about {percent(mass[0])}",
+        "posterior": mass_in_words(record, *mass) if is_bounded else f"about {percent(mass[0])}",
         "error": f"{check.error:.3f}",
         "allowed": "" if np.isnan(check.allowed) else f"{check.allowed:.3f}",
         "": "ok" if check.passed else "FAILED",
@@ -123,15 +153,18 @@ def _readable(check: Check) -> dict[str, str]:
 
 
 def findings_of(result: Audit) -> Examination:
+    if result._found is None:
+        raise ValueError(f"This audit has nothing to show. {' '.join(result._paragraphs)}")
     return result._found
 
 
 def audit(
     trace: Draws,
-    model: Certificate | Certifiable = None,
+    model: Auditable = None,
     *,
     ess: int = 400,
     var_names: VarNames = None,
+    require_proof: bool = False,
 ) -> Audit:
     """Test a trace against the model's posterior.
 
@@ -139,11 +172,14 @@ def audit(
     against exact draws: alone, together, and chain by chain. The trace passes if it is as close
     to the truth as `ess` independent draws are, 99 times in 100, over all checks together.
 
+    A model that cannot be certified is estimated, and the verdict says so. If the estimate is not
+    reliable, the audit cannot judge: it neither passes nor fails.
+
     Parameters
     ----------
     trace : InferenceData, DataTree, Dataset, DataFrame or dict of (chain, draw) arrays
         A DataFrame has a row per draw, as Stan and brms export them.
-    model : PyMC model, Bambi model or Certificate, optional
+    model : PyMC model, Bambi model, Certificate or Estimate, optional
         By default, the model of the ``with`` block. A certificate that was loaded or unpickled
         can check only the variances.
     ess : int
@@ -151,6 +187,8 @@ def audit(
     var_names : list or dict, optional
         A list of the variables to check beside the variances, where "~name" leaves one out. Or a
         dict of the trace's name for each variable that the model names differently.
+    require_proof : bool
+        Refuse a model that cannot be certified, in place of estimating it.
 
     Returns
     -------
@@ -160,6 +198,8 @@ def audit(
     ------
     ValueError
         If the trace lacks a scale, holds impossible values, or was sampled from other data.
+    UnsupportedModelError
+        If the model can be neither certified nor estimated.
 
     Examples
     --------
@@ -176,7 +216,8 @@ def audit(
     """
     check_options(ess, var_names)
     trace = as_trace(trace, var_names)
-    return audit_against(as_certificate(model, trace, var_names), trace, ess, var_names)
+    answer = as_answer(model, require_proof, trace, var_names)
+    return audit_against(answer, trace, ess, var_names)
 
 
 def check_options(ess: float, var_names: VarNames) -> None:
@@ -202,38 +243,73 @@ def as_trace(trace: Draws, var_names: VarNames) -> TraceLike:
     return trace
 
 
-def as_certificate(
-    model: Certificate | Certifiable, trace: TraceLike | None = None, var_names: VarNames = None
-) -> Certificate:
+def as_answer(
+    model: Auditable,
+    require_proof: bool = False,
+    trace: TraceLike | None = None,
+    var_names: VarNames = None,
+) -> Certificate | Estimate:
     if not isinstance(model, Certificate):
         # Imported here, so that a loaded certificate never waits for PyMC.
-        from pymc_exactbox._certify import certify
+        from pymc_exactbox._estimate import Estimate
+        from pymc_exactbox._routes import certify_or_estimate
         from pymc_exactbox.recognition.frontends import resolve
 
         try:
-            model = certify(model)
+            answer = certify_or_estimate(model, require_proof)
         except ValueError as error:
-            if trace is not None and not isinstance(model, Certificate | LineForm):
+            if trace is not None and not isinstance(model, Certificate | Estimate | LineForm):
                 explain_new_data(error, trace, resolve(model)[0], _aliases(var_names))
             raise
+        return answer
     record_of(model).origin.warn_if_stale(stacklevel=4)
     return model
 
 
+def yardstick_of(answer: Certificate | Estimate, ess: int = 400) -> Yardstick:
+    """An estimate keeps its latest, since traces of one model come in runs."""
+    if isinstance(answer, Certificate):
+        return record_of(answer)
+    from pymc_exactbox._estimate import posterior_of
+
+    if answer not in _records or _records[answer][0] != ess:
+        _records[answer] = ess, EstimatedRecord(posterior_of(answer), ess)
+    return _records[answer][1]
+
+
 def audit_against(
-    certificate: Certificate, trace: TraceLike, ess: int, var_names: VarNames
+    answer: Certificate | Estimate, trace: TraceLike, ess: int, var_names: VarNames
 ) -> Audit:
-    record, aliases = record_of(certificate), _aliases(var_names)
-    selection = None
+    ess, aliases, selection = int(ess), _aliases(var_names), None
     if isinstance(var_names, Sequence):
         selection = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not isinstance(answer, Certificate) and (reasons := _cannot_judge(answer, ess)):
+        return Audit(answer, None, ess, reasons)
+    record = yardstick_of(answer, ess)
     doubts = require_same_data(trace, record.origin.digests, aliases)
     with one_blas_thread():
-        found = Examination(record, trace, int(ess), aliases, selection)
+        found = Examination(record, trace, ess, aliases, selection)
     stale = record.origin.stale_note()
-    result = Audit(certificate, found, [*doubts, stale] if stale else doubts)
-    if result.passed and not certificate.converged:
+    result = Audit(answer, found, ess, [*verdict(found), *doubts, *[stale] * bool(stale)])
+    if result.passed and isinstance(answer, Certificate) and not answer.converged:
         doubts += leniency(found)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     return result
+
+
+def _cannot_judge(answer: Estimate, ess: int) -> list[str]:
+    """Paragraphs that say why, if this estimate is no test of a trace."""
+    lead = "CANNOT JUDGE: the trace neither passes nor fails, since there is only an estimate, and"
+    if not answer.reliable:
+        advice = "Judge the chains by R-hat, ESS and divergences."
+        return [f"{lead} it is not reliable.", *answer.doubts, advice]
+    record = yardstick_of(answer, ess)
+    assert isinstance(record, EstimatedRecord)
+    if record.n_effective >= _LEAST_WORTH * ess:
+        return []
+    worth = f"{record.n_effective:,.0f}"
+    return [
+        f"{lead} it is worth {worth} independent draws, too few for ess={ess}.",
+        "Ask for a smaller ess.",
+    ]

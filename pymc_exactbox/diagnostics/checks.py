@@ -1,4 +1,4 @@
-"""The rows that set the draws of the scales against the certificate's proved bounds."""
+"""The rows that set the draws of the scales against proved bounds, or against an estimate."""
 
 from dataclasses import replace
 from typing import Literal
@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_exactbox.certificate.draws import REPRESENTABLE
 from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.diagnostics import limits
+from pymc_exactbox.diagnostics.estimated import EstimatedRecord, Yardstick
 from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Kind, percent
 
 # Doubles hold no variance much beyond this, in logs. A draw out there may stand for any further.
@@ -21,7 +21,7 @@ _NEARLY_EMPTY = 0.01
 Side = Literal["below", "above"]
 
 
-def on_axes(record: Record, draws: np.ndarray) -> np.ndarray:
+def on_axes(record: Yardstick, draws: np.ndarray) -> np.ndarray:
     """Declared values, with the scales on the last axis, as finite points."""
     columns = [s.coordinate.on_axis(draws[..., k]) for k, s in enumerate(record.scales)]
     points = np.stack(columns, axis=-1) if columns else draws
@@ -32,7 +32,7 @@ def is_clipped(points: np.ndarray) -> np.ndarray:
     return np.abs(points) >= _CLIPPED
 
 
-def declared_cdf(record: Record, axis: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def declared_cdf(record: Yardstick, axis: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on the probability that a scale is at most each value, as the model declares it."""
     coordinate = record.scales[axis].coordinate
     x = np.clip(coordinate.on_axis(values), -_CLIPPED, _CLIPPED)
@@ -41,11 +41,13 @@ def declared_cdf(record: Record, axis: int, values: np.ndarray) -> tuple[np.ndar
     return (lower, upper) if coordinate.direction > 0 else (1 - upper, 1 - lower)
 
 
-def check_scales(record: Record, draws: np.ndarray, ess: int) -> list[Check]:
+def check_scales(record: Yardstick, draws: np.ndarray, ess: int) -> list[Check]:
     """The rows for draws with shape (chain, draw, scale)."""
     n_scales = draws.shape[-1]
     if not n_scales:
         return []
+    if isinstance(record, EstimatedRecord):
+        ess = record.shared_accuracy(ess)
     n_modes = len(record.modes.peaks)
     alpha = FALSE_ALARMS["scales"] / (3 if n_modes > 1 else 2)
     checks, strays = [], []
@@ -63,10 +65,21 @@ def check_scales(record: Record, draws: np.ndarray, ess: int) -> list[Check]:
     return checks + strays
 
 
-def mass_in_words(lower: float, upper: float) -> str:
+def mass_in_words(record: Yardstick, lower: float, upper: float) -> str:
+    if isinstance(record, EstimatedRecord):
+        return f"about {percent((lower + upper) / 2)}" if lower else "next to none"
     if upper >= 0.001:
         return percent_range(lower, upper)
     return next(f"under {x}%" for x in ("0.0001", "0.001", "0.01", "0.1") if upper < float(x) / 100)
+
+
+def mode_mass_in_words(record: Yardstick, mode: int) -> str:
+    mass = float(record.modes.mass_lower[mode]), float(record.modes.mass_upper[mode])
+    return (
+        mass_in_words(record, *mass)
+        if isinstance(record, EstimatedRecord)
+        else percent_range(*mass)
+    )
 
 
 def _share_in_words(share: float) -> str:
@@ -74,7 +87,7 @@ def _share_in_words(share: float) -> str:
 
 
 def _one_side(
-    record: Record,
+    record: Yardstick,
     kind: Kind,
     axis: int,
     side: Side,
@@ -90,13 +103,13 @@ def _one_side(
         title, verb = "lower tail" if side == "below" else "upper tail", "never reached"
     elif kind == "stray":
         title, where = "stray draws", f"{name} {'<=' if side == 'below' else '>='} {edge:.4g}"
-    mass = mass_in_words(lower, upper)
+    mass = mass_in_words(record, lower, upper)
     finding = f"the chains {verb} {where}, which holds {mass} of the posterior."
     check = Check(kind, name, title, where, *numbers, passed, finding)
     return replace(check, severity=check.error, subject=axis, side=side, edge=edge)
 
 
-def _check_modes(record: Record, modes: np.ndarray, ess: int, alpha: float) -> list[Check]:
+def _check_modes(record: Yardstick, modes: np.ndarray, ess: int, alpha: float) -> list[Check]:
     found = record.modes
     n_modes = len(found.peaks)
     # With two modes, too few draws in one is the same event as too many in the other.
@@ -112,7 +125,7 @@ def _check_modes(record: Record, modes: np.ndarray, ess: int, alpha: float) -> l
         where = record.mode_place(mode)
         finding = (
             f"the chains put {_share_in_words(share)} in the mode at {where}, which holds "
-            f"{percent_range(lower, upper)} of the posterior."
+            f"{mode_mass_in_words(record, mode)} of the posterior."
         )
         if share and (absent := int((modes != mode).all(axis=1).sum())):
             finding += f" {absent} of the {len(modes)} chains never entered it."
@@ -122,7 +135,7 @@ def _check_modes(record: Record, modes: np.ndarray, ess: int, alpha: float) -> l
     return checks
 
 
-def _check_tails(record: Record, axis: int, ordered: np.ndarray, allowed: float) -> list[Check]:
+def _check_tails(record: Yardstick, axis: int, ordered: np.ndarray, allowed: float) -> list[Check]:
     least, most = ordered[0], ordered[-1]
     lower, upper = (ends.tolist() for ends in declared_cdf(record, axis, ordered[[0, -1]]))
     below, above = (0.0, lower[0], upper[0], allowed), (0.0, 1 - upper[1], 1 - lower[1], allowed)
@@ -132,7 +145,7 @@ def _check_tails(record: Record, axis: int, ordered: np.ndarray, allowed: float)
     ]
 
 
-def _check_strays(record: Record, axis: int, ordered: np.ndarray, ess: int) -> Check:
+def _check_strays(record: Yardstick, axis: int, ordered: np.ndarray, ess: int) -> Check:
     """Too many draws beyond some value. Less than one in `ess` may have under- or overflowed."""
     clipped = is_clipped(record.scales[axis].coordinate.on_axis(ordered))
     if clipped.mean() < 1 / ess:
@@ -150,7 +163,7 @@ def _check_strays(record: Record, axis: int, ordered: np.ndarray, ess: int) -> C
     return _one_side(record, "stray", axis, side, edges[at], numbers, passed)
 
 
-def _check_cdf(record: Record, axis: int, ordered: np.ndarray, allowed: float) -> Check:
+def _check_cdf(record: Yardstick, axis: int, ordered: np.ndarray, allowed: float) -> Check:
     """Find the worst draw, and bound the CDF only between ranks where a worse one could lie."""
     n = len(ordered)
     lower, upper = np.full((2, n), np.nan)

@@ -3,40 +3,43 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_exactbox._certificate import Certifiable, Certificate
 from pymc_exactbox.diagnostics.auditing import (
+    Auditable,
     Draws,
     VarNames,
-    as_certificate,
+    as_answer,
     as_trace,
     audit_against,
     check_options,
     findings_of,
 )
+from pymc_exactbox.diagnostics.chains import count_divergences
 from pymc_exactbox.diagnostics.mixing import bulk_ess, r_hat
 from pymc_exactbox.diagnostics.traces import TraceLike, find_group, find_posterior
 
 
 def compare(
     traces: Mapping[Any, Draws],
-    model: Certificate | Certifiable = None,
+    model: Auditable = None,
     *,
     ess: int = 400,
     var_names: VarNames = None,
+    require_proof: bool = False,
 ) -> pd.DataFrame:
-    """Audit several traces of one model, which is certified once.
+    """Audit several traces of one model, which is certified or estimated once.
 
     Parameters
     ----------
     traces : dict
         A label for each trace.
-    model, ess
+    model, ess, require_proof
         As for `audit`.
     var_names : list or dict, optional
         As for `audit`. A trace that lacks the other name is read under the model's own.
@@ -46,7 +49,8 @@ def compare(
     DataFrame
         A row per label. `r_hat` and `ess_bulk` are as in ArviZ, for the worst scale. They and
         `divergences` are NaN where a trace cannot give them. `max_error` and `passed` are the
-        audit's.
+        audit's. Against an estimate the heading says so, and there are two more columns: `proved`,
+        which is False, and `judged`. If that is False, the trace has neither passed nor failed.
 
     Examples
     --------
@@ -68,25 +72,27 @@ def compare(
         )
     if not traces:
         raise ValueError("compare needs at least one trace, but the dict is empty")
-    rows, certificate = [], None
+    rows, answer = [], None
     for label, draws in traces.items():
         with _naming(label):
             trace = as_trace(draws, var_names)
-        certificate = certificate or as_certificate(model, trace, var_names)
+        answer = answer or as_answer(model, require_proof, trace, var_names)
         with _naming(label):
-            result = audit_against(certificate, trace, ess, _names_in(trace, var_names))
-        found = findings_of(result)
-        shown = np.stack([found.watched[name] for name in found.record.names or found.watched])
-        rows.append(
-            {
-                "r_hat": r_hat(shown).max(),
-                "ess_bulk": bulk_ess(shown).min(),
-                "divergences": found.divergences,
-                "max_error": result.max_error,
-                "passed": result.passed,
-            }
-        )
-    return pd.DataFrame(rows, index=pd.Index(list(traces)))
+            result = audit_against(answer, trace, ess, _names_in(trace, var_names))
+        row = {"r_hat": np.nan, "ess_bulk": np.nan, "divergences": count_divergences(trace)}
+        if result.passed is not None:
+            found = findings_of(result)
+            shown = np.stack([found.watched[name] for name in found.record.names or found.watched])
+            row |= {"r_hat": r_hat(shown).max(), "ess_bulk": bulk_ess(shown).min()}
+        # Never None, which `table["passed"].all()` would skip.
+        row |= {"max_error": result.max_error, "passed": bool(result)}
+        if not result.proved:
+            row |= {"proved": False, "judged": result.passed is not None}
+        rows.append(row)
+    if result.passed is None:
+        warnings.warn(" ".join(str(result).split()), stacklevel=2)
+    table = pd.DataFrame(rows, index=pd.Index(list(traces)))
+    return table if result.proved else table.rename_axis(columns="against an estimate")
 
 
 @contextlib.contextmanager

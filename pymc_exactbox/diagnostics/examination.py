@@ -1,4 +1,4 @@
-"""Run every check that a trace and a certificate allow, and keep account of the rest."""
+"""Run every check that a trace and its yardstick allow, and keep account of the rest."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.diagnostics.chains import check_repeats, count_divergences, fewest_effective
 from pymc_exactbox.diagnostics.checks import check_scales, is_clipped, on_axes
+from pymc_exactbox.diagnostics.estimated import SEED, EstimatedRecord, Yardstick, draws_in_words
 from pymc_exactbox.diagnostics.judging import Contest
 from pymc_exactbox.diagnostics.mixing import bulk_ess
 from pymc_exactbox.diagnostics.pairs import failed_pairs
-from pymc_exactbox.diagnostics.reference import SEED, ExactCounts, reference_for
+from pymc_exactbox.diagnostics.reference import ReferenceCounts, reference_for
 from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, listed
 from pymc_exactbox.diagnostics.tallies import Tally
 from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior, read_draws
@@ -24,6 +24,8 @@ from pymc_exactbox.reduction import draw_effects
 _MOST_WATCHED = 100
 _ENOUGH_TO_DIFFER = 8
 _COARSE = 1e-6
+# Bounds wider than this part of the allowed CDF error make an audit noticeably lenient.
+_NOTABLE_WIDTH = 0.25
 _JOINT = "dependence beyond pairs"
 _NO_MODEL = "this certificate holds no model, so pass the model itself"
 
@@ -39,7 +41,7 @@ class Examination:
 
     def __init__(
         self,
-        record: Record,
+        record: Yardstick,
         trace: TraceLike,
         ess: int,
         aliases: Mapping[str, str],
@@ -74,6 +76,17 @@ class Examination:
         may_tie |= self._rounding > _COARSE and len(self.watched) < 3
         self.checks += check_repeats(watched, next(iter(self.watched)), ess, may_tie)
 
+    @property
+    def leniency(self) -> float:
+        """The width of a certificate's bounds on a probability, or 0 if that can hide little."""
+        if isinstance(self.record, EstimatedRecord):
+            return 0.0
+        allowed = next((check.allowed for check in self.checks if check.kind == "CDF"), np.inf)
+        lower, upper = self.record.log_evidence
+        # For a probability of one half, if the gap in mass is spread evenly.
+        width = float(np.tanh((upper - lower) / 2))
+        return 0.0 if width <= _NOTABLE_WIDTH * allowed else width
+
     def _find_variables(
         self, trace: TraceLike, aliases: Mapping[str, str], selection: Sequence[str] | None
     ) -> TraceVariables | None:
@@ -82,17 +95,20 @@ class Examination:
         scales = {name for scale in record.scales for name in (scale.name, scale.variable)}
         used = {aliases.get(name, name) for name in scales}
         others = [str(name) for name in group if name not in used and not str(name).endswith("__")]
-        if posterior is None:
+        if posterior is None and not isinstance(record, EstimatedRecord):
             _chosen(others, scales, selection)
             self.skipped[_NO_MODEL] = others or ["coefficients and effects"]
             return None
         # Imported here, so that a loaded certificate never waits for PyMC.
         from pymc_exactbox.recognition.layout import TraceLayout
 
-        centre = posterior.target.centre[None]
-        effects = draw_effects(posterior.reduction, centre, np.random.default_rng(SEED))
-        example = posterior.reading.values(centre, effects)
-        layout = TraceLayout(posterior.reading, getattr(group, "attrs", {}), example)
+        if isinstance(record, EstimatedRecord):
+            source, example = record.source, {name: x[:1] for name, x in record.values.items()}
+        else:
+            source, centre = posterior.reading, posterior.target.centre[None]
+            effects = draw_effects(posterior.reduction, centre, np.random.default_rng(SEED))
+            example = posterior.reading.values(centre, effects)
+        layout = TraceLayout(source, scales, getattr(group, "attrs", {}), example)
         variables = TraceVariables(trace, layout, aliases, _chosen(layout.names, scales, selection))
         self.skipped |= variables.skipped
         used |= {aliases.get(name, name) for name in layout.names}
@@ -104,9 +120,11 @@ class Examination:
     def _compare(self, variables: TraceVariables | None) -> None:
         reference = reference_for(self.record, variables, self.ess, self._rounding)
         contests = self._contests(variables, reference)
-        for contest in contests[len(self.record.scales) :]:
-            alpha = FALSE_ALARMS["variables"] / len(self.sizes)
-            self.checks.append(contest.pooled(self.ess, alpha))
+        n_scales = len(self.record.scales)
+        # Wide bounds would hide what exact draws still show.
+        self.scales_are_drawn = variables is not None and self.leniency > 0
+        pooled = contests[n_scales * (not self.scales_are_drawn) :]
+        self.checks += [x.pooled(self.ess, FALSE_ALARMS["variables"] / len(pooled)) for x in pooled]
         if variables:
             self._check_whole_draws(variables, reference)
         # A quantity that is wrong alone would spoil its pairs.
@@ -131,8 +149,10 @@ class Examination:
             alpha = FALSE_ALARMS["mixing"] / len(contests)
             self.checks += chains or contest.failed_mixing(self.ess, alpha, least.get(contest.name))
 
-    def _contests(self, variables: TraceVariables | None, reference: ExactCounts) -> list[Contest]:
-        lead, contests = self.draws.shape[:2], []
+    def _contests(
+        self, variables: TraceVariables | None, reference: ReferenceCounts
+    ) -> list[Contest]:
+        lead, contests, source = self.draws.shape[:2], [], draws_in_words(self.record)
         sizes = dict.fromkeys(self.record.names, 1) | self.sizes
         tallies = {name: Tally(reference.cuts[name], size, *lead) for name, size in sizes.items()}
         for scale in self.record.scales:
@@ -140,7 +160,7 @@ class Examination:
             tallies[name].add(slice(None), draws.ravel())
             counts = tallies[name], reference.counts[name], reference.m
             views = [name].__getitem__, [draws].__getitem__, scale.coordinate.plot_scale
-            contests.append(Contest(name, *counts, *views))
+            contests.append(Contest(name, *counts, *views, source))
         if variables is None:
             return contests
         for rows, batch in variables.batches():
@@ -149,15 +169,20 @@ class Examination:
         for name, values in variables.arrays.items():
             label = functools.partial(variables.layout.element, name, values.shape[2:])
             counts = tallies[name], reference.counts[name], reference.m
-            contests.append(
-                Contest(name, *counts, label, functools.partial(variables.column, name))
-            )
+            column = functools.partial(variables.column, name)
+            contests.append(Contest(name, *counts, label, column, source=source))
         return contests
 
-    def _check_whole_draws(self, variables: TraceVariables, reference: ExactCounts) -> None:
+    def _check_whole_draws(self, variables: TraceVariables, reference: ReferenceCounts) -> None:
+        from pymc_exactbox.diagnostics.densities import JointDensities
         from pymc_exactbox.diagnostics.joint import Joint
 
-        joint = Joint(self.record.origin.live.posterior, variables, self._points, self._rounding)
+        record, rounding = self.record, self._rounding
+        joint = (
+            JointDensities(record, variables, self.draws, rounding)
+            if isinstance(record, EstimatedRecord)
+            else Joint(record.origin.live.posterior, variables, self._points, rounding)
+        )
         computed = [name for name in variables.arrays if name not in variables.layout.free]
         formulas = joint.check_formulas(reference)
         if formulas is None:
@@ -171,7 +196,7 @@ class Examination:
             return
         try:
             rows = joint.check_dependence(reference, self.ess)
-            if isinstance(rows, str):
+            if isinstance(rows, str) and isinstance(joint, Joint):
                 self.checks += joint.check_strays_apart(reference, self.ess)
         except np.linalg.LinAlgError:
             rows = "some draws of the variances are too extreme for it"

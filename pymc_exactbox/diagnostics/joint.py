@@ -11,11 +11,13 @@ import numpy as np
 from scipy import special
 
 from pymc_exactbox._posterior import Posterior
+from pymc_exactbox.diagnostics.estimated import SEED
+from pymc_exactbox.diagnostics.formulas import failed_formula, formula_gaps
 from pymc_exactbox.diagnostics.judging import Contest
 from pymc_exactbox.diagnostics.limits import stray_ranks, worst_stray
-from pymc_exactbox.diagnostics.reference import SEED, ExactCounts
-from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Exhibit, percent
-from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, QUARTILES, Tally
+from pymc_exactbox.diagnostics.reference import ReferenceCounts
+from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Exhibit
+from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
 from pymc_exactbox.diagnostics.variables import TraceVariables
 from pymc_exactbox.recognition.inversion import find_inversion
 from pymc_exactbox.reduction import draw_effects
@@ -31,10 +33,6 @@ _EXTREME = 300.0
 _FARTHEST_SCORE = 38.0
 # Exact draws at each draw's variances, from which to estimate an element's spread there.
 _REPLICATES = 8
-# A variable may differ from its formula by this part of its posterior's interquartile range.
-_FORMULA_TOLERANCE = 0.002
-# In a rounded trace, a steep formula may also be further out in this share of the draws.
-_ROUNDED, _STEEP_SHARE = 1e-12, 0.05
 
 
 class Joint:
@@ -53,7 +51,7 @@ class Joint:
         self._inversion = find_inversion(posterior.reading, names) if self._blocks else None
         self.is_whole = set(self._layout.free) <= set(variables.arrays)
 
-    def check_formulas(self, reference: ExactCounts) -> list[Check] | None:
+    def check_formulas(self, reference: ReferenceCounts) -> list[Check] | None:
         """A failed row for each variable that its draw's free variables contradict, if known."""
         if not (self._inversion or self.is_whole):
             return None
@@ -72,30 +70,12 @@ class Joint:
             free |= {name: own[name] for name in self._layout.free if name in own}
             implied |= self._layout.computed(free, set(names) - set(implied))
             for name in names:
-                ours, theirs = (x[name].reshape(len(points), -1) for x in (values, implied))
                 cuts = reference.cuts[name]
-                spread = _FORMULA_TOLERANCE * np.ptp(cuts[:, QUARTILES], axis=1)
-                spread += cuts[:, HALF] - cuts[:, HALF - 1]
-                gap = np.nan_to_num(np.abs(ours - theirs), nan=np.inf, posinf=np.inf)
-                is_equal = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
-                slack = spread + 10 * self._rounding * np.nan_to_num(np.abs(theirs), posinf=0.0)
-                gaps[name][rows] = np.where(is_equal | (gap <= slack), 0.0, gap).max(axis=1)
-        checks = [self._formula(name, gap * ~self._is_extreme) for name, gap in gaps.items()]
-        return [check for check in checks if not check.passed]
+                gaps[name][rows] = formula_gaps(values[name], implied[name], cuts, self._rounding)
+        kept = {name: (gap * ~self._is_extreme).reshape(self._lead) for name, gap in gaps.items()}
+        return [row for name in names for row in failed_formula(name, kept[name], self._rounding)]
 
-    def _formula(self, name: str, gaps: np.ndarray) -> Check:
-        share = float(np.mean(gaps > 0))
-        allowed = _STEEP_SHARE if self._rounding > _ROUNDED else 0.0
-        finding = (
-            f"{name} is not what the model computes from the rest of the same draw, in "
-            f"{percent(share)} of the draws."
-        )
-        numbers = share, 0.0, 0.0, allowed, share <= allowed
-        check = Check("formula", name, "formula", f"{name} is off its formula", *numbers, finding)
-        exhibit = Exhibit(f"error in {name}", gaps.reshape(self._lead))
-        return replace(check, severity=share, exhibit=exhibit)
-
-    def check_dependence(self, reference: ExactCounts, ess: int) -> list[Check] | str:
+    def check_dependence(self, reference: ReferenceCounts, ess: int) -> list[Check] | str:
         """The rows, or the reason that there are none."""
         if self._inversion is None:
             if self.is_whole:
@@ -130,7 +110,7 @@ class Joint:
         return checks + [max(own, key=_badness) for own in rows_of.values()]
 
     def _whole_draws(
-        self, misfit: np.ndarray, reference: ExactCounts, ess: int, alpha: float
+        self, misfit: np.ndarray, reference: ReferenceCounts, ess: int, alpha: float
     ) -> list[Check]:
         """The misfit is standard normal whatever the variances, so also with a sign from each."""
         scales = self._posterior.reading.mixed.scales
@@ -166,7 +146,7 @@ class Joint:
         exhibit = Exhibit(self._label(b, j), self._column(b, j), _NORMAL_CUTS[0], LEVELS)
         return replace(check, exhibit=exhibit)
 
-    def check_strays_apart(self, reference: ExactCounts, ess: int) -> list[Check]:
+    def check_strays_apart(self, reference: ReferenceCounts, ess: int) -> list[Check]:
         """Far-out draws of single elements, for a trace that does not give all the effects.
 
         Given the variances each is Gaussian, so its distance in estimated spreads is Student's t.

@@ -15,9 +15,10 @@ from pymc_exactbox.diagnostics.tallies import HALF, SETS, Tally, bins_of, surpri
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    """A variable's tally, and the (element, bin) counts of `m` exact draws between the same cuts.
+    """A variable's tally, and the (element, bin) counts of a reference between the same cuts.
 
-    `label` names an element, and `column` gives its draws as (chain, draw).
+    The reference is worth `m` independent draws, and `source` is its name. `label` names an
+    element, and `column` gives its draws as (chain, draw).
     """
 
     name: str
@@ -27,6 +28,7 @@ class Contest:
     label: Callable[[int], str]
     column: Callable[[int], np.ndarray]
     plot_scale: str = "linear"
+    source: str = "exact draws"
 
     def pooled(self, ess: int, alpha: float, kind: Kind = "values", show: bool = True) -> Check:
         """The worst element's row. Unless `show`, only a failure comes with an exhibit."""
@@ -73,13 +75,14 @@ class Contest:
     def _cuts(self, j: int) -> np.ndarray:
         return self.tally.cuts[min(j, len(self.tally.cuts) - 1)]
 
-    def _exact(self, j: int) -> np.ndarray:
+    def _masses(self, j: int) -> np.ndarray:
         counts = self.reference[min(j, len(self.reference) - 1)]
         return counts / counts.sum()
 
     def _exhibit(self, j: int) -> Exhibit:
-        cdf = np.cumsum(self._exact(j))[:-1]
-        return Exhibit(self.label(j), self.column(j), self._cuts(j).copy(), cdf, self.plot_scale)
+        cdf = np.cumsum(self._masses(j))[:-1]
+        cuts = self._cuts(j).copy()
+        return Exhibit(self.label(j), self.column(j), cuts, cdf, self.plot_scale, self.source)
 
     def _worst(
         self, counts: np.ndarray, n: float, alpha: float, kind: Kind, title: str, show: bool
@@ -88,7 +91,7 @@ class Contest:
         limit, j = math.log(2 * SETS * len(counts) / alpha), int(surprises.argmax())
         bins, cuts, label = bins_of(sets[j]), self._cuts(j), self.label(j)
         share = float(counts[j, bins].sum() / counts[j].sum())
-        mass = min(float(self._exact(j)[bins].sum()), 1.0)
+        mass = min(float(self._masses(j)[bins].sum()), 1.0)
         if bins.start:
             fault = "too narrow" if share > mass else "too wide"
             ends = _distinct(cuts[bins.start - 1], cuts[bins.stop - 1])
@@ -102,7 +105,7 @@ class Contest:
             share, mass = 1 - share, 1 - mass
         finding = (
             f"{label} is {fault}: {percent(share)} of its draws are {place}, against "
-            f"{percent(mass)} of exact draws."
+            f"{percent(mass)} of {self.source}."
         )
         failures = int((surprises > limit).sum())
         if len(counts) > 1:

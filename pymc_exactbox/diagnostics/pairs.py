@@ -1,4 +1,4 @@
-"""Whether pairs of quantities rise and fall together as exact draws do. It needs no other."""
+"""Whether pairs of quantities rise and fall together as the reference's do. It needs no other."""
 
 from __future__ import annotations
 
@@ -31,15 +31,15 @@ def signs(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
 
 
 def failed_pairs(
-    contests: Sequence[Contest], exact: np.ndarray, ess: int, alpha: float
+    contests: Sequence[Contest], products: np.ndarray, ess: int, alpha: float
 ) -> list[Check]:
-    """`exact` is the sum of the outer products of the exact draws' `signs`."""
+    """`products` are the reference's: see `ReferenceCounts`."""
     chosen = paired_elements({contest.name: len(contest.reference) for contest in contests})
     places = [(contest, int(j)) for contest in contests for j in chosen[contest.name]]
     values = np.column_stack([contest.column(j).ravel() for contest, j in places])
     ours = signs(values, np.array([contest.tally.cuts[j] for contest, j in places]))
     m = float(contests[0].m)
-    shares, masses = (1 + (ours.T @ ours).astype(float) / len(ours)) / 2, (1 + exact / m) / 2
+    shares, masses = (1 + (ours.T @ ours).astype(float) / len(ours)) / 2, (1 + products / m) / 2
     # Each variable has an equal part of alpha, which its columns share.
     parts = np.repeat([2 * len(contests) * len(chosen[c.name]) for c, _ in places], 2)
     limits = np.log(np.outer(parts, parts) / alpha)
@@ -56,7 +56,8 @@ def failed_pairs(
     numbers = shares[a, b], masses[a, b], masses[a, b], np.nan
     finding = (
         f"'{first} {_SIGNS[a % 2]}' and '{second} {_SIGNS[b % 2]}' are both true or both false in "
-        f"{percent(shares[a, b])} of the draws, against {percent(masses[a, b])} of exact draws."
+        f"{percent(shares[a, b])} of the draws, against {percent(masses[a, b])} of "
+        f"{contests[0].source}."
     )
     where = f"{first} agrees with {second}"
     return [Check("dependence", "pairwise", "dependence", where, *numbers, False, finding, excess)]

@@ -1,4 +1,4 @@
-"""Exact draws to set a trace against, kept as counts."""
+"""Exact draws, or an estimate's, to set a trace against, kept as counts."""
 
 from __future__ import annotations
 
@@ -10,54 +10,58 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_exactbox.certificate.record import Record, data_digest
+from pymc_exactbox.certificate.record import data_digest
+from pymc_exactbox.diagnostics.estimated import SEED, EstimatedRecord, Yardstick, element_of
 from pymc_exactbox.diagnostics.pairs import paired_elements, signs
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
 
 if TYPE_CHECKING:
     from pymc_exactbox.diagnostics.variables import TraceVariables
 
-# Fixed, so that an audit is repeatable, and unusual, so that no trace has the same draws.
-SEED = 0x9E3779B97F4A7C15
 _DRAWS_PER_ESS = 10
 _FEWEST_DRAWS, _MOST_DRAWS = 2000, 100_000
 _MOST_ENTRIES = 200_000_000
 _PILOT_DRAWS = 100, 2000
 _PILOT_ENTRIES = 10_000_000
 _JITTERED_DRAWS = 20
-_last: weakref.WeakKeyDictionary[Record, tuple[Hashable, ExactCounts]] = weakref.WeakKeyDictionary()
+_last: weakref.WeakKeyDictionary[Yardstick, tuple[Hashable, ReferenceCounts]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
-class ExactCounts:
-    """For each scale and variable: `cuts` from one set of exact draws, and `counts` of `m` more.
+class ReferenceCounts:
+    """For each scale and variable: `cuts` from some draws, and `counts` of draws worth `m`.
 
-    `products` sums the outer products of those draws' `signs`.
+    `products` is `m` times the mean outer product of those draws' `signs`.
     """
 
     def __init__(
-        self, record: Record, variables: TraceVariables | None, ess: int, rounding: float
+        self, record: Yardstick, variables: TraceVariables | None, ess: int, rounding: float
     ) -> None:
         shapes = {name: x.shape[2:] for name, x in (variables.arrays if variables else {}).items()}
         sizes = dict.fromkeys(record.names, 1) | {k: math.prod(s) for k, s in shapes.items()}
         width, rng = sum(sizes.values()), np.random.default_rng(SEED)
-        self.m = max(min(_DRAWS_PER_ESS * ess, _MOST_DRAWS, _MOST_ENTRIES // width), _FEWEST_DRAWS)
+        count = max(min(_DRAWS_PER_ESS * ess, _MOST_DRAWS, _MOST_ENTRIES // width), _FEWEST_DRAWS)
         n_pilot = int(np.clip(_PILOT_ENTRIES // width, *_PILOT_DRAWS))
+        self.m: float = count
+        if isinstance(record, EstimatedRecord):
+            count, self.m = record.count, record.n_effective
 
         pilot = {name: np.empty((size, n_pilot)) for name, size in sizes.items()}
         noise: dict[str, np.ndarray] = {}
-        for rows, free, values in _exact_draws(record, variables, n_pilot, rng):
+        for rows, free, values in _batches(record, variables, n_pilot, rng):
             if variables and not noise:
                 noise = _rounding_noise(variables, free, rounding, rng)
             for name, drawn in values.items():
                 pilot[name][:, rows] = drawn.reshape(len(drawn), -1).T
-        self.cuts = {name: _cuts(pilot.pop(name), noise.get(name, 0.0)) for name in sizes}
+        self.cuts = {name: quantile_cuts(pilot.pop(name), noise.get(name, 0.0)) for name in sizes}
 
-        tallies = {name: Tally(self.cuts[name], size, 1, self.m) for name, size in sizes.items()}
+        tallies = {name: Tally(self.cuts[name], size, 1, count) for name, size in sizes.items()}
         paired = paired_elements(sizes)
         self.products = np.zeros((2 * sum(map(len, paired.values())),) * 2)
         paired_cuts = np.vstack([self.cuts[name][chosen] for name, chosen in paired.items()])
         self.is_finite = dict.fromkeys(sizes, True)
-        for rows, _, values in _exact_draws(record, variables, self.m, rng):
+        for rows, _, values in _batches(record, variables, count, rng):
             parts = [
                 values[k].reshape(len(values[k]), -1)[:, chosen] for k, chosen in paired.items()
             ]
@@ -66,12 +70,13 @@ class ExactCounts:
             for name, drawn in values.items():
                 tallies[name].add(rows, drawn)
                 self.is_finite[name] &= bool(np.isfinite(drawn).all())
+        self.products *= self.m / count
         self.counts = {name: tally.by_group[0] for name, tally in tallies.items()}
 
 
 def reference_for(
-    record: Record, variables: TraceVariables | None, ess: int, rounding: float
-) -> ExactCounts:
+    record: Yardstick, variables: TraceVariables | None, ess: int, rounding: float
+) -> ReferenceCounts:
     """A certificate keeps its latest reference, since traces of one model come in runs."""
     key: list[Hashable] = [ess, rounding]
     if variables:
@@ -82,18 +87,30 @@ def reference_for(
     if record not in _last or _last[record][0] != tuple(key):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some drawn variances lie beyond")
-            _last[record] = tuple(key), ExactCounts(record, variables, ess, rounding)
+            _last[record] = tuple(key), ReferenceCounts(record, variables, ess, rounding)
     return _last[record][1]
 
 
-def _exact_draws(
-    record: Record, variables: TraceVariables | None, size: int, rng: np.random.Generator
+def _batches(
+    record: Yardstick, variables: TraceVariables | None, size: int, rng: np.random.Generator
 ) -> Iterator[tuple[slice, dict[str, np.ndarray], dict[str, np.ndarray]]]:
     """Batches: their rows, the free variables, and what is compared."""
 
     def declared(points: np.ndarray) -> dict[str, np.ndarray]:
         return {scale.name: scale.declared(points[:, k]) for k, scale in enumerate(record.scales)}
 
+    if isinstance(record, EstimatedRecord):
+        chosen = np.arange(size) * record.count // size
+        for start in range(0, size, step := variables.draws_at_once() if variables else size):
+            rows = slice(start, min(start + step, size))
+            free = {name: x[chosen[rows]] for name, x in record.values.items()}
+            values = variables.layout.computed(free, variables.arrays) if variables else {}
+            yield (
+                rows,
+                free,
+                {s.name: element_of(free, s) for s in record.scales} | values,
+            )
+        return
     if variables is None:
         points = record.draw(size, rng)
         yield slice(0, size), {}, declared(points)
@@ -125,7 +142,7 @@ def _rounding_noise(
     }
 
 
-def _cuts(pilot: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+def quantile_cuts(pilot: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     """Quantiles of each row, moved outwards so that a constant has cuts on both sides."""
     pilot[np.isnan(pilot)] = np.inf
     pilot.sort(axis=1)

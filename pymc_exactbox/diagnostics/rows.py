@@ -26,7 +26,7 @@ Kind = Literal[
 class Exhibit(NamedTuple):
     """What a plot needs of one quantity.
 
-    `draws` is (chain, draw). Exact draws have the CDF `cdf` at `cuts`, which may be empty.
+    `draws` is (chain, draw). Those of `source` have the CDF `cdf` at `cuts`, which may be empty.
     """
 
     label: str
@@ -34,6 +34,7 @@ class Exhibit(NamedTuple):
     cuts: np.ndarray = np.empty(0)
     cdf: np.ndarray = np.empty(0)
     plot_scale: str = "linear"
+    source: str = "exact draws"
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Check that a trace and a certificate come from the same data."""
+"""Check that a trace and a model come from the same data."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,21 +21,21 @@ def require_same_data(
     if changed := [name for name in unequal if not _is_rounded(recorded[shared[name]])]:
         raise ValueError(
             f"The data in {', '.join(map(repr, changed))} differ between the trace and the "
-            "certified model, so they describe different posteriors. Certify the model with the "
-            "data that it was sampled with (pm.set_data puts them back), or sample again."
+            "model, so they describe different posteriors. Give the model the data that it was "
+            "sampled with (pm.set_data puts them back), or sample again."
         )
     doubts = []
     if unequal:
         doubts.append(
             f"The trace holds {', '.join(map(repr, unequal))} in single precision, and the values "
-            "are not exactly the certified model's. The audit takes them for the same data."
+            "differ a little from the model's. The audit takes them for the same data."
         )
     strangers = [name for name in observed if name not in shared.values()]
     if digests and strangers and len(strangers) == len(observed):
         found = set().union(*(_digests(observed[name]) for name in strangers))
         if found.isdisjoint(digests.values()):
             doubts.append(
-                f"The trace's observed data ({', '.join(strangers)}) match none of the certified "
+                f"The trace's observed data ({', '.join(strangers)}) match none of the "
                 f"model's ({', '.join(digests)}) in name or in value. The audit means something "
                 "only if both describe the same posterior."
             )

@@ -71,7 +71,7 @@ def _read_scale(
     name = var_names.get(wanted, wanted)
     if name not in posterior:
         raise ValueError(
-            f"the trace has no variable {name!r}, which the audit needs for the model's scale "
+            f"the trace has no variable {name!r}, which the audit needs for the model's "
             f"{scale.name}. It has: {_listed(posterior)}. If it is there under another name, pass "
             f"var_names={{{wanted!r}: 'that name'}}."
         )

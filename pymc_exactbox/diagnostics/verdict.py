@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from pymc_exactbox.diagnostics.estimated import EstimatedRecord, draws_in_words
 from pymc_exactbox.diagnostics.examination import Examination
 from pymc_exactbox.diagnostics.mixing import r_hat
 from pymc_exactbox.diagnostics.rows import Check, listed
 
-_CURE = "Use xb.sample() for independent exact draws, or pm.sample(step=xb.BoxGibbs())."
+_MISSED_MODE = (
+    "An estimate can miss a mode. If the draws lie where it has next to no mass, and the model's "
+    "logp is as high there as elsewhere, the fault may be the estimate's."
+)
 _DEPENDENCE = "the variables do not depend on each other as they should. For one, "
 _MISFIT = " The misfit is a z-score of how far a draw's effects lie from their means together."
-# Bounds wider than this part of the allowed CDF error make an audit noticeably lenient.
-_NOTABLE_WIDTH = 0.25
 _MOST_FINDINGS = 3
 _HIGHEST_R_HAT, _NOTABLY_FEW = 1.01, 0.75
 # A fault of an earlier kind tends to cause those of the later ones.
@@ -48,28 +50,39 @@ def _causes_in_scales(failed: list[Check]) -> list[Check]:
 def verdict(found: Examination) -> list[str]:
     """Paragraphs, the first of which begins with PASSED or FAILED."""
     total = found.draws.shape[0] * found.draws.shape[1]
-    told = causes(found)[:_MOST_FINDINGS]
+    told, record = causes(found)[:_MOST_FINDINGS], found.record
+    is_estimate = isinstance(record, EstimatedRecord)
+    basis = " against an estimate" * is_estimate
+    kind = "draws from the estimate" if is_estimate else "independent exact draws"
+    cure = f"xb.sample(model=model) gives {kind}."
     if not told:
         names = listed([*found.record.names, *found.sizes])
         first = (
-            f"PASSED: these {total:,} draws of {names} are as close to the posterior as "
+            f"PASSED{basis}: these {total:,} draws of {names} are as close to the posterior as "
             f"{found.ess:,} independent draws would be."
         )
         return [first + " Not everything was checked." * bool(found.skipped), *leniency(found)]
     findings = [_finding(check) for check in told]
-    paragraphs = [f"FAILED: {findings[0]}", *(f"Also, {finding}" for finding in findings[1:])]
+    paragraphs = [
+        f"FAILED{basis}: {findings[0]}",
+        *(f"Also, {finding}" for finding in findings[1:]),
+    ]
     failed = sorted((c for c in found.checks if not c.passed), key=lambda c: -c.severity)
     others = {c.name: None for c in failed if c.name in found.sizes or c.name in found.record.names}
     if rest := [name for name in others if name not in {check.name for check in told}]:
         paragraphs.append(f"Variables that fail too: {listed(rest)}.")
+    if is_estimate and any(
+        c.kind == "stray" and not c.mass_lower for c in failed if c.subject >= 0
+    ):
+        paragraphs.append(_MISSED_MODE)
     if total < found.ess:
         advice = (
             f"The trace has only {total:,} draws, and is held to the accuracy of {found.ess:,}, so "
             f"even a perfect sampler can fail. Draw more, or pass ess={total} to ask for "
-            f"less. If it still fails, {_CURE[0].lower()}{_CURE[1:]}"
+            f"less. If it still fails, {cure}"
         )
         return [*paragraphs, advice]
-    return [*paragraphs, _CURE]
+    return [*paragraphs, cure]
 
 
 def _finding(check: Check) -> str:
@@ -79,12 +92,17 @@ def _finding(check: Check) -> str:
 
 def coverage(found: Examination) -> dict[str, str]:
     """What was checked, what was not, and the usual diagnostics, each under a heading."""
-    parts = []
-    if found.record.scales:
-        parts.append(f"{listed(found.record.names)} against proved bounds")
+    parts, record = [], found.record
+    if isinstance(record, EstimatedRecord):
+        worth = f"{record.n_effective:,.0f} independent draws"
+        basis = f"an estimate worth {worth}, whose error is allowed for"
+    else:
+        basis = "proved bounds" + " and exact draws" * found.scales_are_drawn
+    if record.scales:
+        parts.append(f"{listed(record.names)} against {basis}")
     if found.sizes:
         names = [name + f" ({size:,})" * (size > 1) for name, size in found.sizes.items()]
-        parts.append(f"{listed(names)} against exact draws")
+        parts.append(f"{listed(names)} against {draws_in_words(record)}")
     alone = "each chain alone, and " * (len(found.draws) > 1)
     lines = {"Checked": "; ".join([*parts, *found.extras, f"{alone}mixing"]) + "."}
     if found.skipped:
@@ -121,12 +139,9 @@ def _sampler(found: Examination) -> str:
 
 def leniency(found: Examination) -> list[str]:
     """A caution, if the certificate is wide enough to hide much."""
-    allowed = next((check.allowed for check in found.checks if check.kind == "CDF"), np.inf)
-    lower, upper = found.record.log_evidence
-    # The width of the bounds on a probability of one half, if the gap in mass is spread evenly.
-    width = np.tanh((upper - lower) / 2)
-    if width <= _NOTABLE_WIDTH * allowed:
+    if isinstance(found.record, EstimatedRecord) or found.scales_are_drawn or not found.leniency:
         return []
+    width = found.leniency
     remedy = "a smaller rtol" if found.record.converged else "a larger max_boxes"
     return [
         f"The certificate's bounds on a probability are about {width:.1g} wide, which counts in "

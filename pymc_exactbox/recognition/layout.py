@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_exactbox.recognition import frontends
 from pymc_exactbox.recognition.deterministics import for_each_draw, is_noisy
-from pymc_exactbox.recognition.reading import Reading
+from pymc_exactbox.recognition.source import SourceModel
 
 
 class TraceLayout:
@@ -21,7 +21,11 @@ class TraceLayout:
     """
 
     def __init__(
-        self, reading: Reading, attrs: Mapping[str, Any], example: Mapping[str, np.ndarray]
+        self,
+        reading: SourceModel,
+        scales: Collection[str],
+        attrs: Mapping[str, Any],
+        example: Mapping[str, np.ndarray],
     ) -> None:
         self.reading, self._example, model = reading, example, reading.model
         is_bambis = attrs.get("modeling_interface") == "bambi"
@@ -31,7 +35,6 @@ class TraceLayout:
         self.is_shifted = bool(self._shifts)
         self._shapes = {name: x.shape[1:] for name, x in example.items()}
         self._is_foreign = is_bambis and reading.bambi_model is None
-        scales = {scale.variable for scale in reading.mixed.scales}
         self.free = [rv.name for rv in model.free_RVs if rv.name not in scales]
         self._deterministics = {variable.name: variable for variable in model.deterministics}
         self.names = [*self.free, *self._deterministics]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-import pymc as pm
 from pymc.backends.arviz import find_observations
 
 from pymc_exactbox.model import MixedModel, UnsupportedModelError
@@ -13,7 +12,7 @@ from pymc_exactbox.recognition import frontends
 from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.guard import ModelLogp, check_against_logp
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
-from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS, largest_block
+from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.source import SourceModel
@@ -58,8 +57,7 @@ def read_model(model: frontends.ModelLike = None) -> Reading:
     try:
         block = Block(model, model.free_RVs, {}, whole=True)
     except Obstacle as obstacle:
-        advice = _way_forward(model) if obstacle.ways_out else ""
-        raise UnsupportedModelError(f"{obstacle.sentence}{advice}") from None
+        raise UnsupportedModelError(obstacle.sentence) from None
     if block.snapshot is None:
         if any(np.size(data) == 0 for data in find_observations(model).values()):
             raise ValueError(f"the data are empty: {quoted(model.observed_RVs)} has no rows")
@@ -68,14 +66,3 @@ def read_model(model: frontends.ModelLike = None) -> Reading:
     for caution in block.latents.cautions:
         warnings.warn(caution, UserWarning, stacklevel=3)
     return Reading(block, bambi_model, logp)
-
-
-def _way_forward(model: pm.Model) -> str:
-    try:
-        block = largest_block(model, model.initial_point(random_seed=0))
-    except (Obstacle, ValueError, NotImplementedError):
-        return " Only Gaussian linear mixed models can be certified; use pm.sample() for this one."
-    return (
-        f" Given {quoted(block.given)}, the rest is a mixed model: "
-        f"pm.sample(step=xb.BoxGibbs()) draws {quoted(block.variables)} exactly."
-    )

@@ -1,10 +1,10 @@
-"""`sample`: independent draws from the exact posterior."""
+"""`sample`: exact draws where there is a proof, and draws from an estimate elsewhere."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,11 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 
 from pymc_exactbox._compat import Seed, Trace, dict_to_dataset, make_trace
 from pymc_exactbox._posterior import Posterior
+from pymc_exactbox._routes import announce, prove_or_estimate, require_reliable
+from pymc_exactbox.estimation import EstimatedPosterior
 from pymc_exactbox.recognition.deterministics import count_entries
-from pymc_exactbox.recognition.frontends import ModelLike
+from pymc_exactbox.recognition.frontends import ModelLike, resolve
+from pymc_exactbox.recognition.source import SourceModel
 from pymc_exactbox.runtime.limits import require_output_memory
 from pymc_exactbox.runtime.progress import progress
 from pymc_exactbox.runtime.threads import one_blas_thread
@@ -34,17 +37,19 @@ def sample(
     var_names: str | Sequence[str] | None = None,
     idata_kwargs: Mapping[str, Any] | None = None,
     return_inferencedata: bool = True,
+    require_proof: bool = False,
     **kwargs: Any,
 ) -> Trace:
-    """Draw independently from the exact posterior of a Gaussian mixed model.
+    """Draw from the posterior of a latent Gaussian model, with no tuning and no funnel.
 
-    The variances are drawn by rejection under a proved upper bound, then the coefficients and
-    effects from their Gaussian conditional. There is no tuning, and no error but Monte Carlo's.
+    Where `certify` would succeed, the draws are exact and independent: the variances by rejection
+    under a proved upper bound, then the coefficients and effects from their Gaussian conditional.
+    Otherwise they come from `estimate`, and neighbouring draws may depend on each other.
 
     Parameters
     ----------
     draws, chains : int
-        The shape of the result. Every draw is independent of every other.
+        The shape of the result.
     model : PyMC model or Bambi model, optional
         By default, the model of the ``with`` block.
     random_seed : int or Generator, optional
@@ -57,6 +62,8 @@ def sample(
         `log_likelihood`, `log_prior`, `coords` and `dims`, as for `pm.sample`.
     return_inferencedata : bool
         If False, return a PyMC `MultiTrace`.
+    require_proof : bool
+        Refuse a model that cannot be certified, in place of estimating it.
     **kwargs
         Keywords of `pm.sample` that only tune NUTS, start it or choose cores, such as `tune`,
         `target_accept` and `cores`. They make no difference here.
@@ -64,12 +71,13 @@ def sample(
     Returns
     -------
     InferenceData or DataTree
-        As from `pm.sample`. Its `sample_stats` hold `lp`, `n_proposals` and `diverging`.
+        As from `pm.sample`. In its `attrs` and each group's, `method` is "exact" or "estimate".
+        Its `sample_stats` hold `diverging`, and for exact draws `lp` and `n_proposals`.
 
     Raises
     ------
     UnsupportedModelError, ImproperPosteriorError
-        As `certify` does.
+        If the model can be neither certified nor estimated, or its estimate is not reliable.
     ValueError
         If the draws, with their Deterministics, would take more than 16 GiB.
     TypeError
@@ -92,13 +100,58 @@ def sample(
     check_keywords(kwargs)
     names = [var_names] if isinstance(var_names, str) else var_names
     rng, began, total = generator(random_seed), time.perf_counter(), chains * draws
-    with one_blas_thread(), progress(bool(progressbar) and not kwargs.get("quiet")) as report:
-        posterior = Posterior.of(model)
-        options = TraceOptions.of(posterior.reading.model, idata_kwargs)
-        entries = _entries_per_draw(posterior, names, options)
-        require_output_memory(total, max(posterior.size, entries))
-        values: dict[str, np.ndarray] = {}
-        proposals, joint = np.empty(total, dtype=int), JointDensity(posterior)
+    source = SourceModel(*resolve(model))
+    options = TraceOptions.of(source.model, idata_kwargs)
+    source.deterministics(names)
+    is_shown = bool(progressbar) and not kwargs.get("quiet")
+
+    def require_room(draw: dict[str, np.ndarray], size: int = 0) -> None:
+        require_output_memory(total, max(size, _entries(source, draw, names, options)))
+
+    with one_blas_thread():
+        found = prove_or_estimate(
+            lambda posterior: _exact_draws(posterior, total, rng, is_shown, require_room),
+            model,
+            require_proof,
+            rng,
+            is_shown,
+        )
+        if isinstance(found, EstimatedPosterior):
+            found = _estimated_draws(found, total, rng, not kwargs.get("quiet"), require_room)
+        values, stats, attrs = found
+        stats["diverging"] = np.zeros(total, dtype=bool)
+        stats = {name: array.reshape(chains, draws) for name, array in stats.items()}
+        if not return_inferencedata:
+            return as_multitrace(source.model, values, stats, names)
+        groups = _groups(source, values, stats, names, options)
+    for dataset in groups.values():
+        dataset.attrs.update(attrs, inference_library="pymc_exactbox")
+        dataset.attrs["inference_library_version"] = VERSION
+    groups["posterior"].attrs.update(sampling_time=time.perf_counter() - began, tuning_steps=0)
+    trace = make_trace(groups)
+    trace.attrs = {**trace.attrs, **attrs}
+    return trace
+
+
+class _Drawn(NamedTuple):
+    values: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    attrs: dict[str, Any]
+
+
+def _exact_draws(
+    posterior: Posterior,
+    total: int,
+    rng: np.random.Generator,
+    is_shown: bool,
+    require_room: Callable[..., None],
+) -> _Drawn:
+    mixed = posterior.reading.mixed
+    effects = [np.ones((1, block.size)) for block in mixed.effects]
+    require_room(posterior.reading.values(posterior.target.centre[None], effects), posterior.size)
+    values: dict[str, np.ndarray] = {}
+    proposals, joint = np.empty(total, dtype=int), JointDensity(posterior)
+    with progress(is_shown) as report:
         for batch in posterior.batches(total, rng):
             for name, drawn in batch.values.items():
                 if name not in values:
@@ -107,47 +160,56 @@ def sample(
             proposals[batch.rows] = batch.proposals
             joint.add(batch)
             report(f"Drawing: {batch.rows.stop:,}", batch.rows.stop / total)
-
-        stats: dict[str, np.ndarray] = {
-            "n_proposals": proposals,
-            "diverging": np.zeros(total, dtype=bool),
-        }
-        if (lp := joint.lp(values)) is not None:
-            stats["lp"] = lp
-        stats = {name: array.reshape(chains, draws) for name, array in stats.items()}
-        if not return_inferencedata:
-            return as_multitrace(posterior.reading.model, values, stats, names)
-        groups = _groups(posterior, values, stats, names, options)
-    for dataset in groups.values():
-        dataset.attrs["inference_library"] = "pymc_exactbox"
-        dataset.attrs["inference_library_version"] = VERSION
-    groups["posterior"].attrs.update(sampling_time=time.perf_counter() - began, tuning_steps=0)
-    return make_trace(groups)
+    stats: dict[str, np.ndarray] = {"n_proposals": proposals}
+    if (lp := joint.lp(values)) is not None:
+        stats["lp"] = lp
+    return _Drawn(values, stats, {"method": "exact"})
 
 
-def _entries_per_draw(
-    posterior: Posterior, names: Sequence[str] | None, options: TraceOptions
+def _estimated_draws(
+    estimated: EstimatedPosterior,
+    total: int,
+    rng: np.random.Generator,
+    is_told: bool,
+    require_room: Callable[..., None],
+) -> _Drawn:
+    require_reliable(estimated)
+    latent = estimated.latent
+    require_room(latent.values(estimated.pool.points[:1], np.ones((1, latent.n_effects))))
+    drawn = estimated.draws(total, rng)
+    worth = round(drawn.n_effective)
+    if is_told:
+        announce(
+            f"Drawn from an estimate: {total:,} draws, worth about {worth:,} independent ones."
+        )
+    return _Drawn(drawn.values, {}, {"method": "estimate", "effective_draws": worth})
+
+
+def _entries(
+    source: SourceModel,
+    one_draw: dict[str, np.ndarray],
+    names: Sequence[str] | None,
+    options: TraceOptions,
 ) -> int:
-    centre, reading = posterior.target.centre[None], posterior.reading
-    effects = [np.ones((1, block.size)) for block in reading.mixed.effects]
-    draw = {name: x[0] for name, x in reading.values(centre, effects).items()}
-    arrays = reading.observed | draw
+    """How many numbers each draw adds to the trace."""
+    draw = {name: x[0] for name, x in one_draw.items()}
+    arrays = source.observed | draw
     densities = [arrays[rv.name] for rvs in options.densities.values() for rv in rvs]
-    computed = count_entries(reading.model, reading.deterministics(names), draw)
+    computed = count_entries(source.model, source.deterministics(names), draw)
     return sum(map(np.size, [*draw.values(), *densities])) + computed
 
 
 def _groups(
-    posterior: Posterior,
+    source: SourceModel,
     values: dict[str, np.ndarray],
     stats: dict[str, np.ndarray],
     names: Sequence[str] | None,
     options: TraceOptions,
 ) -> dict[str, xr.Dataset]:
-    reading, chains = posterior.reading, len(stats["diverging"])
-    coords, dims = coords_and_dims_for_inferencedata(reading.model)
+    chains = len(stats["diverging"])
+    coords, dims = coords_and_dims_for_inferencedata(source.model)
     coords, dims = {**coords, **options.coords}, {**dims, **options.dims}
-    drawn = reading.finish_posterior(reading.labelled(values, chains, coords, dims), names)
+    drawn = source.finish_posterior(source.labelled(values, chains, coords, dims), names)
     if options.coords or options.dims:  # The Deterministics came with the model's own labels.
         arrays = {str(name): array.to_numpy() for name, array in drawn.items()}
         axes = {str(name): list(map(str, array.dims[2:])) for name, array in drawn.items()}
@@ -157,13 +219,13 @@ def _groups(
     groups = {
         "posterior": drawn,
         "sample_stats": dict_to_dataset(stats, None, None, True),
-        "observed_data": dict_to_dataset(reading.observed, coords, dims, False),
+        "observed_data": dict_to_dataset(source.observed, coords, dims, False),
     }
-    if constants := find_constants(reading.model):
+    if constants := find_constants(source.model):
         groups["constant_data"] = dict_to_dataset(constants, coords, dims, False)
     for group, variables in options.densities.items():
-        arrays = pointwise(reading.model, variables, values)
+        arrays = pointwise(source.model, variables, values)
         # The density of a vector has no axis for its elements.
         kept = {name: dims.get(name, [])[: x.ndim - 1] for name, x in arrays.items()}
-        groups[group] = reading.labelled(arrays, chains, coords, kept)
+        groups[group] = source.labelled(arrays, chains, coords, kept)
     return groups

@@ -17,7 +17,7 @@ _WITHOUT_EFFECT = {
     *("compute_convergence_checks", "keep_warning_stat", "progressbar_theme", "quiet"),
 }
 _IMPOSSIBLE = {
-    "step": "it uses no step method. For exact draws within pm.sample, pass step=xb.BoxGibbs()",
+    "step": "it uses no step method. Leave that out, or give it to pm.sample",
     "trace": "it keeps the draws in memory. Save the result instead",
     "callback": "it makes its draws many at a time",
 }

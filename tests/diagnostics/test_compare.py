@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 
 import pymc_exactbox as xb
-from pymc_exactbox import _certify
+from pymc_exactbox import _routes
 
 
 def test_compare_certifies_once_and_copes_with_bare_traces(certified, exact_trace, monkeypatch):
     certificate, models = certified("two_modes"), []
-    monkeypatch.setattr(_certify, "certify", lambda model: models.append(model) or certificate)
+    monkeypatch.setattr(
+        _routes, "certify_or_estimate", lambda model, _: models.append(model) or certificate
+    )
     good = exact_trace(certificate)
     order = np.argsort(good["var_s"], axis=None)
     traces = {

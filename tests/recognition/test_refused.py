@@ -106,7 +106,7 @@ REFUSED = {
     "'y'.*not a variable of the model": lambda: observe(effects()[group] + pm.Normal.dist()),
     "'y'.*total_size": lambda: pm.Normal("y", 0, scale(), observed=y, total_size=100),
     "'y'.*Minibatch": minibatch,
-    "'packed'.*correlation.*BoxGibbs": lkj,
+    "'packed'.*correlation": lkj,
     "'u' has a .* prior": impostor,
     "'s'.*different scales are correlated": scaled_correlation,
     "no Gaussian variable is observed": effects,
@@ -173,18 +173,6 @@ def test_bad_data(message):
     with pytest.raises(ValueError, match=message) as caught:
         read_model(model)
     assert not isinstance(caught.value, UnsupportedModelError)
-
-
-def test_the_way_forward_names_both_parts():
-    model = build(lambda: observe(pm.Laplace("b", 0, 1) * x + effects()[group]))
-    with pytest.raises(UnsupportedModelError, match=r"Given 'b'.*BoxGibbs.*'e', 'u', 'u_sd'"):
-        read_model(model)
-
-
-def test_box_gibbs_is_not_offered_when_it_would_refuse():
-    model = build(lambda: pm.Poisson("y", pt.exp(scale() * standard()), observed=[1, 0, 2, 5]))
-    with pytest.raises(UnsupportedModelError, match=r"'y' has a Poisson.*use pm.sample\(\)"):
-        read_model(model)
 
 
 def test_a_large_dense_matrix_is_refused_before_it_is_made():

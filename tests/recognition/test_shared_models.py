@@ -31,7 +31,7 @@ def test_exact_spelling(name):
 @pytest.mark.parametrize("name", shared_files.cases(lambda: spellings().CONDITIONAL))
 def test_conditional_spelling(name):
     model, (given,) = spellings().CONDITIONAL[name](), spellings().GIVEN[name]
-    with pytest.raises(UnsupportedModelError, match=f"Given '{given}',.*BoxGibbs"):
+    with pytest.raises(UnsupportedModelError, match=f"'{given}'"):
         read_model(model)
     assert [rv.name for rv in read_conditional(model).given] == [given]
 

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_exactbox as xb
 from pymc_exactbox._compat import group
 from pymc_exactbox.certificate import draws as box_draws
-from pymc_exactbox.sampling import exact, sweeps
+from pymc_exactbox.sampling import sweeps
 
 SIMULATIONS = 1000 if os.environ.get("EXACTBOX_THOROUGH") else 100
 GROUP, X, _ = pymc_models.grouped_data(groups=4, n=12)
@@ -89,13 +89,13 @@ def test_the_samplers_are_calibrated(calibrate):
 
 
 @pytest.mark.parametrize(
-    ("calibrate", "module"), [(calibrate_sample, exact), (calibrate_gibbs, sweeps)]
+    ("calibrate", "module"), [(calibrate_sample, box_draws), (calibrate_gibbs, sweeps)]
 )
 def test_a_sampler_with_standard_deviations_a_fifth_too_large_is_caught(
     calibrate, module, monkeypatch
 ):
-    def biased(*arguments):
-        log_variances, proposals = box_draws.draw_log_variances(*arguments)
+    def biased(*arguments, draw=box_draws.draw_log_variances):
+        log_variances, proposals = draw(*arguments)
         return log_variances + 2 * np.log(1.2), proposals
 
     monkeypatch.setattr(module, "draw_log_variances", biased)

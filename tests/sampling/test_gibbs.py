@@ -88,11 +88,7 @@ def test_an_improper_posterior_is_refused_before_sampling():
             xb.BoxGibbs()
 
 
-def test_certify_sends_larger_models_to_the_step():
-    with pytest.raises(xb.UnsupportedModelError, match=r"6 unknown variances.*BoxGibbs"):
-        xb.certify(pymc_models.six_variances())
-    with pytest.raises(xb.UnsupportedModelError, match="BoxGibbs"):
-        xb.certify(pymc_models.correlated_slopes())
+def test_the_step_takes_any_number_of_variances():
     with pymc_models.six_variances() as model:
         assert len(xb.BoxGibbs().vars) == len(model.free_RVs)
 

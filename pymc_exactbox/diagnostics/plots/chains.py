@@ -1,4 +1,4 @@
-"""`plot_audit`: draws over the posterior, and each CDF in its certified band."""
+"""`plot_audit`: draws over the posterior, and each CDF beside the true one."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_exactbox._certificate import Certifiable, Certificate, record_of
-from pymc_exactbox.diagnostics.auditing import Audit, Draws, VarNames, audit, findings_of
+from pymc_exactbox._certificate import record_of
+from pymc_exactbox.diagnostics.auditing import Audit, Auditable, Draws, VarNames, audit, findings_of
 from pymc_exactbox.diagnostics.checks import declared_cdf, on_axes
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.density import DensityPicture
@@ -22,21 +22,22 @@ _MOST_DOTS = 4000
 _TITLE_WIDTH = 40
 _CDF_POINTS = 300
 _BINS = 50
+_MOST_SCALES = 4
 
 
 def plot_audit(
     trace: Audit | Draws,
-    model: Certificate | Certifiable = None,
+    model: Auditable = None,
     *,
     ess: int = 400,
     var_names: VarNames = None,
     names: Sequence[str] | None = None,
     ax: canvas.Panels = None,
 ) -> Any:
-    """Draw a trace over the posterior, beside each scale's CDF in its certified band.
+    """Draw a trace over the posterior, beside each scale's certified or estimated CDF.
 
     If the audit failed on anything but the scales' own distributions, the quantity that failed is
-    drawn in their place: beside exact draws, chain by chain, and as a CDF.
+    drawn in their place: beside the posterior, chain by chain, and as a CDF.
 
     Parameters
     ----------
@@ -44,8 +45,8 @@ def plot_audit(
     model, ess, var_names
         As for `audit`. An `Audit` needs none of them.
     names : list of str, optional
-        The scales to draw, in order. By default all, or the worst two if `ax` is a single Axes.
-        Or one other variable, whose worst element is drawn.
+        The scales to draw, in order. By default all, but only the worst two if `ax` is a single
+        Axes, or the worst four of more. Or one other variable, whose worst element is drawn.
     ax : Axes or array of Axes, optional
         One scale takes two axes, two take three, and d > 2 take a d x d grid. A single Axes gets
         the CDF of one scale, or the draws of a pair.
@@ -55,17 +56,20 @@ def plot_audit(
     Array of Axes, or the single Axes that was given
     """
     if isinstance(trace, Audit):
-        record_of(trace.certificate).origin.warn_if_stale()
+        if trace.certificate:
+            record_of(trace.certificate).origin.warn_if_stale()
         result = trace
     else:
         result = audit(trace, model, ess=ess, var_names=var_names)
     if check := _exhibited(result, names):
         return _plot_exhibit(result, check, ax)
-    axes = canvas.chosen_axes(result.certificate.names, names)
+    axes = canvas.chosen_axes(findings_of(result).record.names, names)
     is_single = canvas.is_single(ax)
-    if is_single and names is None:
-        errors = [check.error for check in findings_of(result).checks if check.kind == "CDF"]
-        axes = sorted(np.argsort(errors)[-2:].tolist())
+    if names is None:
+        found = findings_of(result)
+        blamed = {check.subject for check in causes(found) if check.kind != "mode"}
+        errors = [c.error + (c.subject in blamed) for c in found.checks if c.kind == "CDF"]
+        axes = sorted(np.argsort(errors)[-2 if is_single else -_MOST_SCALES :].tolist())
     picture, n = _AuditPicture(result, min(len(axes), 2)), len(axes)
 
     grid = canvas.panels(ax, *((1, 1) if is_single else (1, n + 1) if n <= 2 else (n, n)))
@@ -109,7 +113,7 @@ def _plot_exhibit(result: Audit, check: Check, ax: canvas.Panels) -> Any:
     picture = ExhibitPicture(check.exhibit)
     painters = [picture.draw_histogram, picture.draw_chains, picture.draw_cdf]
     if ax is None:
-        grid = canvas.panels(ax, 1, 2 if len(result.certificate.names) < 2 else 3)
+        grid = canvas.panels(ax, 1, 2 if len(findings_of(result).record.names) < 2 else 3)
     else:
         grid = canvas.panels(ax, *np.atleast_2d(np.array(ax, dtype=object)).shape)
     if grid.size == 1 and check.kind in ("chain", "mixing", "repeats", "stray"):
@@ -126,18 +130,19 @@ def _plot_exhibit(result: Audit, check: Check, ax: canvas.Panels) -> Any:
 
 def _add_title(result: Audit, grid: np.ndarray, owns_figure: bool) -> None:
     title = f"Audit {'passed' if result.passed else 'FAILED'}"
+    title += " against an estimate" * (not result.proved)
     if owns_figure:
         title += "".join(f": {check.finding}" for check in causes(findings_of(result))[:1])
         text = textwrap.fill(title, _TITLE_WIDTH * grid.shape[1])
         grid[0, 0].figure.suptitle(text, fontsize="medium", **canvas.PLAIN_TEXT)
-    elif not grid[0, 0].get_title():
-        grid[0, 0].set_title(title, fontsize="medium")
+    elif not (own := grid[0, 0].get_title()) or not result.proved:
+        grid[0, 0].set_title(f"{title}\n{own}".strip(), fontsize="medium")
 
 
 class _AuditPicture:
     def __init__(self, result: Audit, n_shown: int) -> None:
-        self._record = record_of(result.certificate)
         found = findings_of(result)
+        self._record, self._is_proved = found.record, result.proved
         self._draws, self._checks = found.draws, found.checks
         self._marked = [check for check in causes(found) if check.kind in ("tail", "stray")]
         self._pooled = self._draws.reshape(-1, self._draws.shape[-1])
@@ -146,7 +151,7 @@ class _AuditPicture:
         self._density = DensityPicture(self._record, n_shown, self._points, whole)
 
     def draw_pair(self, ax: canvas.Axes, across: int, up: int) -> None:
-        if len(self._record.names) == 2:
+        if self._is_proved and len(self._record.names) == 2:
             self._density.draw_region(ax, across, up)
         self._density.draw_contours(ax, across, up, strength=0.6, outlined=True)
         dots = self._pooled[:: -(-len(self._pooled) // _MOST_DOTS)]
@@ -189,7 +194,8 @@ class _AuditPicture:
         allowed = np.clip([lower - check.allowed, upper + check.allowed], 0, 1)
         ax.fill_between(values, *allowed, color="C2", alpha=0.2, linewidth=0, label="allowed error")
         ax.fill_between(values, lower, upper, color="C0", linewidth=2)
-        ax.plot([], [], color="C0", linewidth=2, linestyle="-", label="certified CDF")
+        label = "certified CDF" if self._is_proved else "estimated CDF"
+        ax.plot([], [], color="C0", linewidth=2, linestyle="-", label=label)
         draw_empirical_cdfs(ax, self._draws[..., axis], values)
         self._mark_faults(ax, axis, "x")
         view.apply(ax, "x")

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_exactbox.certificate.interval import percent_range
-from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.region import Region
+from pymc_exactbox.diagnostics.checks import mode_mass_in_words
+from pymc_exactbox.diagnostics.estimated import EstimatedRecord, Yardstick, draws_in_words
 from pymc_exactbox.diagnostics.plots import canvas
 
 _SHARES = (0.99, 0.9, 0.5)
@@ -24,17 +24,17 @@ _REGION_DROP = 10
 
 
 class DensityPicture:
-    """A certificate's posterior, on axes that also hold any `others` (points on the axes).
+    """A posterior, on axes that also hold any `others` (points on the axes).
 
     The few most extreme of those are left out of view, except along the axes in `whole`.
 
-    The density is that of the axes, so equal areas in the picture compare fairly. It is
-    exact if no scale is left out of the picture, and otherwise smoothed from exact draws.
+    The density is that of the axes, so equal areas in the picture compare fairly. It is a
+    certificate's own if no scale is left out of the picture, and otherwise smoothed from draws.
     """
 
     def __init__(
         self,
-        record: Record,
+        record: Yardstick,
         n_shown: int,
         others: np.ndarray | None = None,
         whole: Sequence[int] = (),
@@ -82,7 +82,9 @@ class DensityPicture:
             low = float(scale.declared([scale.prior.lower, scale.prior.upper]).min())
         counts, edges = np.histogram(values, _GRID // 2, (max(low, 2 * first - last), high))
         height = counts / len(values) / np.diff(edges)
-        ax.stairs(height, edges, fill=True, color="C0", alpha=0.4, label="exact draws")
+        ax.stairs(
+            height, edges, fill=True, color="C0", alpha=0.4, label=draws_in_words(self._record)
+        )
         ax.plot([first, last], [0, 0], color="C0", linewidth=6, clip_on=False, label="central 90%")
         ax.plot(median, 0, "o", color=canvas.ink(), clip_on=False, zorder=5, label="median")
         canvas.View(scale.name, edges[0], edges[-1], "linear").apply(ax, "x")
@@ -111,6 +113,7 @@ class DensityPicture:
 
     @cached_property
     def _region(self) -> Region:
+        assert not isinstance(self._record, EstimatedRecord)
         return self._record.region(_REGION_DROP, "log", coarse=True)
 
     def draw_region(self, ax: canvas.Axes, across: int, up: int) -> None:
@@ -124,12 +127,13 @@ class DensityPicture:
 
     def _on_grid(self, axes: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
         even = [np.linspace(self._low[k], self._high[k], _GRID + 1) for k in axes]
-        if len(axes) < len(self._scales):
+        if isinstance(self._record, EstimatedRecord) or len(axes) < len(self._scales):
             from scipy.ndimage import gaussian_filter
 
             counts = np.histogramdd(self._points[:, axes], even)[0]
             centres = [(edges[1:] + edges[:-1]) / 2 for edges in even]
-            return centres, gaussian_filter(counts, _BLUR_IN_CELLS)
+            fewer = _DRAWS_FOR_A_MARGINAL / len(self._points)
+            return centres, gaussian_filter(counts, _BLUR_IN_CELLS * fewer ** (len(axes) / 12))
         # Nodes at the quantiles too, for a mode that is narrow beside the view.
         shares = np.linspace(0.005, 0.995, _GRID // 2)
         nodes = [
@@ -150,7 +154,7 @@ class DensityPicture:
             "alpha": 0.8,
             "pad": 1.5,
         }
-        masses = map(percent_range, self._modes.mass_lower, self._modes.mass_upper)
+        masses = [mode_mass_in_words(self._record, mode) for mode in range(len(x))]
         for place, mass in zip(zip(x, y, strict=True), masses, strict=True):
             across = ax.transAxes.inverted().transform(ax.transData.transform(place))[0]
             ax.annotate(

@@ -1,4 +1,4 @@
-"""One quantity of an audit: its draws beside exact ones, and chain by chain."""
+"""One quantity of an audit: its draws beside the reference's, and chain by chain."""
 
 from __future__ import annotations
 
@@ -39,21 +39,21 @@ class ExhibitPicture:
         edges, draws = self._view.value(np.linspace(0, 1, _BINS + 1)), self._exhibit.draws
         if self._has_exact:
             exact = np.diff(self._exact_cdf(edges))
-            ax.stairs(exact, edges, fill=True, color="C0", alpha=0.4, label="exact draws")
+            ax.stairs(exact, edges, fill=True, color="C0", alpha=0.4, label=self._exhibit.source)
         shares = np.histogram(draws[np.isfinite(draws)], edges)[0] / draws.size
         ax.stairs(shares, edges, color="C1", linewidth=1.5, label="draws")
         self._view.apply(ax, "x")
         ax.set_ylabel("share of the draws")
 
     def draw_chains(self, ax: canvas.Axes) -> None:
-        """The chains end to end, over the band in which nine exact draws in ten lie."""
+        """The chains end to end, over the band in which nine in ten of the reference's lie."""
         draws, exhibit = self._exhibit.draws, self._exhibit
         chains, length = draws.shape
         at = np.arange(0, draws.size, -(-draws.size // _MOST_DOTS))
         shown = draws.ravel()[at]
         if self._has_exact:
             band = np.interp([0.05, 0.95], exhibit.cdf, exhibit.cuts)
-            label = "90% of exact draws"
+            label = f"90% of {exhibit.source}"
             ax.axhspan(*band, color="C0", alpha=0.25, linewidth=0, label=label)
         ax.plot(at / length, shown, ".", color="C1", markersize=2.5, mew=0, rasterized=True)
         if exhibit.plot_scale == "log":

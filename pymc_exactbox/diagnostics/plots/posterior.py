@@ -5,27 +5,31 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_exactbox._certificate import Certifiable, Certificate, record_of
-from pymc_exactbox.diagnostics.auditing import as_certificate
+from pymc_exactbox._certificate import Certificate
+from pymc_exactbox.diagnostics.auditing import Auditable, as_answer, yardstick_of
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.density import DensityPicture
 
+_MOST_SHOWN = 6
+
 
 def plot_posterior(
-    model: Certificate | Certifiable = None,
+    model: Auditable = None,
     *,
     names: Sequence[str] | None = None,
     marginals: bool = False,
     ax: canvas.Panels = None,
 ) -> Any:
-    """Draw the posterior of the scales, with each mode and its certified mass.
+    """Draw the posterior of the scales, with each mode and its mass.
+
+    A model that cannot be certified is estimated, and the title says so.
 
     Parameters
     ----------
-    model : Certificate, PyMC model or Bambi model, optional
+    model : Certificate, Estimate, PyMC model or Bambi model, optional
         By default, the model of the ``with`` block.
     names : list of str, optional
-        The scales to draw, in order. By default, all.
+        The scales to draw, in order. By default all, or an estimate's first six.
     marginals : bool
         Draw each scale alone, as the model declares it and on a linear axis, in a row of d axes.
         By default the density is of the log variances, whose modes lie elsewhere.
@@ -44,8 +48,13 @@ def plot_posterior(
     >>> xb.plot_posterior(cert, ax=Figure().subplots()).get_xlabel()
     'var_e'
     """
-    record = record_of(as_certificate(model))
+    answer = as_answer(model)
+    record = yardstick_of(answer)
     axes = canvas.chosen_axes(record.names, names)
+    title = ""
+    if not isinstance(answer, Certificate):
+        title = "Posterior, from an estimate" + " that is NOT RELIABLE" * (not answer.reliable)
+        axes = axes[:_MOST_SHOWN] if names is None else axes
     density = DensityPicture(record, 0 if marginals else min(len(axes), 2))
     if marginals:
         grid = canvas.panels(ax, 1, 1 if canvas.is_single(ax) else len(axes))
@@ -59,4 +68,8 @@ def plot_posterior(
         for across, up, panel in pairs:
             density.draw_contours(panel, across, up)
     canvas.add_legend(grid, grid[0, 0], below=ax is None)
+    if title and ax is None:
+        grid[0, 0].figure.suptitle(title, fontsize="medium")
+    elif title:
+        grid[0, 0].set_title(title, fontsize="medium")
     return canvas.returned(grid)

@@ -102,7 +102,8 @@ class Interpreter:
         if not culprits:
             return Obstacle(f"it uses a random draw or shape that cannot be read ({reason})")
         ways_out = sides if node_kind(node) in ("Mul", "Dot") else [culprits]
-        return Obstacle(f"it depends on {quoted(culprits)} through {reason}", *ways_out)
+        message = f"it depends on {quoted(culprits)} through {reason}"
+        return Obstacle(message, *ways_out, is_operation=True)
 
     def _apply(self, node: Apply, inputs: list[Any]) -> list[Any]:
         name = kind(node.op)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -39,8 +39,8 @@ class Block:
 
     `point` gives the other free variables a value, from which only shapes are taken. `terms` are
     the random variables and potentials whose log densities the mixed model holds: all of them if
-    `whole`, else those that involve the block. `snapshot` is None if none is a Gaussian
-    observation.
+    `whole`, else those that involve the block, but never one that is `skipped`. `snapshot` is None
+    if none is a Gaussian observation.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class Block:
         variables: Iterable[Variable],
         point: Mapping[str, np.ndarray],
         whole: bool = False,
+        skipped: Container[Variable] = (),
     ) -> None:
         self.model = model
         self._read = read = Interpreter(model, variables)
@@ -57,7 +58,7 @@ class Block:
         self.terms = [
             term
             for term in [*model.basic_RVs, *model.potentials]
-            if whole or term in read.block or self._parents(term)
+            if term not in skipped and (whole or term in read.block or self._parents(term))
         ]
         self.latents = Latents(read)
         self.observations = Observations(read)
@@ -118,16 +119,19 @@ class Block:
         for rv in sorted(random_terms, key=lambda rv: rv not in self.model.observed_RVs):
             family, name = family_name(rv), f"'{rv.name}'"
             if "Minibatch" in type(rv.owner.op).__name__:
-                raise Obstacle(f"{name} has a total_size, which rescales its density; remove it")
+                message = f"{name} has a total_size, which rescales its density; remove it"
+                raise Obstacle(message, term=rv)
             if not isinstance(rv.type, TensorType) and (rv in block or self._parents(rv)):
                 raise Obstacle(f"{name} comes from pymc.dims; write it with plain PyMC variables")
             if rv not in block:
                 if not is_observable(rv) and (parents := self._parents(rv)):
-                    raise Obstacle(
-                        f"{name} has a {family} distribution, not a Normal one, and it depends "
-                        f"on {quoted(parents)}",
-                        parents,
-                    )
+                    is_response = rv in self.model.observed_RVs
+                    message = f"{name} has a {family} distribution, not a Normal one"
+                    if is_response:
+                        message = f"the response {message}"
+                    else:
+                        message += f", and it depends on {quoted(parents)}"
+                    raise Obstacle(message, parents, term=rv, is_response=is_response)
             elif "lkj" in family.lower():
                 raise Obstacle(f"{name} gives effects an unknown correlation", [rv])
             elif not (is_gaussian(rv) or self._is_log_scale(rv) or find_density(rv, is_log=False)):
@@ -146,11 +150,13 @@ class Block:
         try:
             yield
         except Obstacle as obstacle:
-            raise Obstacle(f"{lead}{obstacle}", *obstacle.ways_out) from None
-        except Unreadable as reason:
+            message, is_operation = _naming(term, str(obstacle)), obstacle.is_operation
             raise Obstacle(
-                f"{lead}it has {reason}", self._parents(term), {term} & self._read.block
+                message, *obstacle.ways_out, term=term, is_operation=is_operation
             ) from None
+        except Unreadable as reason:
+            ways_out = self._parents(term), {term} & self._read.block
+            raise Obstacle(f"'{term.name}' has {reason}", *ways_out, term=term) from None
         except UnsupportedModelError as error:
             raise UnsupportedModelError(f"{lead}{error}") from None
         except np.linalg.LinAlgError as error:
@@ -227,6 +233,12 @@ class Block:
         names = tuple(rv.name for rv in self.variables)
         values = defer_tuple(*(self._read.values[rv].snapshot() for rv in self.variables))
         return defer(Snapshot, assembly.mixed, assembly.placements, names, values)
+
+
+def _naming(term: Variable, clause: str) -> str:
+    """A clause about "it", with the term's name."""
+    name = f"'{term.name}'"
+    return name + clause[2:] if clause.startswith("it ") else f"in {name}, {clause}"
 
 
 def _usable(form: Form) -> Form:

@@ -10,11 +10,23 @@ class Unreadable(Exception):
 
 
 class Obstacle(Exception):
-    """Why a block is not a mixed model. Holding any one of `ways_out` fixed may remove it."""
+    """Why a block is not a mixed model. Holding any one of `ways_out` fixed may remove it.
 
-    def __init__(self, message: str, *ways_out: Iterable[Variable]) -> None:
+    `term` is the variable or Potential that was being read. `is_response` says that its own
+    distribution is the cause, and `is_operation` that some arithmetic on the way to it is.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *ways_out: Iterable[Variable],
+        term: Variable | None = None,
+        is_response: bool = False,
+        is_operation: bool = False,
+    ) -> None:
         super().__init__(message)
         self.ways_out = [variables for variables in map(frozenset, ways_out) if variables]
+        self.term, self.is_response, self.is_operation = term, is_response, is_operation
 
     @property
     def sentence(self) -> str:

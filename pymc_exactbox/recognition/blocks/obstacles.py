@@ -1,0 +1,56 @@
+"""Everything that keeps a model from being a mixed model, in its author's terms."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_exactbox.bounds.row_target import MAX_SCALES
+from pymc_exactbox.recognition.algebra.staging import current
+from pymc_exactbox.recognition.blocks.block import Block
+from pymc_exactbox.recognition.blocks.causes import in_authors_terms
+from pymc_exactbox.recognition.graph.refusals import Obstacle
+
+_MOST_NAMED = 12
+
+
+def all_obstacles(model: pm.Model) -> list[str]:
+    """A sentence for each. Bad data or a size limit, which have their own errors, end the list."""
+    found: dict[str, None] = {}
+    with contextlib.suppress(ValueError, NotImplementedError):
+        for sentence in _by_removal(model):
+            found[sentence] = None
+    return list(found)
+
+
+def _by_removal(model: pm.Model) -> Iterator[str]:
+    """Read the model again and again, each time with one more cause held fixed or left out."""
+    inside, skipped = set(model.free_RVs), set[Variable]()
+    point: Mapping[str, np.ndarray] = {}
+    while True:
+        try:
+            block = Block(model, inside, point, whole=True, skipped=skipped)
+            break
+        except Obstacle as obstacle:
+            ways_out = [way & inside for way in obstacle.ways_out if way & inside]
+            if obstacle.is_response or not ways_out:
+                yield obstacle.sentence
+                if obstacle.term is None or obstacle.term in skipped:
+                    return
+                skipped.add(obstacle.term)
+                continue
+            point = point or model.initial_point(random_seed=0)
+            sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in inside}
+            held = min(ways_out, key=lambda way: sum(sizes[rv] for rv in way))
+            yield in_authors_terms(model, obstacle, held)
+            inside -= held
+            skipped |= held
+    scales = current(block.snapshot).mixed.scales if block.snapshot is not None else ()
+    if len(scales) > MAX_SCALES:
+        names = ", ".join(scale.name for scale in scales[:_MOST_NAMED])
+        names += ", ..." * (len(scales) > _MOST_NAMED)
+        yield f"It has {len(scales)} unknown variances ({names}), and a proof takes {MAX_SCALES}."

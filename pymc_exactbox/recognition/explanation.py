@@ -1,0 +1,48 @@
+"""A refusal in full: every obstacle to a proof, and the way forward that this model has."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from pymc_exactbox.model import UnsupportedModelError
+from pymc_exactbox.recognition.blocks.obstacles import all_obstacles
+from pymc_exactbox.recognition.frontends import ModelLike, resolve
+from pymc_exactbox.recognition.latent import read_latent
+from pymc_exactbox.runtime.errors import RoundingError
+
+
+@contextlib.contextmanager
+def explained(model: ModelLike, condition: str = "") -> Iterator[None]:
+    """Complete any refusal of a proof. `condition` is what `sample` and `audit` need to go on."""
+    try:
+        yield
+    except RoundingError:
+        raise
+    except UnsupportedModelError as refusal:
+        try:
+            read_latent(model)
+        except ValueError as objection:
+            raise without_proof_or_estimate(model, refusal, objection) from None
+        raise UnsupportedModelError(
+            f"{_no_proof(model, refusal)}\nxb.estimate(model) answers the same questions with "
+            "standard errors in place of a proof. xb.sample(model=model) and "
+            f"xb.audit(trace, model) use such an estimate by themselves{condition}."
+        ) from None
+
+
+def without_proof_or_estimate(
+    model: ModelLike, refusal: Exception, objection: Exception
+) -> UnsupportedModelError:
+    advice = without_us(resolve(model)[1])
+    return UnsupportedModelError(f"{_no_proof(model, refusal)}\n{objection}\n{advice}")
+
+
+def without_us(bambi_model: object) -> str:
+    call = "pm.sample(model=model)" if bambi_model is None else "model.fit()"
+    return f"Sample it with {call}, and judge the chains by R-hat, ESS and divergences."
+
+
+def _no_proof(model: ModelLike, refusal: Exception) -> str:
+    obstacles = all_obstacles(resolve(model)[0]) or [str(refusal)]
+    return "\n- ".join(["This model cannot be certified:", *obstacles])
