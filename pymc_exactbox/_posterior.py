@@ -21,7 +21,7 @@ from pymc_exactbox.model.parts import ModelPart, split_model
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import Reduction, reduce_model
-from pymc_exactbox.reduction.effects import EffectsSampler
+from pymc_exactbox.reduction.effects import sampler_for
 
 _EFFECTS_AT_ONCE = 2**21
 
@@ -117,7 +117,7 @@ class Posterior:
         hidden, samplers = self._hidden_blocks(), []
         for source, reduction, _ in self.parts:
             unwanted = [i for i, (block, _) in enumerate(source.sources) if block in hidden]
-            samplers.append(EffectsSampler(reduction, log_variances[:, source.axes], unwanted))
+            samplers.append(sampler_for(reduction, log_variances[:, source.axes], unwanted))
         step = max(1, _EFFECTS_AT_ONCE // sum(sampler.entries for sampler in samplers))
         for start in range(0, draws, step):
             rows = slice(start, min(start + step, draws))
@@ -126,7 +126,7 @@ class Posterior:
             yield DrawBatch(rows, x, proposals[rows], density, self.reading.values(x, effects))
 
     def _draw_effects(
-        self, samplers: list[EffectsSampler], x: np.ndarray, rng: np.random.Generator
+        self, samplers: list[sampler_for], x: np.ndarray, rng: np.random.Generator
     ) -> tuple[list[np.ndarray], np.ndarray]:
         mixed, effects, density = self.reading.mixed, {}, np.zeros(len(x))
         with np.errstate(all="ignore"):

@@ -21,7 +21,9 @@ def evaluate_rows(
     v, sets = np.ones((len(points), points.shape[1] + 1)), np.asarray(left_out, dtype=np.int64)
     with np.errstate(over="ignore"):
         v[:, :-1] = np.exp(np.ascontiguousarray(points, dtype=float))
-    has_gaps = ~packed.independent.all(axis=1)[sets] if sets.any() else np.zeros(len(v), bool)
+    has_gaps = np.zeros(len(v), dtype=bool)
+    if sets.any():
+        has_gaps = ~np.asarray(packed.independent.all(axis=1))[sets]
     if len(v) and not has_gaps.any():
         return _in_chunks(packed, v, sets, order, False)
     results = np.empty((len(v), table.width(points.shape[1], order)))
@@ -33,12 +35,12 @@ def evaluate_rows(
 
 def seconds_per_evaluation(packed: Packed, order: int = 1) -> float:
     """Roughly, on one core, and from the sizes alone."""
-    return routes.seconds(packed.regression, order)
+    return routes.seconds(packed, min(order, 1))
 
 
 def points_at_once(packed: Packed) -> int:
     """A batch of this many points takes no longer than one point does."""
-    return 1 if routes.is_dense(packed.regression) else LANES
+    return 1 if routes.is_dense(packed.regression) and packed.chain is None else LANES
 
 
 def _in_chunks(

@@ -20,7 +20,7 @@ from pymc_exactbox.model import (
     Scale,
     UnsupportedModelError,
 )
-from pymc_exactbox.reduction import Reduction, RowForm, reduce_model
+from pymc_exactbox.reduction import Reduction, RowForm, reduce_model, reduce_series
 
 # A tail that falls more slowly than this, per unit of log variance, counts as level.
 _LEVEL = 1e-9
@@ -35,7 +35,7 @@ def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reductio
             f"({', '.join(scale.name for scale in model.scales)}), and at most {MAX_SCALES} can be "
             "certified."
         )
-    reduction = reduce_model(model, precise=precise)
+    reduction = reduce_series(model) or reduce_model(model, precise=precise)
     require_identified(reduction)
     target = posterior_target(reduction.form, model.scales)
     cross_check(reduction, target)

@@ -1,7 +1,7 @@
 """From a mixed model to a few numbers with the same likelihood, and back to its effects."""
 
 from pymc_exactbox.reduction.effects import draw_effects, log_density_by_effects
-from pymc_exactbox.reduction.reduce import Reduction, reduce_model
+from pymc_exactbox.reduction.reduce import Reduction, reduce_model, reduce_series
 from pymc_exactbox.reduction.rounding import Rounding
 from pymc_exactbox.reduction.rows import RowForm
 
@@ -12,4 +12,5 @@ __all__ = [
     "draw_effects",
     "log_density_by_effects",
     "reduce_model",
+    "reduce_series",
 ]

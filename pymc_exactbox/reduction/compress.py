@@ -246,7 +246,7 @@ class _Compressor:
                 for batch in self._cells(np.flatnonzero(row_width == width), cell, width):
                     pool.append(_shortened(*self._clear_blocks(*batch, width)))
 
-        squares = np.zeros(len(count))
+        squares: np.ndarray = np.zeros(len(count))
         if pool:
             kind, matrix = pool[0] if len(pool) == 1 else _by_label(pool)
             columns = self._shared[None, :-1]

@@ -202,7 +202,7 @@ def _separating_matrix(columns: np.ndarray, p: int) -> np.ndarray | None:
 
     If all are flat, it is they that are made so. None if the flat ones are not independent.
     """
-    triangle, m = np.linalg.qr(columns, mode="r"), columns.shape[1] - p
+    triangle, m = np.asarray(np.linalg.qr(columns, mode="r")), columns.shape[1] - p
     pivots, lengths = np.abs(triangle.diagonal()[:p]), np.linalg.norm(triangle[:, :p], axis=0)
     if len(pivots) < p or (pivots <= rank_tolerance(len(columns)) * lengths).any():
         return None

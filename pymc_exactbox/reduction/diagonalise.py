@@ -34,7 +34,7 @@ def diagonalise(form: RowForm, column_scale: np.ndarray) -> RowForm:
     rounding = form.rounding
     if len(form.count) * form.n_columns > _MAX_ENTRIES or form.n_columns == form.n_flat:
         return form
-    if not _may_commute(form, column_scale):
+    if form.chain is not None or not _may_commute(form, column_scale):
         return form
     design = np.zeros((len(form.count), form.n_columns))
     design[: form.n_coupled] = form.design()
@@ -47,7 +47,7 @@ def diagonalise(form: RowForm, column_scale: np.ndarray) -> RowForm:
     kept = np.ones(form.n_columns + 1, dtype=bool)
     by_size = sorted(members(column_scale).items(), key=lambda item: -len(item[1]))
     for scale, own in (item for item in by_size if item[0] != FLAT):
-        inherited = np.linalg.norm(rounding.columns[:, own])
+        inherited = float(np.linalg.norm(rounding.columns[:, own]))
         negligible = tolerance * np.linalg.norm(lengths[:, own], axis=1)
         error = _absorb(matrix, labels, own, scale, negligible, inherited)
         if error is not None:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_exactbox.model import LOG_2PI
+from pymc_exactbox.reduction.chain_effects import ChainSampler
 from pymc_exactbox.reduction.eigenbasis import unseen_part
 from pymc_exactbox.reduction.reduce import Reduction
 from pymc_exactbox.reduction.solvers import Householder, RowClasses, solver_for
@@ -149,16 +150,24 @@ class EffectsSampler:
         return effects
 
 
+def sampler_for(
+    reduction: Reduction, log_variances: np.ndarray, unwanted: Collection[int] = ()
+) -> EffectsSampler | ChainSampler:
+    if reduction.series is not None:
+        return ChainSampler(reduction)
+    return EffectsSampler(reduction, log_variances, unwanted)
+
+
 def draw_effects(
     reduction: Reduction, log_variances: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """One draw for each row of `log_variances`, as a (draws, size) array per block of effects."""
-    return EffectsSampler(reduction, log_variances).draw(log_variances, rng)[0]
+    return sampler_for(reduction, log_variances).draw(log_variances, rng)[0]
 
 
 def conditional_means(reduction: Reduction, log_variances: np.ndarray) -> list[np.ndarray]:
     """What `draw_effects` scatters about."""
-    return EffectsSampler(reduction, log_variances).draw(log_variances, None)[0]
+    return sampler_for(reduction, log_variances).draw(log_variances, None)[0]
 
 
 def log_density_by_effects(
@@ -169,7 +178,7 @@ def log_density_by_effects(
     It takes a route through the original arrays, and so checks the reduction.
     The draw is returned too.
     """
-    effects, density = EffectsSampler(reduction, log_variances[None]).through_a_draw(log_variances)
+    effects, density = sampler_for(reduction, log_variances[None]).through_a_draw(log_variances)
     return reduction.model.log_joint(log_variances, effects) - density, effects
 
 

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.model import FLAT, KNOWN, MixedModel
+from pymc_exactbox.model import FLAT, KNOWN, LOG_2PI, MixedModel
+from pymc_exactbox.reduction.chain import Series, find_series
 from pymc_exactbox.reduction.compress import (
     Rows,
     compress,
@@ -41,7 +42,7 @@ class Reduction:
 
     `factor` and the forms are made from `conditioned`. `columns` gives the place of each column of
     `full_form` among the model's effects. `between` holds the rotated rows of the eliminated
-    factor, with its columns in the order `order` undoes.
+    factor, with its columns in the order `order` undoes. A `series` has no columns.
     """
 
     model: MixedModel
@@ -51,6 +52,7 @@ class Reduction:
     full_form: RowForm
     order: np.ndarray
     columns: np.ndarray
+    series: Series | None = None
 
     @cached_property
     def effect_scale(self) -> np.ndarray:
@@ -114,6 +116,38 @@ def reduce_model(
     scales = scales_of_effects(model)[columns]
     form, order = compress(parts, scales, column_group, log_constant, rounding)
     return Reduction(model, conditioned, factor, between, form, order, columns[order])
+
+
+def reduce_series(model: MixedModel) -> Reduction | None:
+    """A reduction to a chain, if the model has long series that suit one."""
+    require_representable(model)
+    if (series := find_series(model)) is None:
+        return None
+    n, d, effects = len(model.response), len(model.scales), list(model.effects)
+    for i in series.blocks:
+        effects[i] = replace(effects[i], design=sparse.csr_array(effects[i].design.shape))
+    conditioned = condition(replace(model, effects=tuple(effects)), True, None)
+    if any(change.dropped for change in conditioned.changes.values()):
+        return None
+    designs = [x.design for i, x in enumerate(conditioned.model.effects) if i not in series.blocks]
+    designs = [x if isinstance(x, np.ndarray) else x.toarray() for x in designs]
+    scales = scales_of_effects(model)
+    columns = np.setdiff1d(np.arange(len(scales)), series.effects)
+    order = np.argsort(scales[columns] == FLAT, kind="stable")
+    columns, border = columns[order], np.hstack([np.zeros((n, 0)), *designs])[series.rows][:, order]
+    priors = np.eye(d + 1)[scales[columns][scales[columns] != FLAT]]
+    form = RowForm(
+        variance=np.vstack([series.fresh, priors]),
+        count=np.ones(n + len(priors)),
+        response=np.append(conditioned.model.response[series.rows], np.zeros(len(priors))),
+        blocks=(),
+        border=np.vstack([border, np.eye(len(priors), len(columns))]),
+        n_flat=len(columns) - len(priors),
+        log_constant=model.log_constant - 0.5 * LOG_2PI * (n + len(priors) - len(columns)),
+        rounding=Rounding.none(n + len(priors), len(columns), d),
+        chain=series.chain,
+    )
+    return Reduction(model, conditioned, None, None, form, order, columns, series)
 
 
 def _response_lengths(model: MixedModel) -> np.ndarray:

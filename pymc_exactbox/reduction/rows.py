@@ -10,7 +10,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_exactbox.reduction.cells import places_within
+from pymc_exactbox.reduction.chain import ROW, Chain
 from pymc_exactbox.reduction.rounding import Rounding, rank_tolerance
+from pymc_exactbox.runtime.limits import require_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,9 @@ class RowForm:
     count 1 and include one row for the prior of each column, except for the last `n_flat`
     columns. The rows below are the lines of Lavine, Bray and Hodges, with c = count and
     d = response^2. `rounding` bounds the difference from the model's own likelihood.
+
+    With a `chain` there are no blocks or lines, and the rows before the priors are dependent: their
+    part of T is the chain's covariance. Their `variance` is what is new in each of them.
     """
 
     variance: np.ndarray
@@ -36,6 +41,7 @@ class RowForm:
     n_flat: int
     log_constant: float
     rounding: Rounding
+    chain: Chain | None = None
 
     @property
     def n_scales(self) -> int:
@@ -95,6 +101,31 @@ class RowForm:
         dense[:, self.n_columns - self.border.shape[1] :] = self.border
         return dense
 
+    def unchained(self) -> RowForm:
+        """The same likelihood, with a column for each effect of the chain."""
+        if self.chain is None:
+            return self
+        chain, n, is_row = self.chain, len(self.chain.loading), self.chain.state == ROW
+        size = np.count_nonzero(~is_row)
+        require_memory(len(self.count) + size, self.n_columns + size, "Writing out the series")
+        border = np.zeros((len(self.count) + size, self.n_columns + size))
+        border[:n], border[n + size :, size:] = (
+            np.c_[chain.design(), self.border[:n]],
+            self.border[n:],
+        )
+        border[n : n + size, :size] = np.eye(size)
+        return replace(
+            self,
+            variance=np.vstack(
+                [chain.variance[is_row], chain.variance[~is_row], self.variance[n:]]
+            ),
+            count=np.ones(len(border)),
+            response=np.append(self.response, np.zeros(size)),
+            border=border,
+            rounding=Rounding.none(*border.shape, self.n_scales),
+            chain=None,
+        )
+
     def without(self, idle: np.ndarray, log_variances: np.ndarray) -> RowForm:
         """The form with the scales in the mask `idle`, which the likelihood ignores, taken out.
 
@@ -121,7 +152,10 @@ class RowForm:
 
     def _with_variances(self, change: Callable[[np.ndarray], np.ndarray]) -> RowForm:
         rounding = self.rounding.with_variances(change)
-        return replace(self, variance=change(self.variance), rounding=rounding)
+        chain = self.chain and self.chain._replace(
+            variance=change(self.chain.variance), mismatch=change(self.chain.mismatch)
+        )
+        return replace(self, variance=change(self.variance), rounding=rounding, chain=chain)
 
 
 def independent_columns(matrix: np.ndarray, n_rows: int) -> np.ndarray:

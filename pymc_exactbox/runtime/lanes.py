@@ -191,6 +191,6 @@ exponent = _function(lambda x: np.frexp(x)[1] * 1.0, _exponent)
 anywhere = _function(lambda x: bool(x.any()), _anywhere, types.boolean)
 # a if x <= y else b
 if_at_most = _function(
-    lambda x, y, a, b: np.where(x <= y, a, b).view(_Plain),
+    lambda x, y, a, b: np.asarray(np.where(x <= y, a, b)).view(_Plain),
     lambda builder, x, y, a, b: builder.select(builder.fcmp_ordered("<=", x, y), a, b),
 )

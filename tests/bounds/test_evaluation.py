@@ -1,11 +1,13 @@
 """Each route's values and moments are within their allowances of the user's own arrays."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
 import oracle
 import pytest
 import raw_units
+import series
 from hypothesis import given, settings
 from raw_units import Truth
 from strategies import seeds
@@ -14,8 +16,9 @@ from pymc_exactbox.bounds.evaluation import evaluate_rows, seconds_per_evaluatio
 from pymc_exactbox.bounds.kernels import routes, table
 from pymc_exactbox.bounds.kernels.packing import pack
 from pymc_exactbox.model import FLAT, Effects, LogPrior, MixedModel, Scale
-from pymc_exactbox.reduction import reduce_model
+from pymc_exactbox.reduction import reduce_model, reduce_series
 
+short_series = series.short_series
 ROUTES = {"narrow": (np.inf, 0.0), "reflections": (0.0, 0.0), "gram": (0.0, 1e-5)}
 
 
@@ -181,3 +184,42 @@ def test_every_allowance_holds_when_many_blocks_are_rotated_together(seed):
         packed = packed_for("narrow", model)
     assert packed.regression.n_shared == 2
     assert excess(packed, Truth(model), np.array([0.0, -20, -25, -30])) < 1
+
+
+def packed_chain(model):
+    form, d = reduce_series(model).form, len(model.scales)
+    return pack(form, [LogPrior()] * d, np.zeros(d), True, None)
+
+
+@pytest.mark.parametrize("kind", series.KINDS)
+@pytest.mark.parametrize("seed", range(max(2, settings().max_examples // 15)))
+def test_a_chain_is_within_its_allowances_at_any_ratio_of_variances(kind, seed, short_series):
+    rng = np.random.default_rng(seed)
+    unit = 10.0 ** rng.uniform(-9, 9) if seed else 1.0
+    model = series.model(kind, seed, unit=unit)
+    packed, truth, centre = packed_chain(model), Truth(model), np.array([0, 0, -2 * np.log(unit)])
+    for step in (np.zeros(3), *(-40 * np.eye(3)), rng.normal(0, 10, 3)):
+        assert excess(packed, truth, centre + step + rng.normal(size=3)) < 1
+    assert (excess(packed, truth, centre + rng.normal(0, 60, 3)) or 0) < 1
+
+
+def test_a_chains_allowance_covers_a_design_that_is_nearly_a_recurrence(short_series):
+    model, rng = series.model("trend", 0), np.random.default_rng(0)
+    first, second, *rest = model.effects
+    rough = replace(second, design=second.design * (1 + 5e-12 * rng.random(second.design.shape)))
+    model, point = replace(model, effects=(first, rough, *rest)), np.array([-8.0, -8.0, 5.0])
+    packed = packed_chain(model)
+    blind = packed._replace(chain=packed.chain._replace(mismatch=0 * packed.chain.mismatch))
+    assert excess(packed, Truth(model), point) < 1 < excess(blind, Truth(model), point)
+
+
+@pytest.mark.parametrize("kind", series.KINDS)
+def test_a_chain_without_some_rows_is_the_limit_of_large_variances(kind, short_series):
+    model, sets = series.model(kind, 2), np.arange(8)
+    packed, points = packed_chain(model), np.random.default_rng(0).normal(size=(8, 3))
+    rows = evaluate_rows(packed, points, sets, 0)
+    for i, is_out in enumerate(sets[:, None] >> np.arange(3) & 1):
+        limit = Truth(model).Q(points[i] + 40.0 * is_out)
+        assert rows[i, table.Q] == pytest.approx(limit, abs=1e-7)
+        np.testing.assert_array_equal(evaluate_rows(packed, points[[i]], sets[[i]], 0)[0], rows[i])
+    assert rows[:, table.Q_ERROR].max() < 1e-6

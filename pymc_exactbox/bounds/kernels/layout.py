@@ -1,6 +1,6 @@
 """The arrays that an evaluation reads. Symbols are those of docs/proofs.md."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,7 @@ class Packed(NamedTuple):
 
     # The rows, but for the lines of one variance.
     regression: Regression
+    chain: Any  # the form's
     independent: np.ndarray  # [set, j]: whether column j is, without the rows that depend on set
     # u_k(x) = (prior_slope + line_slope)[k] * x - sum(weight * curve(rate * x + shift))
     terms: np.ndarray

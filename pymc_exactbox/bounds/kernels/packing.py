@@ -49,6 +49,7 @@ def pack(
     eta = 2.0**-52 * (32 + 4 * math.sqrt(len(variance) + form.n_columns))
     packed = Packed(
         regression=routes.quickest_arrangement(form, ~is_own, rounding, restricted),
+        chain=form.chain,
         independent=np.ones((2 ** (d + 1), form.n_columns), dtype=bool),
         terms=np.array(terms, dtype=float).reshape(-1, 6),
         prior_slope=np.array([prior.slope for prior in priors], dtype=float),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels import dense, narrow, table
+from pymc_exactbox.bounds.kernels import dense, narrow, serial, table
 from pymc_exactbox.bounds.kernels.allowances import with_allowances
 from pymc_exactbox.bounds.kernels.arrangement import arrange
 from pymc_exactbox.bounds.kernels.layout import (
@@ -25,7 +25,7 @@ def quickest_arrangement(
     form: RowForm, kept: np.ndarray, rounding: Rounding, restricted: bool
 ) -> Regression:
     rows = arrange(form, kept, rounding, restricted, in_blocks=True)
-    if form.n_columns == 0 or seconds(rows, 1) <= _dense_seconds(rows, 1):
+    if form.n_columns == 0 or _narrow_seconds(rows, 1) <= _dense_seconds(rows, 1):
         return rows
     if form.blocks:
         rows = arrange(form, kept, rounding, restricted, in_blocks=False)
@@ -36,10 +36,17 @@ def is_dense(rows: Regression) -> bool:
     return rows.grams.shape[1] > 0
 
 
-def seconds(rows: Regression, order: int) -> float:
+def seconds(packed: Packed, order: int) -> float:
     """Roughly what one of many evaluations takes on one core of a recent processor."""
-    if is_dense(rows):
-        return _dense_seconds(rows, order)
+    rows, chain = packed.regression, packed.chain
+    if chain is None:
+        return (_dense_seconds if is_dense(rows) else _narrow_seconds)(rows, order)
+    (n, p), d, width = chain.loading.shape, len(packed.centre), rows.n_shared
+    once = 2e-9 * len(chain.state) * p * (p + width) + 2e-9 * n * width**2
+    return once + order * 1e-9 * d * (len(chain.state) * p * (d * p / 4 + width) + n * width**2)
+
+
+def _narrow_seconds(rows: Regression, order: int) -> float:
     fronts, d = rows.fronts, rows.variance.shape[1] - 1
     heights = fronts[:, STOP] - fronts[:, START] + fronts[:, WIDTH] / 3
     widths = np.append(fronts[:-1, WIDTH], 0) + rows.n_shared
@@ -87,7 +94,10 @@ def evaluate(
             packed.eta,
             packed.gram_loss,
         )
-        sums = (dense if is_dense(rows) else narrow).add_up(rows, request)
+        if packed.chain is not None and is_weighted:
+            sums = serial.add_up(rows, packed.chain, request)
+        else:
+            sums = (dense if is_dense(rows) else narrow).add_up(rows, request)
         return with_allowances(packed, sums, v, is_out, noise_weight)
 
 
