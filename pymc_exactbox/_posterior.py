@@ -21,7 +21,8 @@ from pymc_exactbox.model.parts import ModelPart, split_model
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import Reduction, reduce_model
-from pymc_exactbox.reduction.effects import sampler_for
+from pymc_exactbox.reduction.chain_effects import ChainSampler
+from pymc_exactbox.reduction.effects import EffectsSampler, sampler_for
 
 _EFFECTS_AT_ONCE = 2**21
 
@@ -126,7 +127,7 @@ class Posterior:
             yield DrawBatch(rows, x, proposals[rows], density, self.reading.values(x, effects))
 
     def _draw_effects(
-        self, samplers: list[sampler_for], x: np.ndarray, rng: np.random.Generator
+        self, samplers: list[EffectsSampler | ChainSampler], x: np.ndarray, rng: np.random.Generator
     ) -> tuple[list[np.ndarray], np.ndarray]:
         mixed, effects, density = self.reading.mixed, {}, np.zeros(len(x))
         with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ import stat
 import struct
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from pymc_exactbox.certificate.product import ProductRecord
 from pymc_exactbox.certificate.record import Origin, Record, RecordPart
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
 from pymc_exactbox.reduction import Rounding, RowForm
+from pymc_exactbox.reduction.chain import Chain
 from pymc_exactbox.reduction.rounding import LEAST
 
 FORMAT = 2
@@ -49,6 +51,7 @@ _CURVES = {
     "square": Curve.SQUARE,
     "expm1_squared": Curve.EXPM1_SQUARED,
 }
+_CHAIN_TYPES = ("<i8", "<f8", "<f8", "|u1", "<f8", "<f8")
 _BOX_COLUMNS = {
     "top": (layout.TOP, "<f8"),
     "gap": (layout.GAP, "<f8"),
@@ -155,6 +158,9 @@ def _arrays(record: Record) -> dict[str, np.ndarray]:
         "boxes/slope": (boxes.slope, "<f8"),
         "boxes/anchor": (boxes.anchor, "<f8"),
     }
+    if form.chain is not None:
+        fields = zip(form.chain._asdict().items(), _CHAIN_TYPES, strict=True)
+        typed |= {f"chain/{name}": (array, dtype) for (name, array), dtype in fields}
     for name, (column, dtype) in _BOX_COLUMNS.items():
         typed[f"boxes/{name}"] = boxes.results[:, column], dtype
     # The kernels' -1 means the last axis, as it does to NumPy.
@@ -347,7 +353,22 @@ def _form(folder: _Folder, header: dict[str, Any], d: int) -> RowForm:
     log_constant = _number(header, "log_constant")
     n_columns = sum(width for _, width in shapes) + border.shape[1]
     rounding = _rounding(folder, header, len(count), n_columns, d)
-    return RowForm(variance, count, response, blocks, border, n_flat, log_constant, rounding)
+    form = RowForm(variance, count, response, blocks, border, n_flat, log_constant, rounding)
+    if not any(name.startswith(f"{folder.prefix}chain/") for name in folder.archive.namelist()):
+        return form
+    n, is_sum = len(count) - border.shape[1] + n_flat, _array(folder, "chain/is_sum", "|u1", None)
+    state = _array(folder, "chain/state", "<i8", None)
+    chain = Chain(
+        state,
+        _array(folder, "chain/decay", "<f8", len(state)),
+        _array(folder, "chain/variance", "<f8", len(state), d + 1),
+        is_sum > 0,
+        _array(folder, "chain/loading", "<f8", n, len(is_sum)),
+        _array(folder, "chain/mismatch", "<f8", n, d + 1),
+    )
+    form = replace(form, chain=chain)
+    _require(form.has_sound_chain(), "its chain does not fit its rows")
+    return form
 
 
 def _rounding(

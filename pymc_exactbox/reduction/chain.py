@@ -36,6 +36,30 @@ class Chain(NamedTuple):
     loading: np.ndarray
     mismatch: np.ndarray
 
+    def is_sound(self, fresh: np.ndarray) -> bool:
+        """Whether its arrays agree, and each row has new sources of the variances in `fresh`."""
+        is_row, p = self.state == ROW, len(self.is_sum)
+        if not (
+            0 < p <= _MOST_STATES
+            and all(np.isfinite(array).all() for array in self)
+            and ((self.state >= ROW) & (self.state < p)).all()
+            and np.count_nonzero(is_row) == len(self.loading) > 0
+            and min(self.variance.min(), self.mismatch.min()) >= 0
+            and (np.count_nonzero(self.variance, axis=1) == 1).all()
+            and not self.is_sum[self.state[~is_row]].any()
+        ):
+            return False
+        expected, axis = self.variance[is_row] > 0, self.variance.argmax(axis=1)
+        for b in range(p):
+            own, rows = np.flatnonzero(self.state == b - self.is_sum[b]), self.loading[:, b] != 0
+            if not rows.any():
+                continue
+            so_far = np.searchsorted(own, np.flatnonzero(is_row)[rows])
+            if not (np.diff(so_far, prepend=0) > 0).all() or np.ptp(axis[own]):
+                return False
+            expected[rows, axis[own[0]]] = True
+        return np.array_equal(expected, fresh > 0)
+
     def design(self) -> np.ndarray:
         """The dense column of each effect."""
         n_effects, effect, rows = np.count_nonzero(self.state != ROW), 0, iter(self.loading)

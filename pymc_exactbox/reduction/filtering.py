@@ -4,6 +4,7 @@ Plane rotations take the sources to one *innovation* for each row, and to parts 
 The last axis of every array here holds the lanes.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from pymc_exactbox.runtime.running import compile_once
 # Squares below this are not accurate, so such a part is dropped, and counts as an error.
 _TINY_SQUARE, _TINY_SIZE = 1e-305, 1e-135
 # What is kept of each source, for each entry of the state.
-_COSINE, _SINE, _GAIN, _SIZE, _REACH, _FIELDS = range(6)
+_GAIN, _SIZE, _REACH, _FIELDS = range(4)
 
 
 class Fit(NamedTuple):
@@ -44,15 +45,17 @@ class Filter:
 
     def __init__(self, chain: Chain, v: np.ndarray, is_in: np.ndarray) -> None:
         (n, p), self._chain, self._d = chain.loading.shape, chain, len(v) - 1
-        self.axis = chain.variance.argmax(axis=1)
-        self.sd = np.sqrt(chain.variance.max(axis=1))[:, None] * np.sqrt(v)[self.axis]
+        self.axis = np.flatnonzero(chain.variance) % len(v)
+        self.sd = np.sqrt(v).take(self.axis, axis=0)
+        self.sd *= np.sqrt(chain.variance[chain.variance != 0])[:, None]
         self._is_in = np.ascontiguousarray(is_in, dtype=float)
-        self._steps = _new(len(chain.state), _FIELDS * p)
+        # Each source's cosines and sines are read often, and so are kept apart from the rest.
+        self._turns, steps = _new(len(chain.state), 2 * p), _new(len(chain.state), _FIELDS * p)
         # Each innovation's standard deviation, and the length of its row's unit vector, whitened.
         self.spread, self._own, kappa = _new(n), _new(n), _new(1)
-        arrays = chain.state, chain.decay, chain.is_sum, chain.loading, self._is_in, self._steps
+        arrays = chain.state, chain.decay, chain.is_sum, chain.loading, self._is_in, steps
         self._arrays = *arrays, self.spread, self._own
-        compile_once(_factorise)(*self._arrays, self.sd, _new(p + 1, p + 1), kappa)
+        compile_once(_factorise)(*self._arrays, self.sd, self._turns, _new(p + 1, p + 1), kappa)
         self._unit = 2.0**-52 * (4 + 3 * p)
         mismatch = np.sqrt(np.einsum("ik,kl->il", chain.mismatch, v)) * self._is_in
         # The trace norm of the whitened error in the rows' loadings on the sources.
@@ -84,25 +87,25 @@ class Filter:
         chain, sources = self._chain, _new(len(vectors), len(self._chain.state))
         carried = _new(len(vectors), len(chain.is_sum))
         arguments = np.ascontiguousarray(vectors), len(chain.loading), carried, sources
-        compile_once(_backward)(chain.state, self._steps, *arguments)
+        compile_once(_backward)(chain.state, self._turns, *arguments)
         return sources
 
     def to_innovations(self, sources: np.ndarray, only: np.ndarray, out: np.ndarray) -> None:
         """Fill each vector's leading rows, from the sources in the mask `only`."""
         carried = _new(len(sources), len(self._chain.is_sum))
-        compile_once(_forward)(self._chain.state, self._steps, sources, only, carried, out)
+        compile_once(_forward)(self._chain.state, self._turns, sources, only, carried, out)
 
     def traces(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each Omega_k, which is variance k's share of the innovations, and their products."""
         d, p = self._d, len(self._chain.is_sum)
         matrices, sums = _new(d + d * (d + 1) // 2, (p + 1) ** 2), _new(d + 1, d)
         matrices[:] = sums[:] = 0.0
-        compile_once(_traces)(self._chain.state, self._steps, self.axis, p, matrices, sums)
+        compile_once(_traces)(self._chain.state, self._turns, self.axis, p, matrices, sums)
         return sums[d], sums[:d]
 
 
 def _new(*shape: int) -> np.ndarray:
-    return aligned(int(np.prod(shape))).reshape(*shape, LANES)
+    return aligned(math.prod(shape)).reshape(*shape, LANES)
 
 
 @inner
@@ -130,6 +133,7 @@ def _factorise(
     spreads: np.ndarray,
     owns: np.ndarray,
     sds: np.ndarray,
+    rotations: np.ndarray,
     square: np.ndarray,
     total: np.ndarray,
 ) -> None:
@@ -137,7 +141,7 @@ def _factorise(
 
     Its column p is the newest source.
     """
-    p, i = len(is_sum), 0
+    p, i, turns = len(is_sum), 0, grid(rotations, 0, 2 * len(is_sum))
     L, steps, sd = grid(square, 0, p + 1), grid(memory, 0, _FIELDS * p), grid(sds, 0, 0)
     present, spread, own = grid(is_in, 0, 0), grid(spreads, 0, 0), grid(owns, 0, 0)
     for b in range((p + 1) ** 2):
@@ -166,7 +170,7 @@ def _factorise(
         for c in range(start, stop, step):
             x, y = (L[p, p], 0.0 - L[p, c]) if a == ROW else (L[c, c], L[c, p])
             cosine, sine = _rotation(x, y)
-            steps[j, _COSINE * p + c], steps[j, _SINE * p + c] = cosine, sine
+            turns[j, 2 * c], turns[j, 2 * c + 1] = cosine, sine
             for b in range(c, p + 1):
                 L[b, c], L[b, p] = (
                     cosine * L[b, c] + sine * L[b, p],
@@ -269,7 +273,7 @@ def _forward(
     innovations: np.ndarray,
 ) -> None:
     p, i = room.shape[1], 0
-    steps, carried = grid(memory, 0, _FIELDS * p), grid(room, 0, p)
+    turns, carried = grid(memory, 0, 2 * p), grid(room, 0, p)
     given, out = grid(sources, 0, len(state)), grid(innovations, 0, innovations.shape[1])
     for b in range(len(room) * p):
         grid(room, 0, 0)[b] = 0.0
@@ -278,7 +282,7 @@ def _forward(
         for k in range(len(room)):
             x = given[k, j] if only[j] else every(0.0)
             for c in range(start, stop, step):
-                cosine, sine = steps[j, _COSINE * p + c], steps[j, _SINE * p + c]
+                cosine, sine = turns[j, 2 * c], turns[j, 2 * c + 1]
                 carried[k, c], x = (
                     cosine * carried[k, c] + sine * x,
                     cosine * x - sine * carried[k, c],
@@ -298,7 +302,7 @@ def _backward(
     sources: np.ndarray,
 ) -> None:
     p, i = room.shape[1], n
-    steps, carried = grid(memory, 0, _FIELDS * p), grid(room, 0, p)
+    turns, carried = grid(memory, 0, 2 * p), grid(room, 0, p)
     given, out = grid(innovations, 0, innovations.shape[1]), grid(sources, 0, len(state))
     for b in range(len(room) * p):
         grid(room, 0, 0)[b] = 0.0
@@ -308,7 +312,7 @@ def _backward(
         for k in range(len(room)):
             x = given[k, i] if state[j] == ROW else every(0.0)
             for c in range(stop - step, start - step, -step):
-                cosine, sine = steps[j, _COSINE * p + c], steps[j, _SINE * p + c]
+                cosine, sine = turns[j, 2 * c], turns[j, 2 * c + 1]
                 carried[k, c], x = (
                     cosine * carried[k, c] - sine * x,
                     cosine * x + sine * carried[k, c],
@@ -330,7 +334,7 @@ def _traces(
     The matrix of a pair has the products of their entries between those and earlier innovations.
     """
     d, size = results.shape[1], p + 1
-    steps, total = grid(memory, 0, _FIELDS * p), grid(results, 0, d)
+    turns, total = grid(memory, 0, 2 * p), grid(results, 0, d)
     for j in range(len(state)):
         start, stop, step = _order(state[j], p)
         for k in range(len(room)):
@@ -339,7 +343,7 @@ def _traces(
                 matrix[p, b] = 0.0
             matrix[p, p] = 1.0 if k == axis[j] and k < d else 0.0
             for c in range(start, stop, step):
-                _rotate(matrix, c, p, steps[j, _COSINE * p + c], steps[j, _SINE * p + c])
+                _rotate(matrix, c, p, turns[j, 2 * c], turns[j, 2 * c + 1])
         for k in range(d if state[j] == ROW else 0):
             first = grid(room, k * size * size, size)
             total[d, k] += first[p, p]

@@ -101,6 +101,19 @@ class RowForm:
         dense[:, self.n_columns - self.border.shape[1] :] = self.border
         return dense
 
+    def has_sound_chain(self) -> bool:
+        """Whether the form is as the filter takes it to be, which checks no index."""
+        assert self.chain is not None
+        n, rounding = len(self.chain.loading), self.rounding
+        return (
+            self.chain.is_sound(self.variance[:n])
+            and not self.blocks
+            and len(self.border) == len(self.count)
+            and np.array_equal(self.border[n:], np.eye(*self.border[n:].shape))
+            and not self.response[n:].any()
+            and not (rounding.relative or rounding.constant or len(rounding.columns))
+        )
+
     def unchained(self) -> RowForm:
         """The same likelihood, with a column for each effect of the chain."""
         if self.chain is None:

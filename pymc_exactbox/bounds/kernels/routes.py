@@ -25,6 +25,9 @@ def quickest_arrangement(
     form: RowForm, kept: np.ndarray, rounding: Rounding, restricted: bool
 ) -> Regression:
     rows = arrange(form, kept, rounding, restricted, in_blocks=True)
+    # A chain needs only its ranks from these routes, and they are not worth compiling for.
+    if form.chain is not None and form.n_columns:
+        return dense.with_grams(rows)
     if form.n_columns == 0 or _narrow_seconds(rows, 1) <= _dense_seconds(rows, 1):
         return rows
     if form.blocks:

@@ -73,7 +73,7 @@ def _moments(kalman: Filter, fit: Fit, omega: np.ndarray, size: int) -> np.ndarr
     u = turned[:, m] - np.einsum("pil,kpl->kil", basis[:m], overlaps[:, :m, m])
     S, sources = np.einsum("jil,kil,mil->jkml", omega, u[:, n:], u[:, n:]), kalman.to_sources(u)
     for j in range(d):
-        own = sources[:, kalman.axis == j]
+        own = sources.compress(kalman.axis == j, axis=1)
         S[j] += np.einsum("kil,mil->kml", own, own)
     moments = g, overlaps[:, m, m], T, np.einsum("kil,mil->kml", u, u), S
     return np.concatenate([moment.reshape(-1, LANES) for moment in moments])
