@@ -73,12 +73,6 @@ class RowTarget:
         # Dask hands back read-only arrays, for which numba would compile the kernels again.
         self.__dict__.update(state, packed=copy.deepcopy(state["packed"]))
 
-    def unchained(self) -> RowTarget:
-        """The same density, from a form that has no chain."""
-        if self.form.chain is None:
-            return self
-        return RowTarget.build(self.form.unchained(), self.priors, self.centre)
-
     def centred(self, centre: np.ndarray) -> RowTarget:
         return replace(self, packed=self.packed._replace(centre=np.array(centre, dtype=float)))
 

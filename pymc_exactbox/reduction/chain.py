@@ -60,22 +60,8 @@ class Chain(NamedTuple):
             expected[rows, axis[own[0]]] = True
         return np.array_equal(expected, fresh > 0)
 
-    def design(self) -> np.ndarray:
-        """The dense column of each effect."""
-        n_effects, effect, rows = np.count_nonzero(self.state != ROW), 0, iter(self.loading)
-        states, design = np.zeros((len(self.is_sum), n_effects)), []
-        for a, decay in zip(self.state.tolist(), self.decay, strict=True):
-            if a == ROW:
-                design.append(next(rows) @ states)
-                continue
-            states[a] *= decay
-            states[a, effect], effect = 1.0, effect + 1
-            if self.is_sum[a + 1 : a + 2].any():
-                states[a + 1] += states[a]
-        return np.array(design)
 
-
-class Series(NamedTuple):
+class Timeline(NamedTuple):
     """A model's chain, for its rows in the order `rows` and the effects of `blocks`.
 
     `effects` has each effect's place among the model's, in the chain's order. `fresh` has the part
@@ -96,7 +82,7 @@ class _Recurrence(NamedTuple):
     mismatch: np.ndarray
 
 
-def find_series(model: MixedModel) -> Series | None:
+def find_series(model: MixedModel) -> Timeline | None:
     """None unless two long blocks follow recurrences, in which each row has effects of its own."""
     n, sizes = len(model.response), [block.size for block in model.effects]
     blocks = [i for i, x in enumerate(model.effects) if x.size > _LONG and x.scale != FLAT]
@@ -194,7 +180,7 @@ def _interleaved(
     blocks: list[int],
     newest: list[np.ndarray],
     found: list[_Recurrence],
-) -> Series:
+) -> Timeline:
     """Each effect goes just before the first row that reaches it."""
     n, units = len(rows), np.eye(len(model.scales) + 1)
     noise = units[model.noise_scale[rows]] * model.noise_weight[rows, None]
@@ -222,4 +208,4 @@ def _interleaved(
         np.column_stack(loading),
         mismatch,
     )
-    return Series(chain, rows, tuple(blocks), places[state != ROW], fresh)
+    return Timeline(chain, rows, tuple(blocks), places[state != ROW], fresh)

@@ -30,7 +30,7 @@ _TINY_SQUARE, _TINY_SIZE = 1e-305, 1e-135
 _GAIN, _SIZE, _REACH, _FIELDS = range(4)
 
 
-class Fit(NamedTuple):
+class Regressed(NamedTuple):
     """A regression on whitened rows and prior rows. The response is the last column."""
 
     basis: np.ndarray  # [column, row]: U, and then the residual
@@ -62,7 +62,7 @@ class Filter:
         self.theta = self._unit * (kappa[0] + p * len(chain.state))
         self.theta += np.einsum("il,il->l", mismatch, self._own)
 
-    def regress(self, columns: np.ndarray, prior: np.ndarray, kept: np.ndarray) -> Fit:
+    def regress(self, columns: np.ndarray, prior: np.ndarray, kept: np.ndarray) -> Regressed:
         """By modified Gram-Schmidt, on the columns that are `kept`, with prior rows so weighted."""
         (n, size), m = columns.shape, len(prior)
         basis, error = _new(size, n + m), _new(size)
@@ -80,7 +80,7 @@ class Filter:
                 share = np.einsum("il,il->l", basis[j], basis[later])
                 basis[later] -= share * basis[j]
                 inverse[:, later] -= share * inverse[:, j]
-        return Fit(basis, inverse, length, self._unit * error, pivot)
+        return Regressed(basis, inverse, length, self._unit * error, pivot)
 
     def to_sources(self, vectors: np.ndarray) -> np.ndarray:
         """The shortest sources that give each vector's leading rows as innovations."""

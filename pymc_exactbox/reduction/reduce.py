@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.model import FLAT, KNOWN, LOG_2PI, MixedModel
-from pymc_exactbox.reduction.chain import Series, find_series
+from pymc_exactbox.reduction.chain import Timeline, find_series
 from pymc_exactbox.reduction.compress import (
     Rows,
     compress,
@@ -52,7 +52,7 @@ class Reduction:
     full_form: RowForm
     order: np.ndarray
     columns: np.ndarray
-    series: Series | None = None
+    series: Timeline | None = None
 
     @cached_property
     def effect_scale(self) -> np.ndarray:

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_exactbox.reduction.cells import places_within
-from pymc_exactbox.reduction.chain import ROW, Chain
+from pymc_exactbox.reduction.chain import Chain
 from pymc_exactbox.reduction.rounding import Rounding, rank_tolerance
-from pymc_exactbox.runtime.limits import require_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,31 +111,6 @@ class RowForm:
             and np.array_equal(self.border[n:], np.eye(*self.border[n:].shape))
             and not self.response[n:].any()
             and not (rounding.relative or rounding.constant or len(rounding.columns))
-        )
-
-    def unchained(self) -> RowForm:
-        """The same likelihood, with a column for each effect of the chain."""
-        if self.chain is None:
-            return self
-        chain, n, is_row = self.chain, len(self.chain.loading), self.chain.state == ROW
-        size = np.count_nonzero(~is_row)
-        require_memory(len(self.count) + size, self.n_columns + size, "Writing out the series")
-        border = np.zeros((len(self.count) + size, self.n_columns + size))
-        border[:n], border[n + size :, size:] = (
-            np.c_[chain.design(), self.border[:n]],
-            self.border[n:],
-        )
-        border[n : n + size, :size] = np.eye(size)
-        return replace(
-            self,
-            variance=np.vstack(
-                [chain.variance[is_row], chain.variance[~is_row], self.variance[n:]]
-            ),
-            count=np.ones(len(border)),
-            response=np.append(self.response, np.zeros(size)),
-            border=border,
-            rounding=Rounding.none(*border.shape, self.n_scales),
-            chain=None,
         )
 
     def without(self, idle: np.ndarray, log_variances: np.ndarray) -> RowForm:

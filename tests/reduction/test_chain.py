@@ -8,6 +8,7 @@ import pytest
 import series
 from scipy import linalg, sparse
 
+from pymc_exactbox.certificate.verify.series_likelihood import design_rows
 from pymc_exactbox.model import Effects
 from pymc_exactbox.reduction import draw_effects, log_density_by_effects, reduce_series
 from pymc_exactbox.reduction.effects import conditional_means
@@ -22,7 +23,7 @@ def test_the_chain_has_the_models_own_designs(kind):
     found = reduce_series(model).series
     design = np.hstack([oracle.dense(block.design) for block in model.effects])
     expected = design[np.ix_(found.rows, found.effects)]
-    np.testing.assert_allclose(found.chain.design(), expected, rtol=1e-13, atol=1e-300)
+    np.testing.assert_allclose(list(design_rows(found.chain)), expected, rtol=1e-13, atol=1e-300)
 
 
 @pytest.mark.parametrize("kind", series.KINDS)

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_exactbox.bounds.kernels import layout as sums
 from pymc_exactbox.bounds.kernels.layout import SUMS, TINY_ERROR, Regression, Request
 from pymc_exactbox.reduction.chain import Chain
-from pymc_exactbox.reduction.filtering import Filter, Fit
+from pymc_exactbox.reduction.filtering import Filter, Regressed
 from pymc_exactbox.runtime.lanes import LANES
 
 
@@ -57,7 +57,7 @@ def _add_up_lanes(
     return out
 
 
-def _moments(kalman: Filter, fit: Fit, omega: np.ndarray, size: int) -> np.ndarray:
+def _moments(kalman: Filter, fit: Regressed, omega: np.ndarray, size: int) -> np.ndarray:
     """As in "Derivatives", where Omega_k is diagonal only on the prior rows, with these entries."""
     basis, (d, m, _) = fit.basis, omega.shape
     n, sources = basis.shape[1] - m, kalman.to_sources(basis)

@@ -26,7 +26,7 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
             'verify needs python-flint. Install it with: pip install "pymc-exactbox[verify]"'
         ) from error
     from pymc_exactbox.certificate.verify.claims import check_boxes
-    from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
+    from pymc_exactbox.certificate.verify.likelihood import LineLikelihood
     from pymc_exactbox.certificate.verify.ranks import check_ranks
     from pymc_exactbox.certificate.verify.rows import StackedRows
     from pymc_exactbox.certificate.verify.same_model import (
@@ -34,6 +34,7 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
         check_scales,
         require_affordable,
     )
+    from pymc_exactbox.certificate.verify.series_likelihood import likelihood_of
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
     target, boxes = record.target, record.boxes
@@ -45,7 +46,7 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
         likelihood = (
             LineLikelihood(model.a, model.b, model.c, model.d)
             if isinstance(model, LineForm)
-            else ModelLikelihood(model)
+            else likelihood_of(model)
         )
         require_affordable(record, likelihood)
     check_tiling(boxes.lo, boxes.hi, [(prior.lower, prior.upper) for prior in priors])

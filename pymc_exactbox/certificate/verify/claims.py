@@ -13,12 +13,12 @@ import numpy as np
 from pymc_exactbox.certificate.verify.arrays import ArbBalls, Balls
 from pymc_exactbox.certificate.verify.balls import PRECISIONS, precision
 from pymc_exactbox.certificate.verify.batch import REACH, Batch, Proved
-from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
 from pymc_exactbox.certificate.verify.evaluations import Evaluations
 from pymc_exactbox.certificate.verify.expansion import Choices
 from pymc_exactbox.certificate.verify.planes import by_expansion
 from pymc_exactbox.certificate.verify.rows import StackedRows
+from pymc_exactbox.certificate.verify.series import density_of
 from pymc_exactbox.certificate.verify.third_order import by_third_order
 from pymc_exactbox.certificate.verify.wide import by_cones, by_corners, by_tangents
 from pymc_exactbox.model import LogPrior
@@ -42,7 +42,7 @@ def check_boxes(
 
     @functools.cache
     def evaluations(bits: int, kind: type[Balls]) -> Evaluations:
-        return Evaluations(Density(rows, priors), kind)
+        return Evaluations(density_of(rows, priors), kind)
 
     unproved = np.array([getattr(boxes, name) != empty for name, empty in _EMPTY.items()])
 

@@ -49,12 +49,11 @@ class Density:
         return to_matrix(balls(self.rows.variance))
 
     def value(self, point: Sequence[float]) -> arb:
-        t, projection = self._weigh(point, 0)
-        residual = self._residual(projection, balls(self.rows.response))
-        total = projection.log_determinant() + balls(self.rows.count) @ np.log(t)
-        total += (residual * residual / t).sum()
         own = (axis.value(arb(x)) for axis, x in zip(self.axes, point, strict=True))
-        return sum(own, self.constant - total / 2)
+        return sum(own, self.constant - self._deviance(point) / 2)
+
+    def tangent(self, point: Sequence[float]) -> tuple[arb, np.ndarray]:
+        return self.derivatives(point)[:2]
 
     def derivatives(self, point: Sequence[float]) -> Derivatives:
         n, d, count = self.rows.n_coupled, len(point), balls(self.rows.count)
@@ -78,6 +77,13 @@ class Density:
         t, projection = self._weigh(point, dropped)
         residual = self._residual(projection, balls(self.rows.response))
         return ZERO + (residual * residual / t)[self.rows.kept(dropped)].sum()
+
+    def _deviance(self, point: Sequence[float]) -> arb:
+        """G + Q"""
+        t, projection = self._weigh(point, 0)
+        residual = self._residual(projection, balls(self.rows.response))
+        total = projection.log_determinant() + balls(self.rows.count) @ np.log(t)
+        return total + (residual * residual / t).sum()
 
     def _weigh(self, point: Sequence[float], dropped: int) -> tuple[np.ndarray, Projection]:
         rows, v = self.rows, np.array([*(arb(x).exp() for x in point), arb(1)])

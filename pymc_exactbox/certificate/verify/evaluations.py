@@ -54,6 +54,7 @@ class Evaluations:
     def __init__(self, density: Density, kind: type[Balls]) -> None:
         self.density, self.rows, self.kind = density, density.rows, kind
         self.constant = kind.from_arb(density.constant)
+        self._is_quick = kind is DoubleBalls and self.rows.form.chain is None
         self._kept: dict[tuple[str, int], dict[bytes, np.ndarray]] = {}
 
     @cached_property
@@ -100,18 +101,18 @@ class Evaluations:
         return AxisBounds._make(table[i] for i in range(table.shape[0]))
 
     def _moments(self, points: np.ndarray, width: int) -> Balls:
-        if self.kind is DoubleBalls:
-            is_full = width > 1 + points.shape[1]
+        is_full = width > 1 + points.shape[1]
+        if self._is_quick:
             return self._in_batches(lambda x: quick.moments(self.rows, x, is_full), points)
         table = np.full((len(points), width), arb.nan())
         for row, point in zip(table, points.tolist(), strict=True):
             with contextlib.suppress(ZeroDivisionError):
-                pieces = self.density.derivatives(point)
-                row[:] = np.concatenate([np.ravel(piece) for piece in pieces])[:width]
+                pieces = (self.density.derivatives if is_full else self.density.tangent)(point)
+                row[:] = np.concatenate([np.ravel(piece) for piece in pieces])
         return self.kind.from_arb(table)
 
     def _least_Q(self, points: np.ndarray, dropped: int) -> Balls:
-        if self.kind is DoubleBalls:
+        if self._is_quick:
             return self._in_batches(lambda x: quick.least_Q(self.rows, x, dropped), points)
         table = np.full((len(points), 1), ZERO)
         for row, point in zip(table, points.tolist(), strict=True):

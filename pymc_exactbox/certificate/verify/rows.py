@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_exactbox.reduction import RowForm
+from pymc_exactbox.reduction.chain import ROW, Chain
 
 
 class Stack(NamedTuple):
@@ -50,6 +51,11 @@ class StackedRows:
                 "The certificate is not proved: a row has a negative variance, or a count that "
                 "the proofs do not cover."
             )
+        if form.chain is not None and not _is_as_marked(form, form.chain):
+            raise ValueError(
+                "The certificate is not proved: its rows are not marked with the variances that "
+                "its chain gives them."
+            )
         shapes: dict[tuple[int, ...], list[tuple[np.ndarray, int, int]]] = {}
         for block, rows, columns in form.spans():
             shapes.setdefault(block.shape, []).append((block, rows.start, columns.start))
@@ -76,6 +82,22 @@ class StackedRows:
     def anchored(self, dropped: int) -> np.ndarray:
         """The columns whose prior rows are among those."""
         return np.append(_avoid(self._prior_reaches, dropped), np.zeros(self.form.n_flat, bool))
+
+
+def _is_as_marked(form: RowForm, chain: Chain) -> bool:
+    """Whether no row of a chain depends on a variance for which `form.variance` has a zero."""
+    if form.blocks or form.n_coupled < len(form.count) or (chain.variance < 0).any():
+        return False
+    held, i = np.zeros((len(chain.is_sum), form.n_scales + 1), dtype=bool), 0
+    for a, own in zip(chain.state.tolist(), chain.variance > 0, strict=True):
+        if a != ROW:
+            held[a] |= own
+            held[a + 1 : a + 2] |= held[a] & chain.is_sum[a + 1 : a + 2, None]
+            continue
+        if not form.variance[i, own | ((chain.loading[i] != 0) @ held)].all():
+            return False
+        i += 1
+    return True
 
 
 def _avoid(reaches: np.ndarray, dropped: int) -> np.ndarray:

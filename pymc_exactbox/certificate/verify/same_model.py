@@ -14,10 +14,10 @@ from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
 from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.batch import REACH
-from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
 from pymc_exactbox.certificate.verify.points import POINTS_PER_AXIS, Point, choose_points
 from pymc_exactbox.certificate.verify.rows import StackedRows
+from pymc_exactbox.certificate.verify.series import density_of
 from pymc_exactbox.model import LogPrior, Scale
 
 Likelihood = LineLikelihood | ModelLikelihood
@@ -91,7 +91,7 @@ def check_density(
     """The boxes must be known to tile the support."""
     priors, rng = [scale.prior for scale in scales], np.random.default_rng(0)
     flat = [LogPrior()] * len(priors)
-    reduced = functools.cache(lambda bits: Density(rows, flat))
+    reduced = functools.cache(lambda bits: density_of(rows, flat))
     stated = _decided(lambda bits, x: reduced(bits).value(x), "the certificate's")
     true = _decided(lambda _, x: likelihood(x), "the model's")
 
