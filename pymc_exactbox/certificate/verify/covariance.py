@@ -67,7 +67,7 @@ class Covariance:
     def whiten(self, v: np.ndarray, columns: Columns) -> Whitened:
         """By a Kalman filter, whose balls would grow with each step if they were carried on.
 
-        So it goes on from their midpoints, which is exact for a V and columns that are a little off.
+        So it goes on from their midpoints, which is exact for a slightly different V and X.
         """
         p, width, half = self._p, columns[0].ncols(), arb(0.5)
         P, mean, gram = arb_mat(p, p), arb_mat(p, width), arb_mat(width, width)

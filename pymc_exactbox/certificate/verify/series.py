@@ -63,19 +63,15 @@ class SeriesRegression:
 
     def _at(self, point: Sequence[float], finish: Callable[[_Base], Result]) -> Result:
         """At the first precision that is enough. If none is, this raises ZeroDivisionError."""
-        for bits in (
-            *(b for b in _PRECISIONS if ctx.prec <= b < _PRECISIONS[-1]),
-            max(ctx.prec, _PRECISIONS[-1]),
-        ):
+        for bits in sorted({max(ctx.prec, bits) for bits in _PRECISIONS}):
             with precision(bits):
                 if bits not in self._prepared:
                     covariance = Covariance(*self._rows)
                     self._prepared[bits] = covariance, covariance.split(self._table)
                 (covariance, columns), v = self._prepared[bits], np.exp(balls([*point, 0.0]))
                 fit = self._fit(covariance, v, columns)
-                if fit.G.rad() < _ACCURACY and fit.products[0, 0].rad() < _ACCURACY * (
-                    1 + fit.products[0, 0]
-                ):
+                G, Q = fit.G, fit.products[0, 0]
+                if G.rad() < _ACCURACY and Q.rad() < _ACCURACY * (1 + Q):
                     return finish(_Base(covariance, columns, v, fit))
         raise ZeroDivisionError
 
