@@ -14,7 +14,7 @@ from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior
 from pymc_exactbox.certificate.neighbours import BoxIndex
 from pymc_exactbox.certificate.verify import verify
 from pymc_exactbox.certificate.verify.balls import balls, precision
-from pymc_exactbox.certificate.verify.covariance import Covariance
+from pymc_exactbox.certificate.verify.covariance import ChainCovariance
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.certificate.verify.series import density_of
 from pymc_exactbox.certificate.verify.series_likelihood import SeriesLikelihood
@@ -77,7 +77,7 @@ def test_the_balls_of_a_coarse_filter_hold_those_of_a_fine_one(bits):
     columns, found = balls(np.column_stack([form.border, form.response])), []
     for each in (bits, 400):
         with precision(each):
-            V = Covariance(form.chain, form.variance[60:], np.ones(len(columns), dtype=bool))
+            V = ChainCovariance(form.chain, form.variance[60:], np.ones(len(columns), dtype=bool))
             v, split = balls([0.75, 0.125, 2.0**-12, 1.0]), V.split(columns)
             whitened = V.whiten(v, split)
             found.append([whitened.log_determinant, *whitened.gram.ravel()])

@@ -34,7 +34,7 @@ class _Segment(NamedTuple):
     state: dict[int, arb_mat]
 
 
-class Whitened(NamedTuple):
+class Filtered(NamedTuple):
     """logdet V and X' V^-1 X. `steps` has what the way back needs of each segment."""
 
     log_determinant: arb
@@ -42,7 +42,7 @@ class Whitened(NamedTuple):
     steps: list[tuple[arb_mat, arb_mat]]
 
 
-class Covariance:
+class ChainCovariance:
     """Of the `kept` among a chain's rows and then some independent rows, of variances `extra`.
 
     It keeps the precision in force when it is made. Where that is too low to invert a matrix, it
@@ -64,7 +64,7 @@ class Covariance:
     def split(self, columns: np.ndarray) -> Columns:
         return [to_matrix(columns[i : i + _SEGMENT]) for i in range(0, self.size, _SEGMENT)]
 
-    def whiten(self, v: np.ndarray, columns: Columns) -> Whitened:
+    def whiten(self, v: np.ndarray, columns: Columns) -> Filtered:
         """By a Kalman filter, whose balls would grow with each step if they were carried on.
 
         So it goes on from their midpoints, which is exact for a slightly different V and X.
@@ -94,10 +94,10 @@ class Covariance:
         far = length + 2 * moved
         error = 2 * off * np.outer(far, far) + 2 * (np.outer(moved, far) + np.outer(far, moved))
         total = determinant.log() + 2 * self.size * off * _EITHER_WAY
-        return Whitened(total, entries + error * _EITHER_WAY, steps)
+        return Filtered(total, entries + error * _EITHER_WAY, steps)
 
     def parts_of(
-        self, v: np.ndarray, columns: Columns, whitened: Whitened, combination: np.ndarray
+        self, v: np.ndarray, columns: Columns, whitened: Filtered, combination: np.ndarray
     ) -> tuple[np.ndarray, arb]:
         """As columns, each variance's part of V times V^-1 X combination; and their error."""
         pick = to_matrix(combination[:, None])

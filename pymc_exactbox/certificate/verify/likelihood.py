@@ -61,15 +61,15 @@ class ModelLikelihood:
     """
 
     def __init__(self, model: MixedModel) -> None:
-        self._model, n, d = model, len(model.response), len(model.scales)
+        self.model, n, d = model, len(model.response), len(model.scales)
         pieces = [*(block.design for block in model.effects), model.response[:, None]]
         # The response is the last column, and like a flat one has no prior.
-        self._table = sparse.hstack([sparse.csr_array(p, dtype=float) for p in pieces], "csr")
-        self._table.sum_duplicates()
+        self.table = sparse.hstack([sparse.csr_array(p, dtype=float) for p in pieces], "csr")
+        self.table.sum_duplicates()
         sizes = [block.size for block in model.effects]
-        self._scale = np.repeat([*(block.scale for block in model.effects), FLAT], [*sizes, 1])
-        self._noise, self._is_flat = model.noise_scale % (d + 1), self._scale == FLAT
-        self._scale = np.where(self._is_flat, FLAT, self._scale % (d + 1))
+        self.scale = np.repeat([*(block.scale for block in model.effects), FLAT], [*sizes, 1])
+        self.noise, self.is_flat = model.noise_scale % (d + 1), self.scale == FLAT
+        self.scale = np.where(self.is_flat, FLAT, self.scale % (d + 1))
         self._log_squares = np.array([self._column_squares(k) for k in range(d + 1)])
         self._prepared: dict[int, tuple[list[tuple[Parts, Parts]], Parts, arb]] = {}
 
@@ -78,7 +78,7 @@ class ModelLikelihood:
         choices = (c for r in range(len(largest) + 1) for c in itertools.combinations(largest, r))
         plans = (self._plan(np.isin(design, chosen)) for chosen in choices)
         self.seconds, self._group = min(plans, key=lambda plan: plan[0])
-        tall = n + int(self._is_flat.sum())
+        tall = n + int(self.is_flat.sum())
         by_rows = _dense_seconds(tall) + 1e-9 * tall**2 * len(design)
         self._by_rows, self.seconds = by_rows < self.seconds, min(by_rows, self.seconds)
         self.size = f"{n:,} rows and {len(design) - 1:,} effects"
@@ -101,27 +101,27 @@ class ModelLikelihood:
         determinant = abs(to_matrix(to_array(rest)[:-1, :-1]).det())
         total += determinant.log() + abs(rest.det()) / determinant
         if not self._by_rows:
-            counts = np.bincount(np.r_[self._noise, self._scale[~self._is_flat]], minlength=len(x))
+            counts = np.bincount(np.r_[self.noise, self.scale[~self.is_flat]], minlength=len(x))
             total += balls(counts) @ x
-        contrasts = len(self._noise) - int(self._is_flat.sum()) + 1
-        return self._model.log_constant - (total + contrasts * (2 * arb.pi()).log()) / 2
+        contrasts = len(self.noise) - int(self.is_flat.sum()) + 1
+        return self.model.log_constant - (total + contrasts * (2 * arb.pi()).log()) / 2
 
     def marks(self, axis: int, point: Sequence[float]) -> np.ndarray:
         """Where each column of this scale is as long as the noise, and the noise as the data."""
-        rows = np.count_nonzero(self._noise == axis)
+        rows = np.count_nonzero(self.noise == axis)
         own = self._log_squares[axis, -1] - np.log(rows or 1)
-        return np.append(-self._whitened(point)[self._scale == axis], own)
+        return np.append(-self._whitened(point)[self.scale == axis], own)
 
     def is_extreme(self, point: Sequence[float]) -> bool:
-        random = ~self._is_flat
-        signal = np.append(point, 0.0)[self._scale[random]] + self._whitened(point)[random]
+        random = ~self.is_flat
+        signal = np.append(point, 0.0)[self.scale[random]] + self._whitened(point)[random]
         return bool((signal >= 2 * np.log(_EXTREME)).any())
 
     def jittered(self, size: float, rng: np.random.Generator) -> Self:
         """With each entry of the designs and of the response moved by about this share of it."""
         other = copy.copy(self)
-        other._table, other._prepared = self._table.copy(), {}
-        other._table.data *= 1 + size * rng.standard_normal(len(other._table.data))
+        other.table, other._prepared = self.table.copy(), {}
+        other.table.data *= 1 + size * rng.standard_normal(len(other.table.data))
         return other
 
     def _whitened(self, point: Sequence[float]) -> np.ndarray:
@@ -130,18 +130,18 @@ class ModelLikelihood:
 
     def _column_squares(self, noise: int) -> np.ndarray:
         """Summed in logs, since a square may overflow."""
-        rows = self._noise == noise
-        entries, logs = self._table[rows].tocoo(), np.full(len(self._scale), -np.inf)
+        rows = self.noise == noise
+        entries, logs = self.table[rows].tocoo(), np.full(len(self.scale), -np.inf)
         with np.errstate(divide="ignore"):
             terms = 2 * np.log(abs(entries.data))
         np.logaddexp.at(
-            logs, entries.col, terms - np.log(self._model.noise_weight[rows])[entries.row]
+            logs, entries.col, terms - np.log(self.model.noise_weight[rows])[entries.row]
         )
         return logs
 
     def _plan(self, is_local: np.ndarray) -> tuple[float, np.ndarray]:
         """The time if these columns go first, in groups that share no row; and each one's group."""
-        (n, m), entries = self._table.shape, self._table.tocoo()
+        (n, m), entries = self.table.shape, self.table.tocoo()
         kept = is_local[entries.col]
         edges = np.ones(kept.sum(), dtype=bool), (entries.col[kept], m + entries.row[kept])
         labels = connected_components(sparse.coo_array(edges, (m + n, m + n)), directed=False)[1]
@@ -156,15 +156,15 @@ class ModelLikelihood:
 
     def _normal(self) -> tuple[list[tuple[Parts, Parts]], Parts, arb]:
         """[W y]' D^-1 [W y] + L: each group's own and linking blocks, and the shared corner."""
-        weight, by_column = balls(self._model.noise_weight), self._table.tocsc()
+        weight, by_column = balls(self.model.noise_weight), self.table.tocsc()
         root, shared = 1 / np.sqrt(weight), np.flatnonzero(self._group < 0)
-        border = self._table[:, shared]
+        border = self.table[:, shared]
 
         def gram(rows: np.ndarray, left: sparse.sparray, right: sparse.sparray) -> Parts:
             """`left` and `right` hold just these rows."""
             parts: Parts = {}
-            for k in np.unique(self._noise[rows]).tolist() or [0]:
-                parts[k], own = arb_mat(left.shape[1], right.shape[1]), self._noise[rows] == k
+            for k in np.unique(self.noise[rows]).tolist() or [0]:
+                parts[k], own = arb_mat(left.shape[1], right.shape[1]), self.noise[rows] == k
                 chunks = 1 + len(rows) * max(left.shape[1], right.shape[1]) // _ENTRIES_AT_ONCE
                 for some in np.array_split(np.flatnonzero(own), chunks):
                     a = _scaled(left[some], root[rows[some]])
@@ -173,7 +173,7 @@ class ModelLikelihood:
             return parts
 
         def with_priors(parts: Parts, columns: np.ndarray) -> Parts:
-            for j, k in enumerate(self._scale[columns].tolist()):
+            for j, k in enumerate(self.scale[columns].tolist()):
                 if k != FLAT:
                     if k not in parts:
                         parts[k] = arb_mat(len(columns), len(columns))
@@ -193,14 +193,14 @@ class ModelLikelihood:
 
     def _covariance(self) -> tuple[list[tuple[Parts, Parts]], Parts, arb]:
         """The response's covariance V, bordered by the flat columns and the response."""
-        n, known = len(self._noise), len(self._model.scales)
-        border = self._table[:, np.flatnonzero(self._is_flat)].toarray()
+        n, known = len(self.noise), len(self.model.scales)
+        border = self.table[:, np.flatnonzero(self.is_flat)].toarray()
         parts: Parts = {}
         for k in range(known + 1):
-            design = to_matrix(self._table[:, np.flatnonzero(self._scale == k)].toarray())
+            design = to_matrix(self.table[:, np.flatnonzero(self.scale == k)].toarray())
             part = np.full((n + border.shape[1],) * 2, ZERO)
             part[:n, :n] = to_array(design * design.transpose())
-            part[range(n), range(n)] += balls(self._model.noise_weight * (self._noise == k))
+            part[range(n), range(n)] += balls(self.model.noise_weight * (self.noise == k))
             if k == known:
                 part[:n, n:], part[n:, :n] = border, border.T
             parts[k] = to_matrix(part)

@@ -11,7 +11,7 @@ from flint import arb, ctx
 
 from pymc_exactbox.certificate.verify.axis import ZERO
 from pymc_exactbox.certificate.verify.balls import balls, precision, to_array, to_matrix
-from pymc_exactbox.certificate.verify.covariance import Columns, Covariance, Whitened
+from pymc_exactbox.certificate.verify.covariance import ChainCovariance, Columns, Filtered
 from pymc_exactbox.certificate.verify.density import Density, Derivatives
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.model import LogPrior
@@ -31,25 +31,25 @@ class _Eliminated(NamedTuple):
     G: arb
     coefficients: np.ndarray
     products: np.ndarray
-    whitened: Whitened
+    whitened: Filtered
 
 
 class _Base(NamedTuple):
-    covariance: Covariance
+    covariance: ChainCovariance
     columns: Columns
     v: np.ndarray
     fit: _Eliminated
 
 
 class SeriesRegression:
-    """On the rows of a `Covariance`. The last of the `columns` is the response."""
+    """On the rows of a `ChainCovariance`. The last of the `columns` is the response."""
 
     def __init__(
         self, chain: Chain, extra: np.ndarray, kept: np.ndarray, columns: np.ndarray
     ) -> None:
         self._rows, self._table = (chain, extra, kept), balls(columns[kept])
         self._m = columns.shape[1] - 1
-        self._prepared: dict[int, tuple[Covariance, Columns]] = {}
+        self._prepared: dict[int, tuple[ChainCovariance, Columns]] = {}
 
     def values(self, point: Sequence[float]) -> tuple[arb, arb]:
         """G and Q."""
@@ -66,7 +66,7 @@ class SeriesRegression:
         for bits in sorted({max(ctx.prec, bits) for bits in _PRECISIONS}):
             with precision(bits):
                 if bits not in self._prepared:
-                    covariance = Covariance(*self._rows)
+                    covariance = ChainCovariance(*self._rows)
                     self._prepared[bits] = covariance, covariance.split(self._table)
                 (covariance, columns), v = self._prepared[bits], np.exp(balls([*point, 0.0]))
                 fit = self._fit(covariance, v, columns)
@@ -75,7 +75,7 @@ class SeriesRegression:
                     return finish(_Base(covariance, columns, v, fit))
         raise ZeroDivisionError
 
-    def _fit(self, covariance: Covariance, v: np.ndarray, columns: Columns) -> _Eliminated:
+    def _fit(self, covariance: ChainCovariance, v: np.ndarray, columns: Columns) -> _Eliminated:
         whitened, m = covariance.whiten(v, columns), self._m
         normal, link = to_matrix(whitened.gram[:m, :m]), to_matrix(whitened.gram[:m, m:])
         solved = normal.solve(link) if m else link
@@ -98,7 +98,7 @@ class SeriesRegression:
         covariance, d, G, Q = at.covariance, len(at.v) - 1, at.fit.G, at.fit.products[0, 0]
         residual = np.append(-at.fit.coefficients[:, 0], arb(1))
         parts, error = covariance.parts_of(at.v, at.columns, at.fit.whitened, residual)
-        # Whitened and freed of the design, these further columns are the P_k r.
+        # Filtered and freed of the design, these further columns are the P_k r.
         columns = covariance.split(np.hstack([self._table, parts[:, :d]]))
         products, along = self._fit(covariance, at.v, columns).products, self._along(at, columns)
         length = Q.abs_upper().sqrt() + error

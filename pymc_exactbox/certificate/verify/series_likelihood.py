@@ -34,16 +34,16 @@ class SeriesLikelihood(ModelLikelihood):
     def __init__(self, model: MixedModel, series: Timeline) -> None:
         super().__init__(model)
         self._series = series
-        self._others = np.setdiff1d(np.arange(len(self._scale)), series.effects)
+        self._others = np.setdiff1d(np.arange(len(self.scale)), series.effects)
         if not self._has_the_chain():
             raise ValueError("The model's series do not follow the recurrences found for them.")
         self._regression = self._regress()
         self.seconds = seconds_to_filter(len(series.rows), len(self._others))
 
     def __call__(self, point: Sequence[float]) -> arb:
-        contrasts = len(self._noise) - int(self._is_flat.sum()) + 1
+        contrasts = len(self.noise) - int(self.is_flat.sum()) + 1
         total = sum(self._regression.values(point), ZERO)
-        return self._model.log_constant - (total + contrasts * (2 * arb.pi()).log()) / 2
+        return self.model.log_constant - (total + contrasts * (2 * arb.pi()).log()) / 2
 
     def jittered(self, size: float, rng: np.random.Generator) -> Self:
         other = super().jittered(size, rng)
@@ -51,25 +51,25 @@ class SeriesLikelihood(ModelLikelihood):
         return other
 
     def _regress(self) -> SeriesRegression:
-        proper = ~self._is_flat[self._others]
-        columns = self._table[:, self._others].toarray()[self._series.rows]
+        proper = ~self.is_flat[self._others]
+        columns = self.table[:, self._others].toarray()[self._series.rows]
         columns = np.vstack([columns, np.eye(len(proper))[proper]])
-        priors = np.eye(len(self._model.scales) + 1)[self._scale[self._others][proper]]
+        priors = np.eye(len(self.model.scales) + 1)[self.scale[self._others][proper]]
         return SeriesRegression(self._series.chain, priors, np.ones(len(columns), bool), columns)
 
     def _has_the_chain(self) -> bool:
         chain, rows, _, effects, _ = self._series
-        units, is_row = np.eye(len(self._model.scales) + 1), chain.state == ROW
-        noises = units[self._noise[rows]] * self._model.noise_weight[rows, None]
+        units, is_row = np.eye(len(self.model.scales) + 1), chain.state == ROW
+        noises = units[self.noise[rows]] * self.model.noise_weight[rows, None]
         if not (
-            np.array_equal(np.sort(rows), np.arange(len(self._noise)))
-            and len(effects) + len(self._others) == len(self._scale)
-            and not self._is_flat[effects].any()
+            np.array_equal(np.sort(rows), np.arange(len(self.noise)))
+            and len(effects) + len(self._others) == len(self.scale)
+            and not self.is_flat[effects].any()
             and np.array_equal(chain.variance[is_row], noises)
-            and np.array_equal(chain.variance[~is_row], units[self._scale[effects]])
+            and np.array_equal(chain.variance[~is_row], units[self.scale[effects]])
         ):
             return False
-        design, members = sparse.csr_array(self._table[:, effects]), chain.variance[~is_row]
+        design, members = sparse.csr_array(self.table[:, effects]), chain.variance[~is_row]
         for i, row in zip(rows.tolist(), design_rows(chain), strict=True):
             own, given = slice(*design.indptr[i : i + 2]), np.zeros(len(effects))
             given[design.indices[own]] = design.data[own]
