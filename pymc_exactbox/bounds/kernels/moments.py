@@ -13,13 +13,13 @@ from pymc_exactbox.bounds.kernels.layout import (
     WIDTH,
     Regression,
 )
-from pymc_exactbox.bounds.kernels.triangle import Work, fitted, solve_back
+from pymc_exactbox.bounds.kernels.triangle import LaneWork, fitted, solve_back
 from pymc_exactbox.runtime.jit import inner
 from pymc_exactbox.runtime.lanes import Lanes, every, grid, root
 
 
 @inner
-def basis_terms(rows: Regression, work: Work, order: int) -> None:
+def basis_terms(rows: Regression, work: LaneWork, order: int) -> None:
     """Measure the inverse triangle's rows. For the moments, go through the rows of U as well."""
     fronts, entries, shared, span = rows.fronts, rows.entries, rows.n_shared, work.span
     row, weight, total = grid(work.row, 0, 0), grid(work.weight, 0, 0), grid(work.sums, 0, 0)
@@ -76,7 +76,7 @@ def _is_needed(rows: Regression, i: int) -> bool:
 
 
 @inner
-def _solve_row(rows: Regression, work: Work, f: int, lead: int) -> None:
+def _solve_row(rows: Regression, work: LaneWork, f: int, lead: int) -> None:
     """From a row of the weighted design and response, which starts at `lead`, to one of U and r."""
     fronts, span, edge = rows.fronts, work.span, work.span - rows.n_shared
     row, scale = grid(work.row, 0, 0), grid(work.scale, 0, 0)
@@ -91,7 +91,7 @@ def _solve_row(rows: Regression, work: Work, f: int, lead: int) -> None:
 
 
 @inner
-def _add_row(rows: Regression, work: Work, i: int, shift: int, lead: int, times: Lanes) -> None:
+def _add_row(rows: Regression, work: LaneWork, i: int, shift: int, lead: int, times: Lanes) -> None:
     """Add what row i gives to g, T and U' Omega_k [U r]. Its row of those is `times` `work.row`."""
     span, n_variances, edge = work.span, len(work.v), work.span - rows.n_shared
     row, v, g = grid(work.row, 0, 0), grid(work.v, 0, 0), grid(work.g, 0, 0)
@@ -121,7 +121,7 @@ def _add_row(rows: Regression, work: Work, i: int, shift: int, lead: int, times:
 
 
 @inner
-def _add_overlaps(rows: Regression, work: Work, present: int, left: int, right: int) -> None:
+def _add_overlaps(rows: Regression, work: LaneWork, present: int, left: int, right: int) -> None:
     """Add tr(U' Omega_k U U' Omega_m U) over these rows of each, and clear them."""
     span, n_variances = work.span, len(work.v)
     overlaps, T = grid(work.overlaps, 0, span), grid(work.T, 0, n_variances)
@@ -144,7 +144,7 @@ def _add_overlaps(rows: Regression, work: Work, present: int, left: int, right: 
 
 
 @inner
-def residual_terms(rows: Regression, work: Work, order: int) -> None:
+def residual_terms(rows: Regression, work: LaneWork, order: int) -> None:
     """Go through the rows of r, and for the moments those of each u_k."""
     fronts, entries, m, last = rows.fronts, rows.entries, rows.n_columns, len(rows.fronts) - 1
     n_variances = len(work.v)
@@ -186,7 +186,7 @@ def residual_terms(rows: Regression, work: Work, order: int) -> None:
 
 
 @inner
-def _add_residual(rows: Regression, work: Work, i: int, d: int, r: Lanes) -> None:
+def _add_residual(rows: Regression, work: LaneWork, i: int, d: int, r: Lanes) -> None:
     """Add what row i gives to q, S and the allowances. `work.u` lacks its part Omega_k r."""
     v, u, w = grid(work.v, 0, 0), grid(work.u, 0, 0), grid(work.weight, 0, 0)[i]
     if len(rows.tilt):
@@ -212,7 +212,7 @@ def _add_residual(rows: Regression, work: Work, i: int, d: int, r: Lanes) -> Non
 
 
 @inner
-def finish_moments(rows: Regression, work: Work, n: float) -> None:
+def finish_moments(rows: Regression, work: LaneWork, n: float) -> None:
     """Supply the implied variance's traces and R, since the P_k sum to a projection of rank n."""
     n_variances, implied = len(work.v), rows.implied
     d = n_variances - 1

@@ -16,7 +16,7 @@ from pymc_exactbox.bounds.kernels.layout import (
     Request,
 )
 from pymc_exactbox.bounds.kernels.moments import basis_terms, finish_moments, residual_terms
-from pymc_exactbox.bounds.kernels.triangle import Work, triangulate, weigh, weigh_errors
+from pymc_exactbox.bounds.kernels.triangle import LaneWork, triangulate, weigh, weigh_errors
 from pymc_exactbox.runtime.jit import inner, kernel
 from pymc_exactbox.runtime.lanes import LANES, aligned, grid
 from pymc_exactbox.runtime.references import by_reference
@@ -40,7 +40,7 @@ def add_up(rows: Regression, request: Request) -> np.ndarray:
     return results.transpose(0, 2, 1).reshape(groups * LANES, -1)[:size]
 
 
-def _new_work(rows: Regression, request: Request) -> Work:
+def _new_work(rows: Regression, request: Request) -> LaneWork:
     fronts, m, n_variances = rows.fronts, rows.n_columns, request.v.shape[1]
     widest, n_noises = int(fronts[:-1, WIDTH].max(initial=0)), len(rows.column_errors)
     span, tallest = widest + rows.n_shared, int((fronts[:, STOP] - fronts[:, START]).max())
@@ -67,7 +67,7 @@ def _new_work(rows: Regression, request: Request) -> Work:
     ends = [0, *itertools.accumulate(sizes.values())]
     memory = aligned(ends[-1])
     arrays = [memory[start:stop] for start, stop in itertools.pairwise(ends)]
-    work = Work(span, request.zeta, request.is_weighted, request.kept is not None, *arrays)
+    work = LaneWork(span, request.zeta, request.is_weighted, request.kept is not None, *arrays)
     work.overlaps[:] = 0.0
     return work
 
@@ -75,7 +75,7 @@ def _new_work(rows: Regression, request: Request) -> Work:
 @kernel
 def _add_up(
     arrays: Regression,
-    memory: Work,
+    memory: LaneWork,
     rule: RankRule,
     rank: float,
     given: np.ndarray,

@@ -38,7 +38,7 @@ from pymc_exactbox.runtime.lanes import (
 _LOG_2 = log(2.0)
 
 
-class Work(NamedTuple):
+class LaneWork(NamedTuple):
     """One thread's memory, with lanes along each array's last axis.
 
     A front's columns end at `span` in `rows`, `row` and `overlaps`, so the border stays in place.
@@ -75,7 +75,7 @@ class Work(NamedTuple):
 
 
 @inner
-def weigh(rows: Regression, work: Work) -> None:
+def weigh(rows: Regression, work: LaneWork) -> None:
     """Find the weights, the sum of their logs, and the lines' part of Q."""
     v, weight, total = grid(work.v, 0, 0), grid(work.weight, 0, 0), grid(work.sums, 0, 0)
     variance, starts, axes, counts = rows.variance, rows.starts, rows.axes, rows.counts
@@ -105,7 +105,7 @@ def weigh(rows: Regression, work: Work) -> None:
 
 
 @inner
-def weigh_errors(rows: Regression, work: Work) -> None:
+def weigh_errors(rows: Regression, work: LaneWork) -> None:
     """Start each column's error, with what the reduction dropped and what tilted rows leak."""
     error, noise_weight = grid(work.error, 0, 0), grid(work.noise_weight, 0, 0)
     fronts, m, n_rows = rows.fronts, rows.n_columns, len(rows.tilt)
@@ -134,14 +134,14 @@ def weigh_errors(rows: Regression, work: Work) -> None:
 
 
 @inner
-def fitted(rows: Regression, work: Work, i: int) -> Lanes:
+def fitted(rows: Regression, work: LaneWork, i: int) -> Lanes:
     """The share of row i's variance that is not noise."""
     w = grid(work.weight, 0, 0)[i]
     return magnitude(1.0 - grid(work.noise_variance, 0, 0)[rows.row_noise[i]] * w * w)
 
 
 @inner
-def triangulate(rows: Regression, work: Work, rule: RankRule) -> None:
+def triangulate(rows: Regression, work: LaneWork, rule: RankRule) -> None:
     """Householder reflections, which fold each front's rows into its triangle, then the border's.
 
     They strike from `work.kept` the columns that are dependent by `rule`.
@@ -185,7 +185,7 @@ def triangulate(rows: Regression, work: Work, rule: RankRule) -> None:
 
 
 @inner
-def _start_triangle(rows: Regression, work: Work, f: int, height: int, width: int) -> Grid:
+def _start_triangle(rows: Regression, work: LaneWork, f: int, height: int, width: int) -> Grid:
     """The prior rows are a triangle already."""
     triangle, first = grid(work.triangles, rows.fronts[f, TRIANGLE], width), rows.fronts[f, FIRST]
     for j in range(height):
@@ -231,7 +231,7 @@ def _fold(
 
 
 @inner
-def _settle(rows: Regression, work: Work, f: int, filled: int, rule: RankRule) -> int:
+def _settle(rows: Regression, work: LaneWork, f: int, filled: int, rule: RankRule) -> int:
     """Measure a front's own columns, and hand on the row of each that is dependent."""
     own, first, m, span = rows.fronts[f, WIDTH], rows.fronts[f, FIRST], rows.n_columns, work.span
     is_border = f == len(rows.fronts) - 1
@@ -271,7 +271,7 @@ def _settle(rows: Regression, work: Work, f: int, filled: int, rule: RankRule) -
 
 
 @inner
-def _combine(rows: Regression, work: Work, f: int, j: int) -> None:
+def _combine(rows: Regression, work: LaneWork, f: int, j: int) -> None:
     """Write what is left of a front's column j as a combination of the columns up to it.
 
     Their lengths and errors add up in it.
@@ -299,7 +299,9 @@ def _combine(rows: Regression, work: Work, f: int, j: int) -> None:
 
 
 @inner
-def solve_back(rows: Regression, work: Work, f: int, stop: int, values: Grid, count: int) -> None:
+def solve_back(
+    rows: Regression, work: LaneWork, f: int, stop: int, values: Grid, count: int
+) -> None:
     """Back substitution for a front's first columns, given the later ones, in `count` vectors."""
     own, first, scale = rows.fronts[f, WIDTH], rows.fronts[f, FIRST], grid(work.scale, 0, 0)
     width = rows.n_shared if f == len(rows.fronts) - 1 else own + rows.n_shared
