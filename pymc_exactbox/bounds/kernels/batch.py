@@ -33,7 +33,7 @@ from pymc_exactbox.runtime.jit import inner, kernel, log
 from pymc_exactbox.runtime.references import by_reference
 
 # The tangents cannot win while the expansion is this tight.
-_TIGHT_GAP = 3.0
+_TIGHT_GAP, _WORTH = 3.0, 0.3
 _WIDE_RULES = (float(CORNERS), 6.0, 14.0, 30.0, MILD_CORNERS)
 # Nearer the centre than this, a cut is a cheaper cure for an infinite bound than the wide rules.
 _FAR = 4.0
@@ -126,9 +126,11 @@ def _from_anchor(
         if _is_negligible(out, thrift, 1.0):
             break
         tangents_slack = tangent_bound(axes, store, anchor, work, lo, hi, attempt > 0, trial)
-        if _take_if_better(trial, out, len(lo)):
+        # A lower bound is worth a somewhat looser upper one.
+        margin = _WORTH if out[MASS_LOWER] > out[MASS_UPPER] - _TIGHT_GAP else 0.0
+        if _take_if_better(trial, out, len(lo), margin):
             slack = tangents_slack
-            axis, loss = tangents_axis(axes, work.loss, lo, hi, out[SLOPE:])
+            axis, loss = tangents_axis(axes, anchor, work.loss, lo, hi, out[SLOPE:])
             # So small a box deserves an expansion, and with it a lower bound.
             loss = 0.0 if loss < _TIGHT_GAP else loss
     if axis < 0 or slack == inf:
@@ -145,8 +147,8 @@ def _is_negligible(out: np.ndarray, thrift: Thrift, in_doubt: float) -> bool:
 
 
 @inner
-def _take_if_better(trial: np.ndarray, out: np.ndarray, d: int) -> bool:
-    is_better = trial[MASS_UPPER] < out[MASS_UPPER] or (
+def _take_if_better(trial: np.ndarray, out: np.ndarray, d: int, margin: float) -> bool:
+    is_better = trial[MASS_UPPER] + margin < out[MASS_UPPER] or (
         out[MASS_UPPER] == inf and trial[TOP] <= out[TOP]
     )
     for k in range(SLOPE + d if is_better else 0):
@@ -184,7 +186,7 @@ def _by_wide_rules(
     misses = store.counts[MISSES]
     for rule in _WIDE_RULES:
         is_bounded = wide_bound(axes, store, work, lo, hi, rule, trial)
-        if is_bounded and _take_if_better(trial, out, len(lo)):
+        if is_bounded and _take_if_better(trial, out, len(lo), 0.0):
             out[SPLIT_AXIS] = outward_axis(axes.centre, lo, hi, out[SLOPE:])
         if store.counts[MISSES] > misses:
             break

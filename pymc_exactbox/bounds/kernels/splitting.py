@@ -4,8 +4,8 @@ from math import inf
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.boxes import Axes
-from pymc_exactbox.runtime.jit import inner
+from pymc_exactbox.bounds.kernels.boxes import Anchor, Axes
+from pymc_exactbox.runtime.jit import inner, log1p
 
 # How strongly, and how far from the centre, a cut that pushes an upper tail outwards is preferred.
 _OUTWARDS, _FARTHEST_PUSH = 20.0, 12.0
@@ -24,11 +24,14 @@ def loosest_axis(loss: np.ndarray) -> tuple[int, float]:
 
 @inner
 def tangents_axis(
-    axes: Axes, loss: np.ndarray, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray
+    axes: Axes, anchor: Anchor, loss: np.ndarray, lo: np.ndarray, hi: np.ndarray, slopes: np.ndarray
 ) -> tuple[int, float]:
-    """As `loosest_axis`, but an upper tail is cheaper to push out than to bound from its corner."""
+    """As `loosest_axis`, for a box that has only an upper bound."""
     total = loosest_axis(loss)[1]
     for k in range(len(lo)):
+        # However tight that is, a box gets no lower bound until it is narrow enough to expand.
+        loss[k] += anchor.p[k] * (2.0 if hi[k] - lo[k] == inf else log1p(hi[k] - lo[k]))
+        # An upper tail is cheaper to push outwards than to bound from its far corner.
         distance = lo[k] - axes.centre[k]
         if axes.active[k] and hi[k] == inf and distance < _FARTHEST_PUSH:
             loss[k] += _OUTWARDS * abs(slopes[k]) * max(distance, 1.0)
