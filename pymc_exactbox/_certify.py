@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pymc_exactbox._certificate import Certifiable, Certificate
 from pymc_exactbox._posterior import Posterior
+from pymc_exactbox.bounds.forecast import DEFAULT_RTOL
 from pymc_exactbox.bounds.posterior import posterior_target
 from pymc_exactbox.certificate.enclose import (
     DEFAULT_MAX_BOXES,
-    DEFAULT_RTOL,
     check_settings,
     enclose,
 )
@@ -32,7 +32,7 @@ def certify(
         `var_e` and `var_s`.
     rtol : float, optional
         Refine until upper mass / lower mass <= 1 + `rtol`. By default 1e-3 for up to two
-        variances, 1e-2 for three and 0.1 for four.
+        variances, then 0.01, 0.02, 0.1 and 0.25 for three to six.
     max_boxes : int
         Stop here, with a warning and wider bounds that are still true.
     progressbar : bool

@@ -226,6 +226,9 @@ def random_model(kind, seed, unit=1.0, n=14, flat=None):
             designs = [walk[:, 1:], (walk @ walk)[:, 2:] / n]
         case "four":
             designs += [indicators(other), indicators(group, x)]
+        case "five" | "six":
+            slopes = rng.normal(size=(2 + (kind == "six"), n))
+            designs += [indicators(other), *(indicators(group, each) for each in slopes)]
     first = noise.max() + 1
     effects = [Effects(design, first + k) for k, design in enumerate(designs)]
     if kind == "conjugate":

@@ -114,7 +114,7 @@ def test_a_certificate_answers_from_read_only_buffers_without_compiling_again():
     frame = pickle.dumps(cert, protocol=5, buffer_callback=buffers.append)
     copy = pickle.loads(frame, buffers=[bytes(buffer.raw()) for buffer in buffers])
     assert repr(copy) == repr(cert)
-    assert len(batch.bound_boxes.overloads) == len(batch.evaluate_points.overloads) == 1
+    assert len(batch.bound_boxes.overloads) == len(batch.log_densities.overloads) == 1
 
 
 def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch, request):
@@ -125,13 +125,13 @@ def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch, request):
         overloads = kernel.overloads
 
         def __call__(self, *arguments):
-            calls.append(len(arguments[1]))
+            calls.append(len(arguments[-2]))
             if len(calls) == 3:
                 _thread.interrupt_main()
-            kernel(*arguments)
+            return kernel(*arguments)
 
     monkeypatch.setattr(batch, "bound_boxes", Interrupting())
-    lo = np.tile(target.centre, (3_000_000, 1))
+    lo = np.tile(target.centre, (300_000, 1))
     # Python discards an interrupt that lands in a collector callback, and Hypothesis installs one.
     request.addfinalizer(gc.enable)
     gc.disable()

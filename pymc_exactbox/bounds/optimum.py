@@ -20,18 +20,17 @@ from pymc_exactbox.bounds.posterior import (
     require_identified,
     tail_rates,
 )
-from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.row_target import MAX_COUPLED, RowTarget
 from pymc_exactbox.bounds.summit import bound_summit
 from pymc_exactbox.bounds.target import Levels
 from pymc_exactbox.model import LogPrior, MixedModel, UnsupportedModelError
 from pymc_exactbox.reduction import RowForm, reduce_model
 
-# Multiplications that a proof may take: some seconds.
-_WORK_BUDGET = 4e10
+# Nanoseconds of evaluations that a proof may take, reckoned from the sizes so as to be repeatable.
+_WORK_BUDGET = 2e10
 _MOST_BOXES = 300_000
 _HOPELESS_BOXES = 20_000
-_FEWEST_BOXES = {1: 30, 2: 100, 3: 400, 4: 2_500, 5: 10_000, 6: 40_000}
-MAX_VARIANCES = max(_FEWEST_BOXES)
+_FEWEST_EVALUATIONS = {1: 20, 2: 40, 3: 100, 4: 500, 5: 2_500, 6: 15_000}
 # A climb towards zero jumps this far below the centre, in logs.
 _ZERO_DEPTH = 32.0
 _RIVAL_DROP = 10.0
@@ -71,8 +70,8 @@ def maximise_likelihood(
     """
     d = len(model.scales)
     untried = Optimum(np.full(d, np.nan), -math.inf, math.inf, False)
-    if d not in _FEWEST_BOXES:
-        return replace(untried, reason=f"a proof needs one to {MAX_VARIANCES} unknown variances")
+    if not 1 <= d <= MAX_COUPLED:
+        return replace(untried, reason=f"a proof needs 1 to {MAX_COUPLED} unknown variances")
     try:
         reduction = reduce_model(model, precise=True, restricted=restricted)
     except UnsupportedModelError:
@@ -86,8 +85,7 @@ def maximise_likelihood(
     # Variances near one and no constant keep the rounding allowance below the tolerance.
     form, unit, shift = _standardised(form, restricted)
     target = build_target(form, _possible_range(form, restricted), restricted)
-    max_boxes = min(_MOST_BOXES, int(_WORK_BUDGET / (4 * target.work)))
-    if max_boxes < _FEWEST_BOXES[d]:
+    if _FEWEST_EVALUATIONS[d] * target.work > _WORK_BUDGET:
         return replace(untried, reason="the design is too large for a proof")
     cross_check(reduction)
     for axes, direction, rate in tail_rates(target):
@@ -99,7 +97,7 @@ def maximise_likelihood(
         return replace(
             untried, reason="rounding error is too large; centre and scale the variables"
         )
-    boxes, _ = refine(search.target, search.boxes, search.choose, max_boxes)
+    boxes, _ = refine(search.target, search.boxes, search.choose, _MOST_BOXES)
     upper = max(float(search.tops(boxes).max()), search.height)
 
     (variances,), (lowest,), (highest,) = _settle(search, search.best[None])
@@ -210,7 +208,8 @@ class _Search:
         # A box that is down to its rounding allowance has nothing more to give.
         is_open = (tops > self.height + 0.5 * self.tolerance) & (boxes.gap > 8 * self.rounding)
         rows = np.flatnonzero(is_open | (tops > self.height + self.tolerance + 8 * self.rounding))
-        if len(boxes) > _HOPELESS_BOXES and tops.max() == math.inf:
+        is_spent = self.target.bounder.n_evaluations * self.target.work > 2 * _WORK_BUDGET
+        if is_spent or (len(boxes) > _HOPELESS_BOXES and tops.max() == math.inf):
             rows = rows[:0]
         return Choice(rows, boxes.curved_axis[rows], Levels(top=self.height))
 

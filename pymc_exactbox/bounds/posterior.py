@@ -11,7 +11,7 @@ import numpy as np
 from pymc_exactbox.bounds.climb import find_centre, natural_scales
 from pymc_exactbox.bounds.cross_check import cross_check, require_meaningful_digits
 from pymc_exactbox.bounds.partition import imprecision
-from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
+from pymc_exactbox.bounds.row_target import MAX_COUPLED, RowTarget
 from pymc_exactbox.model import (
     Curve,
     ImproperPosteriorError,
@@ -28,12 +28,12 @@ _WORST_ALLOWANCE = 0.01
 
 
 def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reduction, RowTarget]:
-    """Reduce a model of up to `MAX_SCALES` variances, and check the result against the model."""
-    if len(model.scales) > MAX_SCALES:
+    """Reduce a model of up to `MAX_COUPLED` variances, and check the result against it."""
+    if len(model.scales) > MAX_COUPLED:
         raise UnsupportedModelError(
             f"The model has {len(model.scales)} unknown variances "
-            f"({', '.join(scale.name for scale in model.scales)}), and at most {MAX_SCALES} can be "
-            "certified."
+            f"({', '.join(scale.name for scale in model.scales)}), and at most {MAX_COUPLED} can "
+            "be certified together."
         )
     reduction = reduce_series(model) or reduce_model(model, precise=precise)
     require_identified(reduction)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_exactbox.bounds.bounder import Bounder
 from pymc_exactbox.bounds.evaluation import evaluate_rows, seconds_per_evaluation
-from pymc_exactbox.bounds.kernels import batch
+from pymc_exactbox.bounds.kernels import batch, table
 from pymc_exactbox.bounds.kernels.boxes import Axes
 from pymc_exactbox.bounds.kernels.layout import Packed
 from pymc_exactbox.bounds.kernels.packing import as_set, pack, regress_without
@@ -23,8 +23,9 @@ from pymc_exactbox.model import LogPrior
 from pymc_exactbox.reduction import RowForm
 from pymc_exactbox.runtime.running import compile_once
 
-# The kernels take any number of axes, but more than this need too many boxes.
-MAX_SCALES = 8
+# The kernels take any number of axes, but each multiplies the boxes by about six. A posterior may
+# have the larger number only if it is a product of independent parts.
+MAX_COUPLED, MAX_SCALES = 6, 8
 
 # An allowance beyond this, and this share of the terms' size, comes from stiffness.
 _PRECISE, _PRECISE_SHARE = 1e-8, 1e-10
@@ -206,6 +207,7 @@ class RowTarget:
             with np.errstate(invalid="ignore"):
                 plane = boxes.top + (boxes.slope * (points - boxes.peak_corner)).sum(axis=1)
                 lower, upper = np.fmax(lower, plane - boxes.gap), np.fmin(upper, plane)
+            lower = np.fmax(lower, rows_only._least_below(np.maximum(points, floor), low))
         u = points @ packed.line_slope
         u += sum(p(x) - p.constant for p, x in zip(self.priors, points.T, strict=True))
         with np.errstate(over="ignore", divide="ignore"):
@@ -213,3 +215,14 @@ class RowTarget:
         lines = np.minimum(lines, 1e200)
         least, most = lines @ np.maximum(1 - packed.line_error, 0), lines @ (1 + packed.line_error)
         return lower + u - most, np.where(u == -np.inf, 0.0, upper) + u - least
+
+    def _least_below(self, points: np.ndarray, lowered: np.ndarray) -> np.ndarray:
+        """A lower bound on the rows' part, however far the `lowered` variances fall from these."""
+        d, (values, allowance) = len(self.priors), self.evaluate(points)
+        anchors = np.where(self.active, points, self.centre)
+        rows = evaluate_rows(self.packed, anchors, np.zeros(len(points), dtype=np.int64), 2)
+        g, q = (rows[:, start : start + d] for start in table.offsets(d)[:2])
+        with np.errstate(invalid="ignore"):
+            gamma = np.where(lowered, g + rows[:, [table.TRACE_ERROR]], 0.0).sum(axis=1)
+            rise = np.where(lowered, q + rows[:, [table.Q_ERROR]], 0.0).sum(axis=1)
+            return np.where(gamma < 0.25, values - allowance - rise, -np.inf)

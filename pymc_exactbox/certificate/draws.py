@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 
+from pymc_exactbox.bounds.forecast import warn_if_long
 from pymc_exactbox.bounds.partition import Choice, Partition, enclose_mass, refine
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.target import NO_EVALUATIONS, Levels, Target
@@ -64,6 +65,7 @@ def draw_from(
     target: RowTarget, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """`draw_log_variances`, within boxes that are made for the purpose."""
+    warn_if_long(target, 1.0, _MAX_BOXES, stacklevel=2)
     return draw_log_variances(target, quickest_envelope(target, size), size, rng)
 
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+from pymc_exactbox.bounds.forecast import DEFAULT_RTOL, warn_if_long
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.record import Origin, Record
@@ -13,7 +14,6 @@ from pymc_exactbox.model import Scale
 from pymc_exactbox.runtime.limits import require_box_count
 from pymc_exactbox.runtime.progress import progress
 
-DEFAULT_RTOL = {0: 1e-3, 1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.02, 5: 0.1, 6: 0.25, 7: 1.0, 8: 2.0}
 DEFAULT_MAX_BOXES = 2_000_000
 
 
@@ -34,6 +34,7 @@ def enclose(
     stacklevel: int = 3,
 ) -> Record:
     rtol = DEFAULT_RTOL[len(scales)] if rtol is None else float(rtol)
+    warn_if_long(target, rtol, max_boxes, stacklevel)
     with progress(progressbar) as show:
 
         def report(boxes: Partition) -> None:

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_exactbox.bounds.forecast import DEFAULT_RTOL
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.row_target import RowTarget
-from pymc_exactbox.certificate.enclose import DEFAULT_RTOL, enclose
+from pymc_exactbox.certificate.enclose import enclose
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.modes import Modes
 from pymc_exactbox.certificate.product_target import ProductTarget

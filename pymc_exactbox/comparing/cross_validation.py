@@ -12,10 +12,11 @@ from scipy.special import softmax
 
 from pymc_exactbox._compat import Seed
 from pymc_exactbox._posterior import Posterior
+from pymc_exactbox.bounds.forecast import DEFAULT_RTOL
 from pymc_exactbox.bounds.partition import enclose_mass
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.bounds.row_target import RowTarget
-from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, DEFAULT_RTOL
+from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES
 from pymc_exactbox.comparing.arviz_result import good_k, pareto_k, put_refits, smoothed_loo
 from pymc_exactbox.comparing.folds import Folds, Groups, make_folds
 from pymc_exactbox.comparing.held_out import HeldOut

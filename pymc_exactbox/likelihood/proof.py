@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.bounds.optimum import MAX_VARIANCES, Optimum, maximise_likelihood
+from pymc_exactbox.bounds.optimum import Optimum, maximise_likelihood
+from pymc_exactbox.bounds.row_target import MAX_COUPLED
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
 from pymc_exactbox.likelihood.parameters import RESIDUAL, variances
@@ -95,8 +96,8 @@ def _obstacle(deviance: GaussianDeviance) -> str:
         return "correlations between effects are estimated"
     if not deviance.is_constant:
         return "the residual structure is estimated; hold=fit.structure proves the rest"
-    if count > MAX_VARIANCES:
-        return f"the model has {count} variances, and a proof covers {MAX_VARIANCES}"
+    if count > MAX_COUPLED:
+        return f"the model has {count} variances, and a proof covers {MAX_COUPLED}"
     return "" if count else "the model has no variance to estimate"
 
 

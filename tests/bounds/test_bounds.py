@@ -7,22 +7,25 @@ import oracle
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from raw_units import Truth
 from scipy.special import logsumexp
 from strategies import seeds, units
 
+from pymc_exactbox.bounds import bounder
 from pymc_exactbox.bounds.climb import climb
-from pymc_exactbox.bounds.kernels.boxes import CORNERS, EXPANSION
+from pymc_exactbox.bounds.kernels.boxes import CORNERS, EXPANSION, TANGENTS
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.summit import bound_summit
+from pymc_exactbox.bounds.target import NO_EVALUATIONS
 from pymc_exactbox.model import LogPrior, Scale
 from pymc_exactbox.reduction import reduce_model
 
 fewer = settings(max_examples=settings().max_examples // 6)
 
 
-def random_boxes(target, rng, size, reach=6.0, unbounded=0.25):
+def random_boxes(target, rng, size, reach=6.0, unbounded=0.25, anchor_distance=None):
     """Boxes of many widths on either side of the centre, some out to zero or infinity."""
     shape = (size, len(target.priors))
     near = rng.uniform(0, 1, shape) ** 3 * reach
@@ -31,7 +34,11 @@ def random_boxes(target, rng, size, reach=6.0, unbounded=0.25):
     ends = np.sort(target.centre + rng.choice([-1, 1], shape) * np.array([near, far]), axis=0)
     lo, hi = np.clip(ends, target.lower, target.upper)
     lo, hi = (corner[(lo < hi).all(axis=1)] for corner in (lo, hi))
-    return Partition(lo, hi, target.bound(lo, hi))
+    boxes = Partition(lo, hi, target.bound(lo, hi))
+    if anchor_distance is None:
+        return boxes
+    anchors = boxes.middle + anchor_distance * rng.normal(size=lo.shape) * rng.random((len(lo), 1))
+    return Partition(lo, hi, target.bound(lo, hi, anchors, NO_EVALUATIONS))
 
 
 def points_in(boxes, rng, depth):
@@ -60,6 +67,61 @@ def test_the_density_lies_between_the_planes(kind, seed, unit):
     mild = np.ptp(np.c_[points, np.full(len(points), 2 * np.log(unit))], axis=1) < 14
     truth = oracle.log_density(model, points[mild])
     assert_between_planes(boxes[mild], points[mild], truth, 1e-7)
+
+
+@pytest.mark.parametrize("kind", [*oracle.DESIGNS, "five", "six"])
+@fewer
+@given(seed=seeds, unit=units)
+def test_a_box_is_bounded_truly_from_an_anchor_outside_it(kind, seed, unit):
+    model = oracle.random_model(kind, seed, unit, n=20)
+    target, rng = reduce_posterior(model)[1], np.random.default_rng(seed)
+    boxes = random_boxes(target, rng, 400, reach=3.0, unbounded=0.1, anchor_distance=2.0)
+    is_outside = ((boxes.anchor < boxes.lo) | (boxes.anchor > boxes.hi)).any(axis=1)
+    assume(is_outside.any())
+    assert np.isin(boxes.rule[is_outside], [EXPANSION, TANGENTS]).any()
+    points = points_in(boxes, rng, 3.0)
+    mild = np.ptp(np.c_[points, np.full(len(points), 2 * np.log(unit))], axis=1) < 14
+    truth = oracle.log_density(model, points[mild])
+    assert_between_planes(boxes[mild], points[mild], truth, 1e-7)
+
+
+@pytest.mark.parametrize(("kind", "rtol"), [("five", 0.1), ("six", 0.5)])
+def test_five_and_six_variances_hold_the_evidence_of_importance_sampling(kind, rtol):
+    model, rng = oracle.random_model(kind, 1, n=40), np.random.default_rng(0)
+    scales = tuple(Scale(s.name, oracle.log_normal(0.0, 0.6)) for s in model.scales)
+    model = replace(model, scales=scales)
+    boxes, converged = enclose_mass(reduce_posterior(model)[1], rtol, 200_000)
+    lower, upper = boxes.log_mass()
+    share = np.exp(boxes.mass_upper - upper)
+    pilot = boxes.middle[rng.choice(len(boxes), 2000, p=share / share.sum())]
+    weights = oracle.importance_sample(model, pilot, lower, 8000, rng)[0]
+    error = 4 * weights.std() / len(weights) ** 0.5
+    assert converged
+    assert error < 0.05
+    assert 1 - error < weights.mean() < np.exp(upper - lower) + error
+
+
+def test_forgetting_evaluations_changes_no_bound(monkeypatch):
+    model = oracle.random_model("crossed", 0)
+    target = reduce_posterior(model)[1]
+    kept = enclose_mass(target, 0.01, 10_000)[0]
+    monkeypatch.setattr(bounder, "_MOST_ENTRIES", 1)
+    forgetful = reduce_posterior(model)[1]
+    np.testing.assert_array_equal(enclose_mass(forgetful, 0.01, 10_000)[0].results, kept.results)
+    assert forgetful.bounder.n_evaluations > target.bounder.n_evaluations
+
+
+@pytest.mark.parametrize("kind", ["no_residual_df", "singletons", "local_trend"])
+@fewer
+@given(seed=seeds, restricted=st.booleans())
+def test_a_variance_that_is_all_but_zero_is_enclosed(kind, seed, restricted):
+    model, rng = oracle.random_model(kind, seed, n=8, flat=True), np.random.default_rng(seed)
+    d = len(model.scales)
+    target = RowTarget.build(reduce_model(model).form, [LogPrior()] * d, np.zeros(d), restricted)
+    points = np.c_[rng.uniform(-90, -20, 6), rng.normal(size=(6, d - 1))]
+    lower, upper = target.enclose(points)
+    truth = np.array([Truth(model, restricted).at(x) for x in points])
+    assert ((lower <= truth + 1e-13) & (truth - 1e-13 <= upper)).all()
 
 
 @pytest.mark.parametrize("kind", oracle.DESIGNS)

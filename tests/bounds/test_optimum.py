@@ -76,12 +76,11 @@ def test_an_unbounded_likelihood_is_not_proved():
 
 def test_too_many_variances_are_declined():
     model = oracle.random_model("four", 0, flat=True)
-    effects = (*model.effects, Effects(np.eye(14), 4))
-    best = maximise_likelihood(
-        replace(model, effects=effects, scales=(*model.scales, Scale("v4"))), restricted=True
-    )
+    effects = (*model.effects, *(Effects(np.eye(14), k) for k in (4, 5, 6)))
+    scales = (*model.scales, *(Scale(f"v{k}") for k in (4, 5, 6)))
+    best = maximise_likelihood(replace(model, effects=effects, scales=scales), restricted=True)
     assert not best.proved
-    assert "one to 4" in best.reason
+    assert "1 to 6" in best.reason
 
 
 @pytest.mark.parametrize("case", [f"peaks{i}" for i in range(1, 9)])

@@ -250,5 +250,7 @@ def _blame_corner(
             work.loss[k] += 0.5 * min(q * (b_hi - b_lo), anchor.totals[table.Q])
     for k in range(len(lo)):
         if axes.active[k] and hi[k] > axes.centre[k] + REACH:
-            work.loss[k] += 0.5 * max(rest / n_endless, anchor.q[k] * exp(anchor.c[k] - lo[k]))
+            blame = max(rest / n_endless, anchor.q[k] * exp(anchor.c[k] - lo[k]))
+            # No cut of a side that lies wholly out of reach brings Q back.
+            work.loss[k] += 0.5 * blame if lo[k] < axes.centre[k] + REACH or hi[k] == inf else 0.0
     return slack
