@@ -12,6 +12,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
 from pymc_exactbox.runtime.fragments import FragmentCompiler
@@ -63,8 +64,16 @@ def inner(function: Callable[..., Any]) -> Any:
 
     Leaving out the Python entry and the counting of references halves its run time.
     """
-    options = {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": FragmentCompiler}
-    return numba.njit(**options, **_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    options = {"nopython": True, "no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
+    return _Inner(function, targetoptions=options, pipeline_class=FragmentCompiler)
+
+
+class _Inner(CPUDispatcher):
+    def __call__(self, *arguments: Any) -> Any:
+        """From Python, run the Python: the compiled code has no address."""
+        return self.py_func(*arguments)
 
 
 @functools.cache
