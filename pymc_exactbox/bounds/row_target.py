@@ -187,6 +187,8 @@ class RowTarget:
         anchors = np.where(self.active, np.maximum(points, self.centre - 400.0), self.centre)
         rows = evaluate_rows(self.packed, anchors, np.zeros(len(points), dtype=np.int64), order)
         results = np.empty((len(points), 2 + (d + 2 * d * d if order else 0)))
+        # Any other layout would be compiled again.
+        anchors, rows = np.ascontiguousarray(anchors), np.ascontiguousarray(rows)
         compile_once(batch.log_densities)(self.bounder.axes, points, anchors, rows, results)
         results[~(np.isfinite(results[:, 0]) & np.isfinite(results[:, 1])), :2] = -np.inf, np.inf
         return results

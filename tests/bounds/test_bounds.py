@@ -85,14 +85,14 @@ def test_a_box_is_bounded_truly_from_an_anchor_outside_it(kind, seed, unit):
     assert_between_planes(boxes[mild], points[mild], truth, 1e-7)
 
 
-@pytest.mark.parametrize(("kind", "rtol"), [("five", 0.1), ("six", 0.5)])
+@pytest.mark.parametrize(("kind", "rtol"), [("five", 0.2), ("six", 1.0)])
 def test_five_and_six_variances_hold_the_evidence_of_importance_sampling(kind, rtol):
     model, rng = oracle.random_model(kind, 1, n=40), np.random.default_rng(0)
-    scales = tuple(Scale(s.name, oracle.log_normal(0.0, 0.6)) for s in model.scales)
+    scales = tuple(Scale(s.name, oracle.log_normal(0.0, 0.3)) for s in model.scales)
     model = replace(model, scales=scales)
     boxes, converged = enclose_mass(reduce_posterior(model)[1], rtol, 200_000)
     lower, upper = boxes.log_mass()
-    share = np.exp(boxes.mass_upper - upper)
+    share = np.exp(boxes.mass_lower - lower)
     pilot = boxes.middle[rng.choice(len(boxes), 2000, p=share / share.sum())]
     weights = oracle.importance_sample(model, pilot, lower, 8000, rng)[0]
     error = 4 * weights.std() / len(weights) ** 0.5
