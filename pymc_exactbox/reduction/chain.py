@@ -12,6 +12,8 @@ from pymc_exactbox.reduction.sizes import SMALLEST
 
 # A shorter series is as quick as dense columns. A wider state or border is not worth filtering.
 _LONG, _MOST_STATES, _MOST_BESIDE = 60, 8, 64
+# Up to this length, the eigenvalues of a series that is alone are quicker.
+_LONG_ALONE = 1200
 _MOST_ENTRIES, _ENTRIES_AT_ONCE = 2**28, 2**16
 # The share of a row's length by which a design may differ from the recurrence that stands for it.
 _MISMATCH = 1e-11
@@ -83,10 +85,11 @@ class _Recurrence(NamedTuple):
 
 
 def find_series(model: MixedModel) -> Timeline | None:
-    """None unless two long blocks follow recurrences, in which each row has effects of its own."""
+    """None unless the long blocks follow recurrences, in which each row has effects of its own."""
     n, sizes = len(model.response), [block.size for block in model.effects]
     blocks = [i for i, x in enumerate(model.effects) if x.size > _LONG and x.scale != FLAT]
-    if len(blocks) < 2 or sum(sizes) - sum(sizes[i] for i in blocks) > _MOST_BESIDE:
+    chained = sum(sizes[i] for i in blocks)
+    if (len(blocks) < 2 and chained <= _LONG_ALONE) or sum(sizes) - chained > _MOST_BESIDE:
         return None
     newest = []
     for i in blocks:

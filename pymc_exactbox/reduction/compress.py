@@ -214,9 +214,11 @@ def require_few_coupled(width: int) -> None:
             f"Apart from the effects of the largest term, {width:,} coefficients and effects "
             f"depend on one another, and the limit is {MAX_COUPLED_COLUMNS:,}: a matrix of that "
             f"width ({24 * width**2 / 1024**2:,.0f} MiB or more) would be factorised many times. "
-            "Coefficients, crossed factors and a second spline or random walk count towards the "
-            "limit; nested factors and slopes within groups do not. Use fewer levels, knots or "
-            "time steps in the smaller terms."
+            "Coefficients, crossed factors and a second spline count towards the limit; nested "
+            "factors and slopes within groups do not. A second random walk counts too, unless the "
+            "walks are certified together by a filter, which needs one time axis, at most one row "
+            "for each step, and at most 64 other coefficients and effects. Use fewer levels, "
+            "knots or time steps in the smaller terms."
         )
 
 

@@ -8,6 +8,7 @@ import pytest
 import series
 from scipy import linalg, sparse
 
+from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.certificate.verify.series_likelihood import design_rows
 from pymc_exactbox.model import Effects
 from pymc_exactbox.reduction import draw_effects, log_density_by_effects, reduce_series
@@ -39,6 +40,16 @@ def test_effects_have_the_dense_conditional_mean_and_covariance(kind):
     assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 7 / np.sqrt(draws)
     expected = oracle.log_density(model, point)[0]
     assert log_density_by_effects(reduction, point)[0] == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_series_that_is_alone_is_filtered_only_if_it_is_very_long(monkeypatch):
+    model, point = series.model("trend", 1), np.array([0.2, -0.3])
+    model = replace(model, effects=model.effects[::2], scales=model.scales[:2])
+    assert reduce_series(model) is None
+    monkeypatch.setattr("pymc_exactbox.reduction.chain._LONG_ALONE", 15)
+    reduction, target = reduce_posterior(model)
+    assert reduction.series is not None
+    np.testing.assert_allclose(target.evaluate(point[None])[0], oracle.log_density(model, point))
 
 
 @pytest.mark.parametrize("fault", ["entry", "repeated_time", "other_order", "wide_border", "alone"])
