@@ -57,4 +57,5 @@ def _in_chunks(
     if unit > 1:
         return in_threads(run, len(v), work, unit)
     with one_blas_thread():
-        return in_threads(run, len(v), work)
+        # Longer slices than the kernels' share the cost of the allowances among several points.
+        return in_threads(run, len(v), work // 4)

@@ -13,10 +13,11 @@ from scipy import sparse
 
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
-from pymc_exactbox.certificate.verify import same_model, verify
+from pymc_exactbox.certificate.verify import cost, same_model, verify
 from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.likelihood import ModelLikelihood
 from pymc_exactbox.certificate.verify.ranks import check_ranks
+from pymc_exactbox.certificate.verify.rough import RoughLikelihood
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.model import FLAT, Curve, Effects, LogPrior, MixedModel, Scale, Term
 from pymc_exactbox.reduction import Rounding, RowForm
@@ -161,6 +162,30 @@ def test_every_design_agrees_with_its_certificate_and_the_oracle(seed, kind):
         assert value == pytest.approx(expected, rel=1e-13)
 
 
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(oracle.DESIGNS)))
+def test_balls_of_doubles_hold_the_models_likelihood_or_say_nothing(seed, kind):
+    model = oracle.random_model(kind, seed, unit=[1, 1e-20, 1e20][seed % 3], n=12)
+    exact, rng = ModelLikelihood(model), np.random.default_rng(seed)
+    rough, radii = RoughLikelihood(exact), []
+    for spread in (0, 2, 10, 20, 40):
+        point = rng.normal(np.log(model.response.var()), spread, len(model.scales)).tolist()
+        with precision(1024):
+            ball = rough(point)
+            radii.append(float(ball.rad()))
+            assert not ball.is_finite() or ball.contains(exact(point))
+    assert radii[0] < 1e-6
+
+
+def test_a_wide_model_is_told_from_another_mostly_in_doubles():
+    rng, priors = np.random.default_rng(0), [oracle.half_normal(1.0)] * 2
+    Z, y = rng.normal(size=(60, 40)), rng.normal(size=60)
+    record, model = record_of(certify(ridge(Z, y, *priors), 60)), ridge(Z, y, *priors)
+    assert same_model.plan(record, ModelLikelihood(model))[0] is not None
+    assert verify(record, model)
+    with pytest.raises(ValueError, match=OTHER_DENSITY):
+        verify(record, ridge(Z * 1.001, y, *priors))
+
+
 VAGUE = [
     oracle.inverse_gamma(1e-3, 1e-3),
     LogPrior(0.0, 1e-3, (Term(Curve.EXP, 1e-3, 1.0),)),
@@ -216,7 +241,7 @@ def test_a_model_with_no_density_is_rejected():
         check_density(replace(model, effects=model.effects * 2), model)
 
 
-def test_groups_keep_a_large_model_cheap_and_a_dense_one_is_refused():
+def test_groups_keep_a_large_model_cheap_and_a_dense_one_is_refused(capsys, monkeypatch):
     rng, n = np.random.default_rng(0), 3000
     y, priors = rng.normal(size=n), [oracle.half_normal(1.0)] * 2
     grouped = ridge(oracle.indicators(rng.integers(300, size=n)), y, *priors)
@@ -225,8 +250,13 @@ def test_groups_keep_a_large_model_cheap_and_a_dense_one_is_refused():
     chain = sparse.diags_array([1.0, 1.0], offsets=[0, 1], shape=(n, n), format="csr")
     with pytest.raises(ValueError, match=r"too large .* 3,000 rows and 3,001 effects"):
         verify(record, ridge(chain, y, *priors))
-    many = replace(record, boxes=record.boxes[np.zeros(10**6, dtype=int)])
-    with pytest.raises(ValueError, match=r"too large .* 1,000,000 boxes"):
+    many = replace(record, boxes=record.boxes[np.zeros(10**5, dtype=int)])
+    many.boxes.anchor[:, 0] += np.linspace(0, 1, 10**5)
+    monkeypatch.setattr(cost, "_NOTICE_SECONDS", 20)
+    monkeypatch.setattr(cost, "MAX_SECONDS", 40)
+    cost.announce(many, None)
+    assert "verify will take some" in capsys.readouterr().err
+    with pytest.raises(ValueError, match=r"too large .* 100,000 boxes"):
         verify(many, grouped)
 
 

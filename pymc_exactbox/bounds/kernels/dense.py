@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class _Triangle(NamedTuple):
     inverse: np.ndarray
     length: np.ndarray
     target: np.ndarray
+    reach: np.ndarray  # the length of each row of the inverse
     by_gram: bool
 
 
@@ -75,7 +77,10 @@ def _add_up_point(rows: Regression, request: Request, point: int, out: np.ndarra
         row_error = rows.stretch + 2 * tilted
         if rows.tilt.any():
             leak = tilted * request.noise_weight[point, rows.row_noise]
-            squares = np.einsum("ij,ij->j", *[leak[:n, None] * design] * 2)
+            leaking = np.flatnonzero(leak[:n])
+            moved = design[leaking]
+            moved *= leak[leaking, None]
+            squares = np.einsum("ij,ij->j", moved, moved)
             squares[-1] += np.sum((leak[n + m :] * rows.line_response) ** 2)
             error += np.sqrt(squares)
 
@@ -97,11 +102,10 @@ def _add_up_point(rows: Regression, request: Request, point: int, out: np.ndarra
     fit = _solve(triangle.R, triangle.target)
     r = np.concatenate([data * (design @ np.append(-fit, 1.0)), -prior * fit])
     if triangle.by_gram:
-        r = _project(triangle.R, W, data, prior, r[:, None])[:, 0]
+        r = _project(triangle, W, data, prior, r[None])[0]
     sizes, fit = np.abs(triangle.inverse), np.append(np.abs(fit), 1.0)
-    reach = np.sqrt(np.einsum("ij,ij->i", sizes, sizes))
     for whole, norm, by in (sums.KAPPA, sums.KAPPA_2, length), (sums.THETA, sums.THETA_2, error):
-        out[whole] = by[:-1] @ reach
+        out[whole] = by[:-1] @ triangle.reach
         out[norm] = min(out[whole], np.linalg.norm(by[:-1] @ sizes))
     out[sums.CANCELLED], out[sums.XI], out[sums.RESPONSE_ERROR] = (
         fit @ length,
@@ -122,12 +126,13 @@ def _add_up_point(rows: Regression, request: Request, point: int, out: np.ndarra
     if request.n_moments and len(pivots) == rows.n_determinant:
         omega = parts / t[:, None]
         g, T = _traces(rows, triangle, weight, omega)
-        u = omega[:, :-1] * every_r[:, None]
-        q = every_r @ u
+        shares = np.ascontiguousarray(omega.T[:-1])
+        u = shares * every_r
+        q = u @ every_r
         for _ in range(1 + triangle.by_gram):
-            u[: n + m] = _project(triangle.R, W, data, prior, u[: n + m])
-        S = [(u * share[:, None]).T @ u for share in omega.T[:-1]]
-        out[SUMS:] = np.concatenate([g[:-1], q, T[:-1, :-1], u.T @ u, *S], axis=None)
+            u[:, : n + m] = _project(triangle, W, data, prior, u[:, : n + m])
+        S = (shares[:, None] * u) @ u.T
+        out[SUMS:] = np.concatenate([g[:-1], q, T[:-1, :-1], u @ u.T, S], axis=None)
 
 
 def _by_gram(
@@ -139,9 +144,10 @@ def _by_gram(
     precision[rows.classes] = data**2
     gram = (precision[:-1] @ rows.grams).reshape(size, size).T
     if is_loose.any():
-        loose = _design(rows)[is_loose] * data[is_loose, None]
+        loose = _design(rows)[is_loose]
+        loose *= data[is_loose, None]
         gram = blas.dsyrk(1.0, loose.T, 1.0, gram, overwrite_c=True)
-    gram[range(size - 1), range(size - 1)] += prior**2
+    np.einsum("ii->i", gram)[:-1] += prior**2
     length = np.sqrt(gram.diagonal())
     if not (length > _SHORTEST * max(1.0, data.max(initial=0))).all():
         return None
@@ -150,10 +156,10 @@ def _by_gram(
     if failed or not request.eta * np.sum(length[:-1] / R.diagonal()) ** 2 <= request.gram_loss:
         return None
     inverse = lapack.dtrtri(R)[0]
-    kappa = length[:-1] @ np.sqrt(np.einsum("ij,ij->i", inverse, inverse))
-    if not request.eta * kappa**2 <= request.gram_loss:
+    reach = _row_lengths(inverse)
+    if not request.eta * (length[:-1] @ reach) ** 2 <= request.gram_loss:
         return None
-    return _Triangle(R, inverse, length, gram[:-1, -1] @ inverse, True)
+    return _Triangle(R, inverse, length, gram[:-1, -1] @ inverse, reach, True)
 
 
 def _reflect(design: np.ndarray, data: np.ndarray, prior: np.ndarray) -> np.ndarray:
@@ -176,8 +182,12 @@ def _by_reflections(design: np.ndarray, data: np.ndarray, prior: np.ndarray) -> 
         units = np.eye(min(step, m - start), m - start, order="F")
         inverse[start : start + step, start:] = blas.dtrsm(1.0, R[start:, start:], units, side=1)
     return _Triangle(
-        R, inverse, np.sqrt(np.einsum("ij,ij->j", whole, whole)), whole[:-1, -1], False
+        R, inverse, _row_lengths(whole.T), whole[:-1, -1], _row_lengths(inverse), False
     )
+
+
+def _row_lengths(matrix: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 
 def _solve(R: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -185,54 +195,67 @@ def _solve(R: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def _project(
-    R: np.ndarray, W: np.ndarray, data: np.ndarray, prior: np.ndarray, vectors: np.ndarray
+    triangle: _Triangle, W: np.ndarray, data: np.ndarray, prior: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
-    """``(I - UU') vectors``"""
-    n, data, prior = len(W), data[:, None], prior[:, None]
-    pulls = W.T @ (data * vectors[:n]) + prior * vectors[n:]
-    fits = np.column_stack([blas.dtrsv(R, blas.dtrsv(R, pull, trans=1)) for pull in pulls.T])
-    return vectors - np.vstack([data * (W @ fits), prior * fits])
+    """``(I - UU')`` times each row of `vectors`. For so few, packing W for BLAS would not pay."""
+    n, R, C = len(W), triangle.R, triangle.inverse
+    pulls = ((data * vectors[:, :n])[:, None] @ W)[:, 0] + prior * vectors[:, n:]
+    if triangle.by_gram:
+        fits = np.array([blas.dtrmv(C, blas.dtrmv(C, pull, trans=1)) for pull in pulls])
+    else:
+        fits = np.array([blas.dtrsv(R, blas.dtrsv(R, pull, trans=1)) for pull in pulls])
+    return vectors - np.hstack([data * (W @ fits[..., None])[..., 0], prior * fits])
 
 
 def _traces(
     rows: Regression, triangle: _Triangle, weight: np.ndarray, omega: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """g and T. A row that has only the implied variance is never read."""
-    design, m, size = _design(rows), rows.n_columns, rows.n_determinant
+    design, size = _design(rows), rows.n_determinant
     n, others = len(design), np.delete(np.arange(omega.shape[1]), rows.implied)
     shares = omega[:, others] * (rows.counts != 0)[:, None]
     needed = np.flatnonzero(shares[:n].any(axis=1))
     # U's rows lie along the columns.
-    U = design[needed, :size].T
+    U, C = design[needed, :size].T, triangle.inverse[:size, :size]
+    U *= weight[needed]
     if U.size and triangle.by_gram:
-        U = blas.dtrmm(1.0, triangle.inverse[:size, :size], U, trans_a=1, overwrite_b=1)
+        U = blas.dtrmm(1.0, C, U, trans_a=1, overwrite_b=1)
     elif U.size:
         U = blas.dtrsm(1.0, triangle.R[:size, :size], U, trans_a=1, overwrite_b=1)
-    leverage, overlaps = np.zeros(len(omega)), []
-    pieces = [(needed, U), (np.arange(n, n + m), triangle.inverse[:, :size].T)]
-    for some, basis in pieces:
-        leverage[some] = np.einsum("ji,ji->i", basis, basis) * weight[some] ** 2
-    for share in shares.T:
-        overlap = np.zeros((size, size), order="F")
-        for some, basis in pieces:
-            if size and len(own := np.flatnonzero(share[some])):
-                chosen = basis if len(own) == len(some) else basis[:, own]
-                scaled = chosen * (np.sqrt(share) * weight)[some[own]]
-                is_turned = not scaled.flags.f_contiguous
-                scaled = scaled.T if is_turned else scaled
-                overlap = blas.dsyrk(1.0, scaled, 1.0, overlap, trans=is_turned, overwrite_c=True)
-        overlaps.append(overlap)
+    leverage, priors = np.zeros(len(omega)), slice(n, n + size)
+    reach = triangle.reach if size == rows.n_columns else _row_lengths(C)
+    leverage[needed] = np.einsum("ji,ji->i", U, U)
+    leverage[priors] = (reach * weight[priors]) ** 2
+    overlaps = {
+        k: _overlap(U, root[needed], C, root[priors] * weight[priors])
+        for k, root in enumerate(np.sqrt(shares.T))
+        if size and (root[needed].any() or root[priors].any())
+    }
     inner = (shares.T * (rows.counts * (1 - 2 * leverage))) @ shares
-    for k, first in enumerate(overlaps):
-        for j, second in enumerate(overlaps[: k + 1]):
-            both = 2 * np.vdot(first.T, second.T) - first.diagonal() @ second.diagonal()
-            inner[k, j] = inner[j, k] = inner[k, j] + both
+    for (k, first), (j, second) in itertools.combinations_with_replacement(overlaps.items(), 2):
+        both = 2 * np.vdot(first.T, second.T) - first.diagonal() @ second.diagonal()
+        inner[k, j] = inner[j, k] = inner[k, j] + both
     g, T = np.zeros(omega.shape[1]), np.zeros((omega.shape[1],) * 2)
     g[others], T[np.ix_(others, others)] = (rows.counts * (1 - leverage)) @ shares, inner
     g[rows.implied] = rows.counts.sum() - size - g.sum()
     T[rows.implied, others] = T[others, rows.implied] = g[others] - inner.sum(axis=1)
     T[rows.implied, rows.implied] = g[rows.implied] - T[rows.implied].sum()
     return g, T
+
+
+def _overlap(U: np.ndarray, data: np.ndarray, C: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """The upper triangle of the Gram matrix of U's columns and C's rows, each so weighted."""
+    overlap, is_triangular = None, 3 * np.count_nonzero(prior) > len(C)
+    if is_triangular:
+        # LAPACK has L'L for a third of the work, and C is such an L with its order reversed.
+        turned = lapack.dlauum(C[::-1, ::-1] * prior[::-1, None], lower=1, overwrite_c=1)[0]
+        overlap = np.asfortranarray(turned[::-1, ::-1])
+    for vectors, weight in [(U, data), (C.T, prior)][: 2 - is_triangular]:
+        if len(own := np.flatnonzero(weight)):
+            chosen = vectors if len(own) == len(weight) else vectors[:, own]
+            scaled = np.multiply(chosen, weight[own], order="F")
+            overlap = blas.dsyrk(1.0, scaled, 1.0, overlap, overwrite_c=True)
+    return np.zeros(C.shape) if overlap is None else overlap
 
 
 def _strike(

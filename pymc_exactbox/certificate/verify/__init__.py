@@ -26,13 +26,14 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
             'verify needs python-flint. Install it with: pip install "pymc-exactbox[verify]"'
         ) from error
     from pymc_exactbox.certificate.verify.claims import check_boxes
+    from pymc_exactbox.certificate.verify.cost import announce
     from pymc_exactbox.certificate.verify.likelihood import LineLikelihood
     from pymc_exactbox.certificate.verify.ranks import check_ranks
     from pymc_exactbox.certificate.verify.rows import StackedRows
     from pymc_exactbox.certificate.verify.same_model import (
         check_density,
         check_scales,
-        require_affordable,
+        plan,
     )
     from pymc_exactbox.certificate.verify.series_likelihood import likelihood_of
     from pymc_exactbox.certificate.verify.tiling import check_tiling
@@ -48,10 +49,13 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
             if isinstance(model, LineForm)
             else likelihood_of(model)
         )
-        require_affordable(record, likelihood)
+        rough, seconds = plan(record, likelihood)
+        announce(record, seconds, likelihood.size)
+    else:
+        announce(record, None)
     check_tiling(boxes.lo, boxes.hi, [(prior.lower, prior.upper) for prior in priors])
     if model is not None:
-        check_density(record, rows, scales, likelihood)
+        check_density(record, rows, scales, likelihood, rough)
     # A ball that overflows proves nothing, and is tried again in flint.
     with np.errstate(all="ignore"):
         check_ranks(rows)

@@ -103,6 +103,10 @@ class ModelLikelihood:
         if not self._by_rows:
             counts = np.bincount(np.r_[self.noise, self.scale[~self.is_flat]], minlength=len(x))
             total += balls(counts) @ x
+        return self.from_deviance(total)
+
+    def from_deviance(self, total: arb) -> arb:
+        """From all the terms of -2 log lik but the constants."""
         contrasts = len(self.noise) - int(self.is_flat.sum()) + 1
         return self.model.log_constant - (total + contrasts * (2 * arb.pi()).log()) / 2
 

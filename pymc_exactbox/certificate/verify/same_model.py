@@ -16,13 +16,15 @@ from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.batch import REACH
 from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
 from pymc_exactbox.certificate.verify.points import POINTS_PER_AXIS, Point, choose_points
+from pymc_exactbox.certificate.verify.rough import RoughLikelihood, rough_seconds
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.certificate.verify.series import density_of
 from pymc_exactbox.model import LogPrior, Scale
 
 Likelihood = LineLikelihood | ModelLikelihood
 
-MAX_SECONDS = 1200
+# About this many of an axis's points are beyond doubles.
+_STIFF_PER_AXIS = 5
 _PRECISIONS = (256, 1024, 4096, 16384)
 # Two log likelihoods agree within this, and this share of their distance from the peak's.
 _AGREEMENT, _AGREEMENT_SHARE = 1e-4, 1e-6
@@ -64,29 +66,29 @@ def _same_prior(a: LogPrior, b: LogPrior) -> bool:
     )
 
 
-def require_affordable(record: Record, likelihood: Likelihood) -> None:
-    form, boxes = record.target.form, len(record.boxes)
-    rows, columns = len(form.count), form.n_columns
-    small = [block.shape[1] for block in form.blocks if block.shape[1] <= 8]
-    width = columns - sum(small) + max(small, default=0)
-    per_box = 1e-3 + 2e-5 * rows + form.n_coupled * width * (1e-5 + 1e-7 * width)
-    costs = {
-        f"the model has {likelihood.size}. verify() checks the bounds alone": (
-            max(POINTS_PER_AXIS * len(record.scales), 1) * likelihood.seconds
-        ),
-        f"the certificate has {boxes:,} boxes, each over {rows:,} rows and {columns:,} columns. "
-        "A larger rtol makes fewer boxes": boxes * per_box,
-    }
-    for cause, seconds in costs.items():
-        if seconds > MAX_SECONDS:
-            raise ValueError(
-                f"This is too large to verify against its model: it would take some "
-                f"{seconds / 60:,.0f} minutes, and the limit is {MAX_SECONDS / 60:.0f}, as {cause}."
-            )
+def plan(record: Record, likelihood: Likelihood) -> tuple[RoughLikelihood | None, float]:
+    """A quicker first try at each point, if doubles serve at the centre, and the time in all."""
+    d = max(len(record.scales), 1)
+    if isinstance(likelihood, ModelLikelihood):
+        each = POINTS_PER_AXIS * rough_seconds(likelihood) + _STIFF_PER_AXIS * likelihood.seconds
+        if 2 * each < POINTS_PER_AXIS * likelihood.seconds:
+            rough = RoughLikelihood(likelihood)
+            with precision(_PRECISIONS[0]):
+                if _is_narrow(rough(record.target.centre.tolist())):
+                    return rough, d * each
+    return None, d * POINTS_PER_AXIS * likelihood.seconds
+
+
+def _is_narrow(ball: arb) -> bool:
+    return bool(ball.is_finite() and ball.rad() < 0.5 * _AGREEMENT + 1e-8 * abs(ball.mid()))
 
 
 def check_density(
-    record: Record, rows: StackedRows, scales: Sequence[Scale], likelihood: Likelihood
+    record: Record,
+    rows: StackedRows,
+    scales: Sequence[Scale],
+    likelihood: Likelihood,
+    rough: RoughLikelihood | None = None,
 ) -> None:
     """The boxes must be known to tile the support."""
     priors, rng = [scale.prior for scale in scales], np.random.default_rng(0)
@@ -100,31 +102,49 @@ def check_density(
         moved = likelihood.jittered(_JITTER, rng)
         return _decided(lambda _, x: moved(x), "the model's")
 
-    def density(x: Point) -> arb:
+    @functools.cache
+    def first_try(x: Point) -> arb:
+        with precision(_PRECISIONS[0]):
+            ball = arb.nan() if rough is None else rough(x)
+        return ball if _is_narrow(ball) else true(x)
+
+    def density(x: Point, truth: arb) -> arb:
         terms = zip(priors, x, strict=True)
-        return sum((p.constant + AxisFunction.of(p).value(arb(at)) for p, at in terms), true(x))
+        return sum((p.constant + AxisFunction.of(p).value(arb(at)) for p, at in terms), truth)
 
     def height(x: Point) -> float:
-        return float(true(x)) + sum(float(p(at)) for p, at in zip(priors, x, strict=True))
+        return float(first_try(x)) + sum(float(p(at)) for p, at in zip(priors, x, strict=True))
 
     peak, points = choose_points(height, likelihood.marks, priors)
     centre = tuple(np.clip(record.target.centre, record.target.lower, record.target.upper).tolist())
     lower, upper = record.boxes.log_mass()
     heavy = record.boxes.middle[record.boxes.mass_lower.argmax()]
     heaviest = tuple((centre + np.clip(heavy - centre, -REACH, REACH)).tolist())
-    for x in dict.fromkeys([peak, centre, heaviest, *points]):
-        truth, claim = true(x), stated(x)
+
+    def compared(x: Point, truth: arb) -> tuple[bool, arb, arb, int]:
+        """Whether it is too far off for any excuse, and its excess over each tolerance."""
+        claim, top = stated(x), first_try(peak)
         with precision(_PRECISIONS[0]):
-            error, depth = abs(truth - claim), abs(truth - true(peak)) * _AGREEMENT_SHARE
-            value, (box, above, below) = density(x), _planes(record, x)
+            error, value, (box, above, below) = (
+                abs(truth - claim),
+                density(x, truth),
+                _planes(record, x),
+            )
             outside = (value - above).max(below - value) - _PLANE_SHARE * (1 + abs(value))
-            excess = error - _AGREEMENT - depth
+            excess = error - _AGREEMENT - abs(truth - top) * _AGREEMENT_SHARE
         # No rounding excuses an error that would move the evidence out of its bounds: at the
         # model's peak, or where the certificate puts its mass.
         is_heavy = x in (centre, heaviest) or (x == peak and not likelihood.is_extreme(x))
-        is_false = is_heavy and error > upper - lower
-        if not is_false and excess <= 0 and outside <= 0:
+        return is_heavy and not error <= upper - lower, excess, outside, box
+
+    for x in dict.fromkeys([peak, centre, heaviest, *points]):
+        for evaluate in (first_try, true):
+            is_false, excess, outside, box = compared(x, truth := evaluate(x))
+            if agrees := not is_false and excess <= 0 and outside <= 0:
+                break
+        if agrees:
             continue
+        claim, depth = stated(x), _AGREEMENT_SHARE * abs(float(truth) - float(first_try(peak)))
         moved = [jittered(trial)(x) for trial in range(_TRIALS)]
         with precision(_PRECISIONS[0]):
             noise = max(abs(other - truth).upper() for other in moved)

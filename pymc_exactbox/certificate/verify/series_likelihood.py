@@ -41,9 +41,7 @@ class SeriesLikelihood(ModelLikelihood):
         self.seconds = seconds_to_filter(len(series.rows), len(self._others))
 
     def __call__(self, point: Sequence[float]) -> arb:
-        contrasts = len(self.noise) - int(self.is_flat.sum()) + 1
-        total = sum(self._regression.values(point), ZERO)
-        return self.model.log_constant - (total + contrasts * (2 * arb.pi()).log()) / 2
+        return self.from_deviance(sum(self._regression.values(point), ZERO))
 
     def jittered(self, size: float, rng: np.random.Generator) -> Self:
         other = super().jittered(size, rng)
@@ -79,7 +77,7 @@ class SeriesLikelihood(ModelLikelihood):
 
 
 def seconds_to_filter(rows: int, columns: int) -> float:
-    return rows * (3e-5 + 1e-6 * columns + 1e-7 * columns**2)
+    return rows * (2e-5 + 1e-6 * columns + 1e-7 * columns**2)
 
 
 def design_rows(chain: Chain) -> Iterator[np.ndarray]:
