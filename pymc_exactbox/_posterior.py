@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,12 @@ from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES
 from pymc_exactbox.certificate.product import enclose_parts
 from pymc_exactbox.certificate.product_target import ProductTarget
 from pymc_exactbox.certificate.record import Origin, Record
-from pymc_exactbox.model import KNOWN
+from pymc_exactbox.model import KNOWN, MixedModel
 from pymc_exactbox.model.parts import ModelPart, split_model
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.reduction import Reduction, reduce_model
-from pymc_exactbox.reduction.chain_effects import ChainSampler
-from pymc_exactbox.reduction.effects import EffectsSampler, sampler_for
+from pymc_exactbox.reduction import Reduction, draw_effects
+from pymc_exactbox.reduction.effects import sampler_for
 
 _EFFECTS_AT_ONCE = 2**21
 
@@ -44,6 +43,16 @@ class ReducedPart(NamedTuple):
     target: RowTarget
 
 
+def reduce_parts(model: MixedModel, precise: bool = False) -> tuple[ReducedPart, ...]:
+    parts = split_model(model) if len(model.scales) <= MAX_SCALES else [ModelPart.whole(model)]
+    return tuple(ReducedPart(part, *reduce_posterior(part.model, precise)) for part in parts)
+
+
+def joint_target(parts: Sequence[ReducedPart]) -> RowTarget | ProductTarget:
+    targets, axes = [part.target for part in parts], [part.source.axes for part in parts]
+    return targets[0] if len(parts) == 1 else ProductTarget(targets, axes)
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """A user's model, read, and reduced and checked in each of its independent parts."""
@@ -60,23 +69,11 @@ class Posterior:
                 f"The response {', '.join(reading.observed)} is constant (every value is "
                 f"{values[0]:g}), so it says nothing about any variance."
             )
-        mixed = reading.mixed
-        parts = split_model(mixed) if len(mixed.scales) <= MAX_SCALES else [ModelPart.whole(mixed)]
-        return cls(
-            reading, tuple(ReducedPart(x, *reduce_posterior(x.model, precise)) for x in parts)
-        )
+        return cls(reading, reduce_parts(reading.mixed, precise))
 
     @cached_property
-    def reduction(self) -> Reduction:
-        """Of the whole model."""
-        return self.parts[0].reduction if len(self.parts) == 1 else reduce_model(self.reading.mixed)
-
-    @cached_property
-    def target(self) -> Any:
-        """Of the whole model: a `RowTarget`, or a product of them."""
-        targets = [part.target for part in self.parts]
-        axes = [part.source.axes for part in self.parts]
-        return targets[0] if len(targets) == 1 else ProductTarget(targets, axes)
+    def target(self) -> RowTarget | ProductTarget:
+        return joint_target(self.parts)
 
     @staticmethod
     def behind(record: Record) -> Posterior | None:
@@ -109,6 +106,11 @@ class Posterior:
             proposals += taken
         return points, proposals
 
+    def draw_effects(self, x: np.ndarray, rng: np.random.Generator | None) -> list[np.ndarray]:
+        """One draw for each row of log variances: the conditional means if there is no `rng`."""
+        drawn = [draw_effects(part.reduction, x[:, part.source.axes], rng) for part in self.parts]
+        return self._joined(drawn, len(x))
+
     def batches(self, draws: int, rng: np.random.Generator) -> Iterator[DrawBatch]:
         """Independent exact draws of the free variables, some 16 MB at a time.
 
@@ -122,25 +124,27 @@ class Posterior:
         step = max(1, _EFFECTS_AT_ONCE // sum(sampler.entries for sampler in samplers))
         for start in range(0, draws, step):
             rows = slice(start, min(start + step, draws))
-            x = log_variances[rows]
-            effects, density = self._draw_effects(samplers, x, rng)
-            yield DrawBatch(rows, x, proposals[rows], density, self.reading.values(x, effects))
+            x, drawn = log_variances[rows], []
+            density = np.zeros(len(x))
+            with np.errstate(all="ignore"):
+                density += sum(s.prior(x[:, k]) for k, s in enumerate(self.reading.mixed.scales))
+            for part, sampler in zip(self.parts, samplers, strict=True):
+                blocks, squares = sampler.draw(x[:, part.source.axes], rng)
+                density += sampler.log_density(x[:, part.source.axes], squares)
+                drawn.append(blocks)
+            values = self.reading.values(x, self._joined(drawn, len(x)))
+            yield DrawBatch(rows, x, proposals[rows], density, values)
 
-    def _draw_effects(
-        self, samplers: list[EffectsSampler | ChainSampler], x: np.ndarray, rng: np.random.Generator
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        mixed, effects, density = self.reading.mixed, {}, np.zeros(len(x))
-        with np.errstate(all="ignore"):
-            density += sum(scale.prior(x[:, k]) for k, scale in enumerate(mixed.scales))
-        for (source, _, _), sampler in zip(self.parts, samplers, strict=True):
-            blocks, squares = sampler.draw(x[:, source.axes], rng)
-            density += sampler.log_density(x[:, source.axes], squares)
-            for (i, columns), block in zip(source.sources, blocks, strict=True):
-                if block.shape[1] == (size := mixed.effects[i].size):
+    def _joined(self, drawn: Sequence[list[np.ndarray]], count: int) -> list[np.ndarray]:
+        """The whole model's blocks of effects, from each part's."""
+        sizes, effects = [block.size for block in self.reading.mixed.effects], {}
+        for part, blocks in zip(self.parts, drawn, strict=True):
+            for (i, columns), block in zip(part.source.sources, blocks, strict=True):
+                if block.shape[1] == sizes[i]:
                     effects[i] = block
                 else:
-                    effects.setdefault(i, np.empty((len(x), size)))[:, columns] = block
-        return [effects.get(i, x[:, :0]) for i in range(len(mixed.effects))], density
+                    effects.setdefault(i, np.empty((count, sizes[i])))[:, columns] = block
+        return [effects.get(i, np.empty((count, 0))) for i in range(len(sizes))]
 
     def _hidden_blocks(self) -> list[int]:
         """Effects that stand for a part of a covariance, and enter no free variable."""

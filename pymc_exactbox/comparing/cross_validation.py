@@ -11,10 +11,9 @@ from scipy import sparse
 from scipy.special import softmax
 
 from pymc_exactbox._compat import Seed
-from pymc_exactbox._posterior import Posterior
+from pymc_exactbox._posterior import Posterior, ReducedPart, joint_target, reduce_parts
 from pymc_exactbox.bounds.forecast import DEFAULT_RTOL
 from pymc_exactbox.bounds.partition import enclose_mass
-from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES
 from pymc_exactbox.comparing.arviz_result import good_k, pareto_k, put_refits, smoothed_loo
@@ -92,7 +91,8 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
         refits = {}
         for fold in _lost_folds(log_density):
             refits[fold] = rest = _without(posterior.reading.mixed, folds, fold)
-            log_density[:, fold] = posterior.target.evaluate(points)[0] - rest.evaluate(points)[0]
+            log_density[:, fold] = posterior.target.evaluate(points)[0]
+            log_density[:, fold] -= joint_target(rest).evaluate(points)[0]
         error = np.sqrt(np.abs(np.sum(softmax(-log_density, axis=0) ** 2, axis=0) - 1 / draws))
         log_jacobian = folds.log_jacobian.to_numpy().ravel()
         log_density += log_jacobian
@@ -107,7 +107,7 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
             if fold not in refits
         }
         if refits:
-            whole = _log_evidence(posterior.target)
+            whole = _log_evidence(posterior.parts)
             values = {i: whole - _log_evidence(x) + log_jacobian[i] for i, x in refits.items()}
             put_refits(result, values)
     if left := np.count_nonzero(pareto_k(result) > good_k(result)):
@@ -139,7 +139,7 @@ def _lost_folds(log_density: np.ndarray) -> list[int]:
     return lost
 
 
-def _without(model: MixedModel, folds: Folds, fold: int) -> RowTarget:
+def _without(model: MixedModel, folds: Folds, fold: int) -> tuple[ReducedPart, ...]:
     kept = np.flatnonzero(folds.of_row != fold)
     designs = (
         sparse.csr_array(block.design) if sparse.issparse(block.design) else block.design
@@ -156,14 +156,18 @@ def _without(model: MixedModel, folds: Folds, fold: int) -> RowTarget:
         noise_scale=model.noise_scale[kept],
     )
     try:
-        return reduce_posterior(rest)[1]
+        return reduce_parts(rest)
     except ImproperPosteriorError as error:
         raise ImproperPosteriorError(
             f"The other data cannot predict {folds.name(fold)}. Without it: {error}"
         ) from None
 
 
-def _log_evidence(target: RowTarget) -> float:
+def _log_evidence(parts: tuple[ReducedPart, ...]) -> float:
+    return sum(_log_mass(part.target) for part in parts)
+
+
+def _log_mass(target: RowTarget) -> float:
     d = len(target.priors)
     boxes, _ = enclose_mass(target, DEFAULT_RTOL[d], DEFAULT_MAX_BOXES if d else 1)
     lower, upper = boxes.log_mass()

@@ -19,7 +19,6 @@ from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, listed
 from pymc_exactbox.diagnostics.tallies import Tally
 from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior, read_draws
 from pymc_exactbox.diagnostics.variables import TraceVariables, rounding_of
-from pymc_exactbox.reduction import draw_effects
 
 _MOST_WATCHED = 100
 _ENOUGH_TO_DIFFER = 8
@@ -106,7 +105,7 @@ class Examination:
             source, example = record.source, {name: x[:1] for name, x in record.values.items()}
         else:
             source, centre = posterior.reading, posterior.target.centre[None]
-            effects = draw_effects(posterior.reduction, centre, np.random.default_rng(SEED))
+            effects = posterior.draw_effects(centre, np.random.default_rng(SEED))
             example = posterior.reading.values(centre, effects)
         layout = TraceLayout(source, scales, getattr(group, "attrs", {}), example)
         variables = TraceVariables(trace, layout, aliases, _chosen(layout.names, scales, selection))

@@ -20,8 +20,6 @@ from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Exhibit
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
 from pymc_exactbox.diagnostics.variables import TraceVariables
 from pymc_exactbox.recognition.inversion import find_inversion
-from pymc_exactbox.reduction import draw_effects
-from pymc_exactbox.reduction.effects import conditional_means
 from pymc_exactbox.reduction.whitening import Whitener
 
 # The standard normal law, as the counts of so many draws that they have no error to speak of.
@@ -165,9 +163,9 @@ class Joint:
         largest, culprits = np.empty(len(self._points)), np.empty(len(self._points), dtype=int)
         for rows, values in self._variables.batches(posterior.size):
             at = self._points[rows]
-            mean, squares = as_traced(at, conditional_means(posterior.reduction, at)), 0.0
+            mean, squares = as_traced(at, posterior.draw_effects(at, None)), 0.0
             for _ in range(_REPLICATES):
-                squares += (as_traced(at, draw_effects(posterior.reduction, at, rng)) - mean) ** 2
+                squares += (as_traced(at, posterior.draw_effects(at, rng)) - mean) ** 2
             spread = np.sqrt(squares / _REPLICATES) + self._rounding * np.abs(mean)
             scores = np.nan_to_num(np.abs(flattened(values) - mean) / spread)
             largest[rows], culprits[rows] = scores.max(axis=1), scores.argmax(axis=1)
@@ -203,11 +201,12 @@ class Joint:
 
     def _whitened(self) -> Iterator[tuple[slice, list[np.ndarray], np.ndarray, int]]:
         """Residuals and squared distances. Draws that rounding has spoilt get fresh ones."""
-        whitener, rng = Whitener(self._posterior.reduction), np.random.default_rng(SEED + 1)
+        whitener, rng = Whitener(self._posterior.reading.mixed), np.random.default_rng(SEED + 1)
         size = sum(block.size for block in self._blocks)
         for rows, values in self._variables.batches(len(self._posterior.reading.mixed.response)):
             effects, errors = self._effects(rows, values)
-            residuals, precisions, squares = whitener(self._points[rows], effects)
+            means = self._posterior.draw_effects(self._points[rows], None)
+            residuals, precisions, squares = whitener(self._points[rows], effects, means)
             squares = np.nan_to_num(squares, nan=np.inf, posinf=np.inf)
             pairs = zip(errors, precisions, strict=True)
             noise = self._rounding**2 * sum(np.einsum("sj,sj->s", *pair) for pair in pairs)

@@ -159,15 +159,13 @@ def sampler_for(
 
 
 def draw_effects(
-    reduction: Reduction, log_variances: np.ndarray, rng: np.random.Generator
+    reduction: Reduction, log_variances: np.ndarray, rng: np.random.Generator | None
 ) -> list[np.ndarray]:
-    """One draw for each row of `log_variances`, as a (draws, size) array per block of effects."""
+    """One draw for each row of `log_variances`, as a (draws, size) array per block of effects.
+
+    With no `rng`, their conditional means.
+    """
     return sampler_for(reduction, log_variances).draw(log_variances, rng)[0]
-
-
-def conditional_means(reduction: Reduction, log_variances: np.ndarray) -> list[np.ndarray]:
-    """What `draw_effects` scatters about."""
-    return sampler_for(reduction, log_variances).draw(log_variances, None)[0]
 
 
 def log_density_by_effects(

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_exactbox.model import FLAT
-from pymc_exactbox.reduction.effects import conditional_means
-from pymc_exactbox.reduction.reduce import Reduction
+from pymc_exactbox.model import FLAT, MixedModel
 
 
 class Distances(NamedTuple):
@@ -26,16 +24,17 @@ class Distances(NamedTuple):
 
 
 class Whitener:
-    def __init__(self, reduction: Reduction) -> None:
-        self._reduction, self._model = reduction, reduction.model
+    def __init__(self, model: MixedModel) -> None:
+        self._model = model
         self._noise_scales = np.unique(self._model.noise_scale)
         weights = (self._model.noise_scale[:, None] == self._noise_scales).astype(float)
         self._weights = weights / self._model.noise_weight[:, None]
         self._information = [(b.design * b.design).T @ self._weights for b in self._model.effects]
 
-    def __call__(self, log_variances: np.ndarray, effects: Sequence[np.ndarray]) -> Distances:
+    def __call__(
+        self, log_variances: np.ndarray, effects: Sequence[np.ndarray], means: Sequence[np.ndarray]
+    ) -> Distances:
         blocks = self._model.effects
-        means = conditional_means(self._reduction, log_variances)
         offsets = [drawn - mean for drawn, mean in zip(effects, means, strict=True)]
         # The last column is the precision of one that KNOWN indexes.
         inverse = np.exp(-np.column_stack([log_variances, np.zeros(len(log_variances))]))

@@ -14,7 +14,6 @@ from pymc_exactbox._routes import announce, prove_or_estimate, require_reliable
 from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.estimation import EstimatedPosterior, nearest_mode
 from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.reduction import draw_effects
 from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.sampling.arguments import generator, require_count
 
@@ -91,7 +90,7 @@ def _exact_starts(posterior: Posterior, chains: int, rng: np.random.Generator) -
     modes = record.modes
     allotted = _allot(chains, (modes.mass_lower + modes.mass_upper) / 2)
     log_variances = np.array([record.draw_in_mode(mode, rng) for mode in allotted])
-    effects = draw_effects(posterior.reduction, log_variances, rng)
+    effects = posterior.draw_effects(log_variances, rng)
     left = percent_range(modes.mass_lower[chains:].sum(), min(modes.mass_upper[chains:].sum(), 1))
     return _Placed(posterior.reading.values(log_variances, effects), len(modes.peaks), left)
 
