@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_exactbox.bounds.evaluation import points_at_once
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.model import LogPrior
@@ -12,6 +13,8 @@ from pymc_exactbox.reduction import RowForm
 _SHALLOWEST_VALLEY = 1e-3
 _WIDE_SPREAD = 25.0
 _PASS_STEPS = 15
+# Beyond this, only the highest start climbs. The boxes find any peak that it misses.
+_COSTLY_WORK = 100_000
 
 
 def climb(
@@ -83,6 +86,8 @@ def find_centre(target: RowTarget) -> RowTarget:
     if spread.max() > _WIDE_SPREAD:
         steps = np.vstack([np.diag(spread)[spread > _WIDE_SPREAD], spread])
         starts = np.vstack([starts, *(guess + share * steps for share in (0.25, 0.5, 0.75, 1))])
+    elif target.work > _COSTLY_WORK and points_at_once(target.packed) == 1:
+        starts = starts[[target.evaluate(starts)[0].argmax()]]
     points, values = climb(target, starts, longest_step=4.0, iterations=80, tolerance=1e-3)
     return target.centred(points[values.argmax()])
 

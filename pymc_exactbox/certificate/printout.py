@@ -59,9 +59,13 @@ def _modes(record: Record) -> list[str]:
     masses, rest = masses[:_MOST_MODES], len(masses) - _MOST_MODES
     return [
         f"{len(modes.peaks)} modes: the density on the log scale peaks at",
-        *(f"  {record.mode_place(i)}, with {percent_range(*m)} of the mass" for i, m in masses),
+        *(f"  {record.mode_place(i)}, with {_share(*m)} of the mass" for i, m in masses),
         *([f"  and {rest} lighter ones, which .modes lists"] if rest > 0 else []),
     ]
+
+
+def _share(lower: float, upper: float) -> str:
+    return "under 0.01%" if upper < 1e-4 else percent_range(lower, upper)
 
 
 def _machinery(record: Record) -> str:

@@ -49,6 +49,14 @@ class ProductRecord(Record):
     def boxes(self) -> Partition:  # type: ignore[override]
         return enclose_mass(self.target, self.rtol, _MOST_JOINT_BOXES)[0]
 
+    def holding(self, axes: Sequence[int]) -> RecordPart:
+        parts = [part for part in self.parts if np.isin(axes, part.axes).any()]
+        if len(parts) == 1:
+            return parts[0]
+        kept = np.sort(np.concatenate([part.axes for part in parts]))
+        parts = [RecordPart(record, np.searchsorted(kept, own)) for record, own in parts]
+        return RecordPart(ProductRecord(parts, self.rtol, self.origin), kept)
+
     @property
     def n_boxes(self) -> int:
         return sum(part.record.n_boxes for part in self.parts)

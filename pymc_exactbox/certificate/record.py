@@ -114,6 +114,10 @@ class Record:
         record, axes = next(part for part in self.parts if axis in part.axes)
         return record, axes.tolist().index(axis)
 
+    def holding(self, axes: Sequence[int]) -> RecordPart:
+        """The marginal of the fewest parts that have these axes."""
+        return self.parts[0]
+
     @property
     def n_boxes(self) -> int:
         return len(self.boxes)

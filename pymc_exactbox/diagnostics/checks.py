@@ -73,8 +73,10 @@ def mass_in_words(record: Yardstick, lower: float, upper: float) -> str:
     return next(f"under {x}%" for x in ("0.0001", "0.001", "0.01", "0.1") if upper < float(x) / 100)
 
 
-def mode_mass_in_words(record: Yardstick, mode: int) -> str:
-    mass = float(record.modes.mass_lower[mode]), float(record.modes.mass_upper[mode])
+def mode_mass_in_words(record: Yardstick, mode: int | np.ndarray) -> str:
+    """Of one mode, or of several together."""
+    lower, upper = record.modes.mass_lower[mode], record.modes.mass_upper[mode]
+    mass = float(lower.sum()), min(float(upper.sum()), 1.0)
     return (
         mass_in_words(record, *mass)
         if isinstance(record, EstimatedRecord)

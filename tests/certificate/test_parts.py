@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -106,6 +107,32 @@ def test_the_region_covers_the_high_ground():
     assert not covered[mass < mass.max() * np.exp(-4)].any()
     inside = (cdf(0, a_hi) - cdf(0, a_lo)) * (cdf(1, b_hi) - cdf(1, b_lo))
     assert 1 - inside.sum() in region.outside_mass
+
+
+def test_a_panel_shows_its_own_parts_and_adds_up_the_modes_that_it_hides(eight):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    ax = xb.plot_posterior(eight, names=["tau6", "tau1"])
+    bounds = [re.findall(r"[\d.]+", text.get_text()) for text in ax.texts]
+    inner = (GRID > -4) & (GRID < 0.5)
+    low = [cdf(k, np.exp(GRID[inner][density(k)[inner].argmin()])) for k in (6, 1)]
+    assert len(bounds) == 4
+    for text, (lower, upper) in zip(ax.texts, bounds, strict=True):
+        mass = np.where(np.less(text.xy, 0.2), low, 1 - np.array(low)).prod()
+        assert float(lower) <= 100 * mass <= float(upper)
+    ax = xb.plot_boxes(eight, names=["tau6", "tau1"], ax=plt.subplots()[1])
+    peaks = [np.exp(GRID[density(k).argmax()]) for k in (6, 1)]
+    assert ax.lines[0].get_xydata()[0] == pytest.approx(peaks, rel=0.1)
+    assert "boxes" not in vars(record_of(eight))
+    plt.close("all")
+
+
+def test_loo_refits_the_parts():
+    model, groups = meta_analyses(8), {f"y{k}": [k] * 5 for k in range(8)}
+    result = xb.loo(model, groups=groups, random_seed=0)
+    # The others say nothing of a study, so its prediction is its evidence.
+    total = sum(np.log(0.001 * density(k).sum()) for k in range(8))
+    elpd = result.elpd if hasattr(result, "elpd") else result.elpd_loo
+    assert elpd == pytest.approx(total, abs=0.1)
 
 
 def test_a_file_and_a_pickle_keep_the_parts(eight, tmp_path):

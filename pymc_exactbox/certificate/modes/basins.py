@@ -15,6 +15,7 @@ from pymc_exactbox.certificate.weights import Bounds
 _MOST_ROUNDS = 40
 # Where exactly a basin ends is not worth knowing to less mass than this.
 _FINEST_BORDER = 1e-4
+_LEVEL_PASS = 1e-4
 
 
 def weigh_basins(
@@ -72,6 +73,10 @@ class _Basins:
         for i, j in itertools.combinations(range(len(peaks)), 2):
             point, normal = find_pass(target, peaks[i], peaks[j])
             self._normal[i, j], self._offset[i, j] = normal, normal @ point
+        if d == 1 and len(peaks) == 2:
+            # No climb crosses the bottom of a valley on a line.
+            _, ((slope,),), (((bend,),),) = target.derivatives(point[None])
+            self._climbs = 0 if abs(slope) < _LEVEL_PASS * bend else climbs
 
     def by_passes(self, points: np.ndarray) -> np.ndarray:
         label = np.zeros(len(points), dtype=int)

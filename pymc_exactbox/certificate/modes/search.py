@@ -18,7 +18,7 @@ _SEARCH_GAP = 1.5
 _LEVEL_GAPS = 5.0
 _MOST_SUSPECTS = 1500
 _STEPS = np.array([0, 1 / 32, 1 / 12, 1 / 6, 0.3, 0.5, 0.7])[:, None, None]
-_FIRST_CLIMBS, _WAYPOINTS, _MOST_CLIMBS = 2, 8, 256
+_FIRST_CLIMBS, _WAYPOINTS, _MOST_CLIMBS = 1, 8, 256
 
 
 def find_peaks(target: RowTarget, boxes: Partition, effort: Effort) -> tuple[Partition, np.ndarray]:

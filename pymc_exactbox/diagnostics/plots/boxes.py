@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -57,22 +58,31 @@ def plot_boxes(
     -------
     Axes, or an array of them for a grid
     """
-    table, available, plot_scales = _table(source)
+    available, plot_scales = _scales(source)
     if drop is None:
         drop = source.drop if isinstance(source, Region) else 10.0
     if not (isinstance(drop, numbers.Real) and drop > 0):
         raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
     axes = canvas.chosen_axes(available, names)
-    picture = _BoxPicture(
-        table, available, plot_scales if log else ["linear"] * len(available), drop, shade
-    )
+    plot_scales = plot_scales if log else ["linear"] * len(available)
+
+    @functools.cache
+    def picture_of(held: tuple[int, ...]) -> _BoxPicture:
+        scales = {k: (available[k], plot_scales[k]) for k in held}
+        return _BoxPicture(_table(source, held), scales, drop, shade)
+
+    def picture(*shown: int) -> _BoxPicture:
+        if isinstance(source, Certificate):
+            return picture_of(tuple(record_of(source).holding(shown).axes.tolist()))
+        return picture_of(tuple(range(len(available))))
+
     if len(axes) == 1:
         grid = canvas.panels(ax, 1, 1)
-        picture.draw_bounds(grid[0, 0], axes[0])
+        picture(*axes).draw_bounds(grid[0, 0], axes[0])
     else:
         grid, pairs = canvas.pair_panels(ax, axes)
         for across, up, panel in pairs:
-            boxes = picture.draw_pair(panel, across, up)
+            boxes = picture(across, up).draw_pair(panel, across, up)
         if shade:
             label = "log density - top, at most"
             panel.figure.colorbar(boxes, ax=list(grid.flat), label=label, aspect=30)
@@ -80,19 +90,26 @@ def plot_boxes(
     return canvas.returned(grid)
 
 
-def _table(source: Subdivision | Certificate | Region) -> tuple[pd.DataFrame, list[str], list[str]]:
-    """Edges then bounds, the scales' names, and the plot scale that suits each."""
+def _table(source: Subdivision | Certificate | Region, axes: Sequence[int]) -> pd.DataFrame:
+    """Edges then bounds. Of a certificate, only the independent parts that have these axes."""
+    if not isinstance(source, Certificate):
+        return source.boxes
+    record = record_of(source).holding(axes).record
+    return box_table(record.boxes, record.scales)
+
+
+def _scales(source: Subdivision | Certificate | Region) -> tuple[list[str], list[str]]:
+    """Their names, and the plot scale that suits each."""
     if isinstance(source, Subdivision):
-        return source.boxes, ["var_e", "var_s"], ["log", "log"]
+        return ["var_e", "var_s"], ["log", "log"]
     if isinstance(source, Certificate):
         record = record_of(source)
         record.origin.warn_if_stale()
-        plot_scales = [scale.coordinate.plot_scale for scale in record.scales]
-        return box_table(record.boxes, record.scales), record.names, plot_scales
+        return record.names, [scale.coordinate.plot_scale for scale in record.scales]
     if isinstance(source, Region):
         lows = source.boxes.columns[:-2:2]
         plot_scales = ["linear" if (source.boxes[low] < 0).any() else "log" for low in lows]
-        return source.boxes, [low.removesuffix("_lo") for low in lows], plot_scales
+        return [low.removesuffix("_lo") for low in lows], plot_scales
     raise TypeError(
         "plot_boxes takes the result of subdivide, a certificate or a region, "
         f"not {type(source).__name__}"
@@ -116,11 +133,11 @@ class _BoxPicture:
     def __init__(
         self,
         table: pd.DataFrame,
-        names: list[str],
-        plot_scales: list[str],
+        scales: dict[int, tuple[str, str]],
         drop: float,
         shade: bool,
     ) -> None:
+        """`scales` has the name and the plot scale of each of the table's axes."""
         values = table.to_numpy(float)
         self._shade, self._lower, self._upper = shade, values[:, -2], values[:, -1]
         self._best = int(np.lexsort([self._upper, self._lower])[-1])
@@ -130,10 +147,12 @@ class _BoxPicture:
         everything = max(self._level - bounds.min(initial=np.inf), 1)
         self._drop = drop if math.isfinite(drop) else everything
         high = self._upper >= self._level - drop
-        edges = [values[:, 2 * k : 2 * k + 2] for k in range(len(names))]
-        self._views = list(map(_view, names, edges, [high] * len(names), plot_scales))
-        positions = map(View.position, self._views, edges)
-        self._positions = [np.clip(position, -_REACH, 1 + _REACH) for position in positions]
+        self._views: dict[int, View] = {}
+        self._positions: dict[int, np.ndarray] = {}
+        for i, (axis, (name, plot_scale)) in enumerate(scales.items()):
+            edges = values[:, 2 * i : 2 * i + 2]
+            self._views[axis] = view = _view(name, edges, high, plot_scale)
+            self._positions[axis] = np.clip(view.position(edges), -_REACH, 1 + _REACH)
 
     def draw_pair(self, ax: canvas.Axes, across: int, up: int) -> canvas.PathCollection:
         from matplotlib.colors import LinearSegmentedColormap

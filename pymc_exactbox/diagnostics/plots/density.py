@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +20,9 @@ _DRAWS_FOR_A_VIEW = 10_000
 _DRAWS_FOR_A_MARGINAL = 100_000
 _BLUR_IN_CELLS = 2.5
 _REGION_DROP = 10
+# Modes within this share of a panel show as one.
+_SAME_PLACE = 0.03
+_LABEL_INCHES = (1.2, 0.16)
 
 
 class DensityPicture:
@@ -41,6 +43,7 @@ class DensityPicture:
     ) -> None:
         self._record, self._scales = record, record.scales
         self._modes = record.modes
+        self._regions: dict[tuple[int, ...], Region] = {}
         size = _DRAWS_FOR_A_VIEW if n_shown >= len(self._scales) else _DRAWS_FOR_A_MARGINAL
         self._points = record.draw(size, np.random.default_rng(0))
         ends = [_MASS_OUT_OF_VIEW, 1 - _MASS_OUT_OF_VIEW]
@@ -111,16 +114,18 @@ class DensityPicture:
         places = (self._scales[k].declared(self._modes.peaks[:, k]) for k in (across, up))
         self._mark_modes(ax, *places)
 
-    @cached_property
-    def _region(self) -> Region:
-        assert not isinstance(self._record, EstimatedRecord)
-        return self._record.region(_REGION_DROP, "log", coarse=True)
-
     def draw_region(self, ax: canvas.Axes, across: int, up: int) -> None:
         """Boxes that are proved to cover every point within `_REGION_DROP` of the top."""
-        region = self._region
-        edges = region.boxes.to_numpy().reshape(len(region.boxes), -1, 2)
-        x, y = (edges[:, k].clip(self.view(k).low, self.view(k).high) for k in (across, up))
+        assert not isinstance(self._record, EstimatedRecord)
+        # The other parts are at their tops wherever the region reaches furthest in these.
+        record, own = self._record.holding([across, up])
+        if (axes := tuple(own.tolist())) not in self._regions:
+            self._regions[axes] = record.region(_REGION_DROP, "log", coarse=True)
+        boxes = self._regions[axes].boxes
+        edges = boxes.to_numpy().reshape(len(boxes), -1, 2)
+        x, y = (
+            edges[:, axes.index(k)].clip(self.view(k).low, self.view(k).high) for k in (across, up)
+        )
         colour = canvas.tint(ax, "C0", 0.09)
         canvas.add_rectangles(ax, x, y, color=colour, linewidth=0.4, zorder=0.9)
         ax.fill([], [], color=colour, label="certified region")
@@ -154,13 +159,20 @@ class DensityPicture:
             "alpha": 0.8,
             "pad": 1.5,
         }
-        masses = [mode_mass_in_words(self._record, mode) for mode in range(len(x))]
-        for place, mass in zip(zip(x, y, strict=True), masses, strict=True):
-            across = ax.transAxes.inverted().transform(ax.transData.transform(place))[0]
+        places = np.column_stack([x, y])
+        shown = ax.transAxes.inverted().transform(ax.transData.transform(places))
+        # Modes that differ only in scales left out of the picture share a label.
+        first = (np.abs(shown[:, None] - shown).max(axis=2) < _SAME_PLACE).argmax(axis=1)
+        room = np.multiply(_LABEL_INCHES, ax.figure.dpi / ax.bbox.size)
+        labelled: list[int] = []
+        for mode in np.unique(first):
+            n_near = (np.abs(shown[labelled] - shown[mode]) < room).all(axis=1).sum()
+            labelled.append(mode)
+            across = shown[mode, 0]
             ax.annotate(
-                mass,
-                place,
-                xytext=(0, 8),
+                mode_mass_in_words(self._record, np.flatnonzero(first == mode)),
+                places[mode],
+                xytext=(0, -14 if n_near % 2 else 8),
                 textcoords="offset points",
                 ha="left" if across < 0.2 else "right" if across > 0.8 else "center",
                 fontsize="small",
