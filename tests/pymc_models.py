@@ -83,3 +83,17 @@ def correlated_slopes():
         mean = effects[group, 0] + effects[group, 1] * x
         pm.Normal("y", mean, pm.HalfNormal("sigma", 2.0), observed=y)
     return model
+
+
+def three_correlated():
+    """An intercept and two slopes with an LKJ prior, which is more than a proof takes."""
+    group, x, y = grouped_data(groups=8, n=48, spread=0.8)
+    design = np.c_[np.ones(48), x, np.cos(np.arange(48))]
+    with pm.Model() as model:
+        root, _, _ = pm.LKJCholeskyCov(
+            "root", n=3, eta=2.0, sd_dist=pm.HalfNormal.dist(1.0, size=3)
+        )
+        effects = pm.Normal("z", shape=(8, 3)) @ root.T + pm.Normal("beta", 0.0, 3.0, shape=3)
+        mean = (effects[group] * design).sum(axis=1)
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2.0), observed=pm.Data("y_data", y))
+    return model

@@ -17,7 +17,7 @@ from strategies import seeds
 
 import pymc_exactbox as xb
 from pymc_exactbox.model import FLAT, KNOWN, Effects, MixedModel, Scale
-from pymc_exactbox.sampling import gibbs
+from pymc_exactbox.sampling import exact_block
 
 few = settings(max_examples=settings().max_examples // 10)
 
@@ -167,14 +167,14 @@ def test_every_route_refuses_what_doubles_cannot_resolve():
 
 
 def test_the_gibbs_step_holds_its_reduction_against_the_arrays(monkeypatch):
-    reduce_model = gibbs.reduce_model
+    reduce_model = exact_block.reduce_model
 
     def shifted(model):
         reduction = reduce_model(model)
         reduction.full_form.response[-1] *= 1.01
         return reduction
 
-    monkeypatch.setattr(gibbs, "reduce_model", shifted)
+    monkeypatch.setattr(exact_block, "reduce_model", shifted)
     with pytest.raises(xb.UnsupportedModelError, match="Two routes"):
         xb.BoxGibbs(model=dollars_and_rates()[0])
 

@@ -47,6 +47,21 @@ class Chart:
             log_volume += np.log(width).sum(axis=1)
         return out, log_volume
 
+    def charted(self, unconstrained: np.ndarray) -> np.ndarray:
+        """The inverse of `unconstrained`."""
+        points = unconstrained.copy()
+        for row in self._rows:
+            ratios = unconstrained[:, row[:-1]] * np.exp(-unconstrained[:, row[-1:]])
+            points[:, row[:-1]] = np.arcsinh(ratios)
+            points[:, row[-1]] += 0.5 * np.log1p((ratios**2).sum(axis=1))
+        for axes, routine in self._groups:
+            centre, spread = routine(unconstrained).swapaxes(0, 1)
+            shrinking = 1.0 / (1.0 + self._precision[axes] * spread**2)
+            width = np.abs(spread) * np.sqrt(shrinking)
+            shift = unconstrained[:, axes] - shrinking * centre
+            points[:, axes] = shift / width - width * self._pull[axes]
+        return points
+
     def learn(self, likelihood: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> None:
         """What the data say of each dependant there. `likelihood` takes PyMC's coordinates."""
         centre, axes = self.unconstrained(point[None])[0][0], self.dependants

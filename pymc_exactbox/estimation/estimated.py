@@ -61,7 +61,7 @@ class EstimatedPosterior:
         report("Searching for modes", 0.0)
         self._landscape = explore(self.integral, self._rng)
         self._run = self._sampled(report)
-        self._pool = self._run.pool()
+        self._pool, self.proposal = self._run.pool(), self._run.proposal
         self.pool: Pool = self._pool._replace(points=self._unconstrained(self._pool.points))
         modes = [self._unconstrained_mode(mode) for mode in self._landscape.modes]
         self.landscape = self._landscape._replace(modes=modes)

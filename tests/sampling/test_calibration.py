@@ -63,7 +63,7 @@ def calibrate_sample():
 
 def calibrate_gibbs():
     model = pymc_models.robust_slope()
-    step = xb.BoxGibbs(model=model, rng=0)
+    step = xb.BoxGibbs(["sigma", "tau", "a", "u"], model=model, rng=0)
 
     def posterior_draws(y, truth, rng):
         pm.set_data({"y_data": y}, model=model)

@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymc_exactbox as xb
 from pymc_exactbox._compat import group
+from pymc_exactbox.recognition import read_conditional
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 THOROUGH = bool(os.environ.get("EXACTBOX_THOROUGH"))
@@ -51,9 +52,13 @@ def test_a_seed_gives_the_same_draws_in_sequence_and_in_other_processes(build, c
     assert not np.isin(first, other).any()
 
 
-def test_the_step_takes_the_largest_block_or_the_one_asked_for():
+def test_the_step_takes_all_that_it_can_or_the_block_asked_for():
+    assert set(xb.BoxGibbs(model=pymc_models.centred_odds()).var_names) == {
+        "centre",
+        "spread_log__",
+    }
     with pymc_models.robust_slope() as model:
-        assert set(xb.BoxGibbs().var_names) == {"sigma_log__", "tau_log__", "a", "u"}
+        assert set(xb.BoxGibbs().var_names) == {"sigma_log__", "tau_log__", "a", "b", "u"}
         assert set(xb.BoxGibbs([model["u"], model["tau"]]).var_names) == {"u", "tau_log__"}
         with pytest.raises(xb.UnsupportedModelError, match="'b'"):
             xb.BoxGibbs([model["b"], model["u"]])
@@ -110,10 +115,12 @@ conditional_models = pytest.mark.parametrize(
 
 
 @conditional_models
-def test_draws_satisfy_steins_identities_under_pymcs_own_gradient(name):
+@pytest.mark.parametrize("is_block", [True, False], ids=["exact block", "default"])
+def test_draws_satisfy_steins_identities_under_pymcs_own_gradient(name, is_block):
     """Under the right law, E[score] = 0 and E[(z - c) score] = -1 for every coordinate z."""
     model, rng = conditional_model(name), np.random.default_rng(0)
-    step, start = xb.BoxGibbs(model=model, rng=0), model.initial_point()
+    block = read_conditional(model).block if is_block else None
+    step, start = xb.BoxGibbs(block, model=model, rng=0), model.initial_point()
     gradient = pytensor.grad(model.logp(), step.vars)
     score = pytensor.function(model.value_vars, gradient, mode=pytensor.Mode("py", "fast_compile"))
     given = [key for key in start if key not in step.var_names]

@@ -9,6 +9,7 @@ import pymc_models
 import pytest
 
 import pymc_exactbox as xb
+from pymc_exactbox.recognition import read_conditional
 
 
 def run(step, point, start, stop):
@@ -22,17 +23,25 @@ def run(step, point, start, stop):
     return point, np.array(draws)
 
 
+def step_on(name, is_block, rng=0):
+    model = getattr(pymc_models, name)()
+    return xb.BoxGibbs(read_conditional(model).block if is_block else None, model=model, rng=rng)
+
+
 @pytest.mark.parametrize(
-    "name", ["intercepts", "robust_slope", "six_variances", "correlated_slopes", "centred_odds"]
+    ("name", "is_block"),
+    [
+        *((name, False) for name in ("intercepts", "correlated_slopes", "centred_odds")),
+        *((name, True) for name in ("robust_slope", "six_variances", "correlated_slopes")),
+    ],
 )
-def test_a_state_restores_the_draws_in_the_same_step_a_copy_or_a_new_one(name):
-    build = getattr(pymc_models, name)
-    step = xb.BoxGibbs(model=build(), rng=0)
+def test_a_state_restores_the_draws_in_the_same_step_a_copy_or_a_new_one(name, is_block):
+    step = step_on(name, is_block)
     point, _ = run(step, step.model.initial_point(), 0, 6)
     state, copy = step.sampling_state, cloudpickle.loads(cloudpickle.dumps(step))
     _, expected = run(step, point, 6, 18)
     np.testing.assert_array_equal(run(copy, point, 6, 18)[1], expected)
-    for other in (step, step, xb.BoxGibbs(model=build(), rng=1)):
+    for other in (step, step, step_on(name, is_block, rng=1)):
         other.sampling_state = state if other is step else pickle.loads(pickle.dumps(state))
         np.testing.assert_array_equal(run(other, point, 6, 18)[1], expected)
 
@@ -55,10 +64,11 @@ def test_the_state_of_another_block_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("name", "steps"), [("intercepts", 0), ("robust_slope", None), ("six_variances", None)]
+    ("name", "is_block", "steps"),
+    [("intercepts", False, 0), ("robust_slope", False, 100), ("six_variances", True, None)],
 )
-def test_only_dependent_draws_ask_for_a_warm_up(name, steps):
-    assert xb.BoxGibbs(model=getattr(pymc_models, name)()).default_tune_steps == steps
+def test_only_dependent_draws_ask_for_a_warm_up(name, is_block, steps):
+    assert step_on(name, is_block).default_tune_steps == steps
 
 
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="PyMC 5 has one default for all steps")
