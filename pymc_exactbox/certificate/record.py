@@ -30,6 +30,7 @@ LINE_SCALES = tuple(Scale(name, LogPrior(slope=1.0)) for name in ("var_e", "var_
 
 # A file tells observed variables from data containers only by this note: they are its last digests.
 SEVERAL_OBSERVED = "The evidence is that of all {} observed variables together."
+NO_PROOF = "No proof: "
 
 
 def data_digest(values: ArrayLike) -> str:
@@ -70,6 +71,11 @@ class Origin:
     def evidence_doubts(self) -> list[str]:
         """The notes that say why a Bayes factor would mean little."""
         return [note for note in self.notes if note.startswith("Bayes factors")]
+
+    @property
+    def why_no_proof(self) -> str:
+        """For an estimate that stands in for a proof which met a limit."""
+        return "".join(x.removeprefix(NO_PROOF) for x in self.notes if x.startswith(NO_PROOF))
 
     def stale_note(self) -> str:
         changed = ", ".join(self.watch())

@@ -133,7 +133,7 @@ def _evidence(
     label: Hashable, model: ModelLike | Certificate | Estimate, require_proof: bool
 ) -> _Evidence:
     try:
-        answer = certify_or_estimate(model, require_proof)
+        answer = certify_or_estimate(model, require_proof, for_draws=False)
         if isinstance(answer, Estimate):
             return _estimated(answer)
     except (TypeError, ValueError) as error:
@@ -155,6 +155,8 @@ def _estimated(answer: Estimate) -> _Evidence:
             f"Bayes factors from this evidence mean nothing: the density of {quoted(loose)} is "
             "flat or not normalised."
         )
+    if why := posterior.origin.why_no_proof:
+        doubts.append(f"Its evidence is estimated. {why}")
     if not math.isfinite(posterior.log_evidence.error):
         doubts.append("The error of its estimated evidence is unknown, so its rank may be wrong.")
     return _Evidence(answer.log_evidence, False, posterior.origin, posterior.source, doubts)

@@ -108,6 +108,8 @@ def coverage(found: Examination) -> dict[str, str]:
     if found.skipped:
         reasons = (f"{listed(names)} ({reason})" for reason, names in found.skipped.items())
         lines["Not checked"] = "; ".join(reasons) + "."
+    if why := record.origin.why_no_proof:
+        lines["No proof"] = why
     return lines | {"Sampler": _sampler(found)}
 
 

@@ -16,6 +16,7 @@ from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.source import SourceModel
+from pymc_exactbox.runtime.errors import OtherKindError
 
 
 class Reading(SourceModel):
@@ -57,7 +58,7 @@ def read_model(model: frontends.ModelLike = None) -> Reading:
     try:
         block = Block(model, model.free_RVs, {}, whole=True)
     except Obstacle as obstacle:
-        raise UnsupportedModelError(obstacle.sentence) from None
+        raise OtherKindError(obstacle.sentence) from None
     if block.snapshot is None:
         if any(np.size(data) == 0 for data in find_observations(model).values()):
             raise ValueError(f"the data are empty: {quoted(model.observed_RVs)} has no rows")

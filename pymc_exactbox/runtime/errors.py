@@ -5,6 +5,10 @@ class UnsupportedModelError(ValueError):
     """The model is not of a kind that can be certified or, where that would do, estimated."""
 
 
+class OtherKindError(UnsupportedModelError):
+    """No size of this model would be a mixed model."""
+
+
 class ImproperPosteriorError(ValueError):
     """The posterior does not integrate to a finite mass."""
 

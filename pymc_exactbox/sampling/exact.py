@@ -179,10 +179,12 @@ def _estimated_draws(
     drawn = estimated.draws(total, rng)
     worth = round(drawn.n_effective)
     if is_told:
-        announce(
-            f"Drawn from an estimate: {total:,} draws, worth about {worth:,} independent ones."
-        )
-    return _Drawn(drawn.values, {}, {"method": "estimate", "effective_draws": worth})
+        text = f"Drawn from an estimate: {total:,} draws, worth about {worth:,} independent ones."
+        announce(text, estimated)
+    attrs = {"method": "estimate", "effective_draws": worth}
+    if why := estimated.origin.why_no_proof:
+        attrs["why_no_proof"] = why
+    return _Drawn(drawn.values, {}, attrs)
 
 
 def _entries(

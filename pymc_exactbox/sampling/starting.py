@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_exactbox._compat import Seed
-from pymc_exactbox._posterior import Posterior
-from pymc_exactbox._routes import announce, prove_or_estimate, require_reliable
+from pymc_exactbox._routes import announce, enclose_or_estimate, require_reliable
 from pymc_exactbox.certificate.interval import percent_range
+from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.estimation import EstimatedPosterior, nearest_mode
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.runtime.threads import one_blas_thread
@@ -61,12 +61,11 @@ def starts(
     require_count("chains", chains)
     rng = generator(random_seed)
     with one_blas_thread():
-        found = prove_or_estimate(
-            lambda posterior: _exact_starts(posterior, chains, rng), model, require_proof, rng
-        )
+        found = enclose_or_estimate(model, require_proof, rng, for_draws=False)
         if isinstance(found, EstimatedPosterior):
-            found = _estimated_starts(found, chains, rng)
-    values, n_modes, left = found
+            values, n_modes, left = _estimated_starts(found, chains, rng)
+        else:
+            values, n_modes, left = _exact_starts(found, chains, rng)
     if n_modes > chains:
         warnings.warn(
             f"The posterior has {n_modes} modes, more than the {chains} chain(s), so none "
@@ -85,9 +84,8 @@ class _Placed(NamedTuple):
     left: str
 
 
-def _exact_starts(posterior: Posterior, chains: int, rng: np.random.Generator) -> _Placed:
-    record = posterior.enclose()
-    modes = record.modes
+def _exact_starts(record: Record, chains: int, rng: np.random.Generator) -> _Placed:
+    posterior, modes = record.origin.live.posterior, record.modes
     allotted = _allot(chains, (modes.mass_lower + modes.mass_upper) / 2)
     log_variances = np.array([record.draw_in_mode(mode, rng) for mode in allotted])
     effects = posterior.draw_effects(log_variances, rng)
@@ -107,7 +105,7 @@ def _estimated_starts(
     masses = counts[order] / len(homes)
     members = [itertools.cycle(rng.permutation(np.flatnonzero(homes == mode))) for mode in order]
     rows = [next(members[mode]) for mode in _allot(chains, masses)]
-    announce(f"These starts come from an estimate, which found {len(order)} mode(s).")
+    announce(f"These starts come from an estimate, which found {len(order)} mode(s).", estimated)
     values = {name: x[rows] for name, x in drawn.values.items()}
     return _Placed(values, len(order), f"an estimated {masses[chains:].sum():.1%}")
 

@@ -23,9 +23,9 @@ def in_authors_terms(model: pm.Model, obstacle: Obstacle, held: Collection[Varia
     term, names, stops = obstacle.term, quoted(held), set(model.basic_RVs)
     if len(held) == 1 and not any(map(is_gaussian, held)):
         (rv,) = held
-        if owner := next((x for x in model.basic_RVs if rv in _coefficients(x, stops)), None):
+        if owners := [x for x in model.basic_RVs if rv in _coefficients(x, stops)]:
             return (
-                f"{names} is a term in the mean of '{owner.name}', and has a {family_name(rv)} "
+                f"{names} is a term in the mean of '{owners[0].name}', and has a {family_name(rv)} "
                 "prior. A proof needs a Normal or flat prior there."
             )
     if term is None or term in held or not obstacle.is_operation or any(map(is_gaussian, held)):
