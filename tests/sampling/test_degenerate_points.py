@@ -79,7 +79,7 @@ def test_such_a_prior_on_the_noise_of_the_data_is_not():
     with pm.Model() as model:
         u = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=10)
         pm.Normal("y", pm.math.tanh(u)[group], pm.math.exp(pm.Flat("log_sigma")), observed=y)
-        assert stays(xb.BoxGibbs(), model.initial_point())
+        assert stays(xb.BoxGibbs(["tau", "log_sigma"]), model.initial_point())
 
 
 def test_a_tail_that_diverges_at_every_point_is_refused():

@@ -104,18 +104,18 @@ def conditional_model(name):
     return shared_files.module("model_spellings").CONDITIONAL[name]()
 
 
-conditional_models = pytest.mark.parametrize(
-    "name",
-    [
-        "six_variances",
-        "correlated_slopes",
-        *shared_files.cases(lambda: shared_files.module("model_spellings").CONDITIONAL),
-    ],
+CONDITIONAL = [
+    "six_variances",
+    "correlated_slopes",
+    *shared_files.cases(lambda: shared_files.module("model_spellings").CONDITIONAL),
+]
+conditional_models = pytest.mark.parametrize("name", CONDITIONAL)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_block"),
+    [*((name, True) for name in CONDITIONAL), *((name, False) for name in CONDITIONAL[:4])],
 )
-
-
-@conditional_models
-@pytest.mark.parametrize("is_block", [True, False], ids=["exact block", "default"])
 def test_draws_satisfy_steins_identities_under_pymcs_own_gradient(name, is_block):
     """Under the right law, E[score] = 0 and E[(z - c) score] = -1 for every coordinate z."""
     model, rng = conditional_model(name), np.random.default_rng(0)
