@@ -122,8 +122,21 @@ def test_a_response_that_cannot_be_read_hides_no_other_cause():
     model = many_obstacles(lambda mean: pm.StudentT("y", 4, mu=mean, observed=Y))
     for call in (xb.certify, ROUTES["sample"]):
         message = refusal(call, model)
-        assert re.search("'y' has a StudentT.*'root'.*'slope'.*'length'", message, re.DOTALL)
+        assert re.search(
+            "'y' has a StudentT.*'root'.*'slope'.*'length'.*estimated", message, re.DOTALL
+        )
         assert "xb." not in message
+
+
+def test_a_link_is_no_cause_and_hides_none():
+    def causes(build):
+        with pm.Model() as model:
+            pm.Poisson("y", 3 * pm.math.exp(build()[GROUP]), observed=GROUP)
+        return [line for line in refusal(xb.certify, model).split("\n") if line.startswith("-")]
+
+    assert len(causes(lambda: pm.Normal("u", pm.Normal("a"), pm.HalfNormal("s"), shape=10))) == 1
+    _, second = causes(lambda: pm.Uniform("a", -5, 5) + pm.Normal("u", shape=10))
+    assert re.search("'a' is a term in the mean of 'y', and has a Uniform prior", second)
 
 
 def follow(message, **names):

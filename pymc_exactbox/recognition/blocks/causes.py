@@ -28,15 +28,15 @@ def in_authors_terms(model: pm.Model, obstacle: Obstacle, held: Collection[Varia
                 f"{names} is a term in the mean of '{owners[0].name}', and has a {family_name(rv)} "
                 "prior. A proof needs a Normal or flat prior there."
             )
-    if term is None or term in held or not obstacle.is_operation or any(map(is_gaussian, held)):
-        return obstacle.sentence
-    if term in model.potentials:
+    if term is None or term in held or term in model.potentials or not obstacle.is_operation:
         return obstacle.sentence
     if not _covariance_inputs(term, stops).isdisjoint(held):
         return (
             f"{names} changes the shape of a covariance in '{term.name}', as a length-scale or a "
             "correlation does. A proof needs each covariance to be known but for a variance."
         )
+    if any(map(is_gaussian, held)):
+        return obstacle.sentence
     return (
         f"{names} enters '{term.name}' through a function that is not linear, as a length-scale, "
         "a share or a rate does. A proof needs it to be a plain standard deviation, variance or "
