@@ -8,9 +8,16 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_exactbox.recognition.graph.nodes import kind
-from pymc_exactbox.recognition.latent.values import has_effects, is_constant
+from pymc_exactbox.recognition.latent.values import (
+    Affine,
+    Blocked,
+    blocked,
+    has_effects,
+    is_constant,
+)
 from pymc_exactbox.recognition.latent.walk import Walker
 
+_FEW = 4
 _PLAIN = (lambda *p: p[-2], lambda *p: p[-1])
 # By family and transform: a rough centre and spread of the unconstrained value.
 _PLACES: dict[tuple[str, str], Any] = {
@@ -37,7 +44,8 @@ class Dependants(NamedTuple):
 
 def dependants_of(
     walk: Walker, rv: Variable, transform: object, axes: np.ndarray
-) -> Dependants | None:
+) -> Dependants | Blocked | None:
+    """Blocked if their centre is a few effects, which are better held so that it is known."""
     rules = _PLACES.get((kind(rv.owner.op), "" if transform is None else kind(transform) or "?"))
     if rules is None:
         return None
@@ -45,8 +53,11 @@ def dependants_of(
     spread_by = (
         parameters[-1:] if rules is _PLAIN else parameters[: 1 + (kind(rv.owner.op) == "BetaRV")]
     )
-    if any(map(has_effects, parameters)) or all(map(is_constant, spread_by)):
+    if all(map(is_constant, spread_by)):
         return None
+    if moving := [x for x in parameters if has_effects(x)]:
+        is_few = all(isinstance(x, Affine) and len(x.atoms) <= _FEW for x in moving)
+        return blocked(*moving) if is_few else None
     found = [walk.algebra.slots(walk.algebra.elementwise(rule, *parameters)) for rule in rules]
     return Dependants(
         axes.ravel(), np.array([np.broadcast_to(x, axes.shape).ravel() for x in found])

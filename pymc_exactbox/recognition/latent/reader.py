@@ -250,7 +250,10 @@ class _Attempt:
             if is_packed_factor(transform) and axes.ndim == 1:
                 rows = np.split(axes, np.cumsum(np.arange(1, axes.size)))
                 self._factor_rows += [row for row in rows if len(row) > 1]
-            if group := dependants_of(walk, rv, transform, np.asarray(axes)):
+            group = dependants_of(walk, rv, transform, np.asarray(axes))
+            if isinstance(group, Blocked):
+                self._blame(rv, group)
+            elif group:
                 self._dependants.append(group)
             if transform is not None:
                 natural = walk.values[rv] = walk(transform.backward(value, *rv.owner.inputs))
