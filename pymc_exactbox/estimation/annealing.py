@@ -1,7 +1,8 @@
-"""The evidence of a model with counts, by annealed importance sampling (Neal 2001).
+"""The evidence behind a run of chains, by annealing both ways and Bennett's (1976) bridge.
 
-Each particle keeps a point from the proposal, and its `z` is led from the standard normal to the
-true conditional. One weight for all the effects at once would be worthless with thousands of them.
+Each particle keeps its point, and its `z` is led from the standard normal to the true conditional,
+or back. One weight for all the effects at once would be worthless with thousands of them, and the
+forward weights alone have tails so heavy that their mean is confidently too low.
 """
 
 from __future__ import annotations
@@ -10,55 +11,90 @@ import itertools
 import math
 
 import numpy as np
+from scipy import special
 
-from pymc_exactbox.estimation.chains import hamiltonian_step
+from pymc_exactbox.estimation.chains import ChainRun, Integrand, hamiltonian_step
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.estimation.pool import Measured
-from pymc_exactbox.estimation.proposal import Proposal, effective_size
+from pymc_exactbox.estimation.proposal import log_sum
+from pymc_exactbox.estimation.search import NEGLIGIBLE, FoundMode
 
 _SECONDS = 4.0
+_LEAST_OVERLAP = 25
 
 
-def annealed_evidence(
-    integral: EffectIntegral, proposal: Proposal, angle: float, rng: np.random.Generator
-) -> tuple[Measured, float]:
-    """The log evidence, and the effective number of particles behind it."""
-    n_levels = 4
+def bridged_evidence(run: ChainRun, rng: np.random.Generator) -> Measured:
+    """Its error is infinite if too few particles from the two ends look alike."""
+    integral, n_levels = run.integral, 1 if run.integral.is_gaussian else 2
     while True:
-        seconds = integral.seconds + 3 * n_levels * integral.gradient_seconds + 1e-5
-        pilot = _log_weights(integral, proposal, angle, n_levels, 100, rng)
-        if n_levels >= 256 or effective_size(np.exp(pilot - pilot.max())) > 25:
+        seconds = 3 * integral.seconds + 8 * n_levels * integral.gradient_seconds + 1e-5
+        if integral.is_gaussian or n_levels >= 256 or seconds > 0.05 * _SECONDS:
             break
-        if seconds > 0.05 * _SECONDS:
+        if _bridged(run, n_levels, 1, rng)[1] > 0.25 * run.n_chains:
             break
-        n_levels *= 4
-    count = int(np.clip(_SECONDS / seconds, 300, 6000))
-    logs = _log_weights(integral, proposal, angle, n_levels, count, rng)
-    weights = np.exp(logs - logs.max())
-    error = weights.std(ddof=1) / weights.mean() / math.sqrt(count)
-    value = float(logs.max() + np.log(weights.mean()))
-    return Measured(value, float(error)), effective_size(weights)
+        n_levels *= 3
+    count = np.clip(_SECONDS / seconds, 300, 3000)
+    found, overlap = _bridged(run, n_levels, math.ceil(count / run.n_chains), rng)
+    return found if overlap >= _LEAST_OVERLAP else Measured(found.value, np.inf)
 
 
-def _log_weights(
-    integral: EffectIntegral,
-    proposal: Proposal,
+def _bridged(
+    run: ChainRun, n_levels: int, n_sweeps: int, rng: np.random.Generator
+) -> tuple[Measured, float]:
+    powers, rows = _powers(n_levels), []
+    for points, z in run.further_states(n_sweeps, rng):
+        fresh = run.proposal.draw(len(points), rng), rng.standard_normal(z.shape)
+        rows.append(
+            [
+                _annealed(run.integral, *start, run.angle, path, rng)
+                - run.proposal.log_density(start[0])
+                for start, path in ((fresh, powers), ((points, z), powers[::-1]))
+            ]
+        )
+    forward, backward = np.swapaxes(rows, 0, 1)
+    value = float(np.median(backward))
+    for _ in range(200):
+        shares = special.expit(forward - value), special.expit(value - backward)
+        step = math.log((shares[0].mean() + 1e-300) / (shares[1].mean() + 1e-300))
+        value += step if abs(step) < 1 else step / 2
+        if abs(step) < 1e-6:
+            break
+    variance = sum(x.mean(axis=0).var(ddof=1) / x.mean() ** 2 for x in shares) / run.n_chains
+    return Measured(value, math.sqrt(variance)), float(shares[0].sum())
+
+
+def reweighed(
+    integral: EffectIntegral, modes: list[FoundMode], rng: np.random.Generator
+) -> list[FoundMode]:
+    """With the true density at each peak, roughly, in place of the guide's."""
+    found = []
+    powers = _powers(int(np.clip(2 * math.sqrt(integral.n_effects), 8, 100)))
+    for point, root, _ in modes:
+        start = np.tile(point, (16, 1)), rng.standard_normal((16, integral.n_effects))
+        logs = _annealed(integral.settled_at(point), *start, 0.3, powers, rng)
+        log_mass = log_sum(logs) - math.log(len(logs)) + np.linalg.slogdet(root)[1]
+        found.append(FoundMode(point, root, float(log_mass)))
+    found.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in found if mode.log_mass >= found[0].log_mass - NEGLIGIBLE]
+
+
+def _powers(n_levels: int) -> np.ndarray:
+    return np.linspace(0, 1, n_levels + 1)
+
+
+def _annealed(
+    integral: Integrand,
+    points: np.ndarray,
+    z: np.ndarray,
     angle: float,
-    n_levels: int,
-    count: int,
+    powers: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    points = proposal.draw(count, rng)
-    logs = -proposal.log_density(points)
-    # Closer together at first, where the remainder's tails are not yet held in.
-    powers = np.linspace(0, 1, n_levels + 1) ** 1.5
-    for rows in integral.batches(count):
-        given = integral.given(points[rows])
-        z = rng.standard_normal(given.spreads.shape)
-        state = z, *integral.remainder(given, z)
-        logs[rows] += given.log_mass
-        for before, power in itertools.pairwise(powers):
-            logs[rows] += (power - before) * state[1]
-            if power < 1:
-                hamiltonian_step(integral, given, state, angle, rng, power)
+    """The log weight of each path through these powers of the remainder."""
+    given = integral.given(points)
+    logs, state = given.log_mass.copy(), (z, *integral.remainder(given, z))
+    for before, power in itertools.pairwise(powers):
+        logs += abs(power - before) * state[1]
+        if 0 < power < 1:
+            hamiltonian_step(integral, given, state, angle, rng, power)
     return np.where(np.isnan(logs), -np.inf, logs)

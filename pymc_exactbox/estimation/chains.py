@@ -7,25 +7,33 @@ refused by the true density, so the sites and the proposal affect only the speed
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from pymc_exactbox.estimation.importance import Report
-from pymc_exactbox.estimation.integral import EffectIntegral, GivenPoints, Site
+from pymc_exactbox.estimation.integral import EffectIntegral, GivenPoints
+from pymc_exactbox.estimation.mode_by_mode import ModeByMode
 from pymc_exactbox.estimation.pool import N_REPEATS, Pool
 from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
 from pymc_exactbox.estimation.search import FoundMode
 
+Integrand: TypeAlias = EffectIntegral | ModeByMode
+
 _STATE_ENTRIES = 8_000_000
 _KEPT_DRAWS = 4000
 _MOST_LEAPS = 16
+# Each effect's least effective size. Among thousands, some fall well short of theirs by chance.
+LEAST_EFFECTS_SIZE = 250
 # The rough time after which chains that mix slowly are given up.
 _PATIENCE_SECONDS = 25.0
 
 
 def hamiltonian_step(
-    integral: EffectIntegral,
+    integral: Integrand,
     given: GivenPoints,
     state: tuple[np.ndarray, np.ndarray, np.ndarray],
     angle: float,
@@ -72,12 +80,12 @@ def _chances(log_ratios: np.ndarray) -> np.ndarray:
 class ChainRun:
     def __init__(
         self,
-        integral: EffectIntegral,
+        integral: Integrand,
         modes: list[FoundMode],
         proposal: Proposal,
         rng: np.random.Generator,
     ) -> None:
-        self._integral, self._modes, self._rng = integral, modes, rng
+        self.integral, self._modes, self._rng = integral, modes, rng
         self.proposal, self.angle = proposal, 0.7
         self._seconds = integral.seconds + 4 * integral.gradient_seconds
         most = min(_STATE_ENTRIES // integral.entries, 0.008 / self._seconds)
@@ -100,6 +108,9 @@ class ChainRun:
             lags = length * self.n_chains / self._effective_sizes(0)
             lag = _worst_lag(lags)
             needed = max(lag * target / self.n_chains, 10 * lag, 6 * lags[0])
+            if length >= 0.85 * needed and self._n_moving:
+                slowest = self.effects_effective_sizes().min()
+                needed = max(needed, length * 1.5 * LEAST_EFFECTS_SIZE / slowest)
             is_hopeless = length > 300 and lag > length / 3
             if length >= min(0.85 * needed, limit) or is_hopeless:
                 return
@@ -126,14 +137,13 @@ class ChainRun:
         length = max(math.ceil(wanted / self.n_chains / 4), 4)
         earlier: list[np.ndarray] = []
         for turn in range(8):
-            points, sites, jumps = [], [], []
+            points, jumps = [], []
             for sweep in range(length):
                 report("Fitting the posterior's shape", 0.2 + 0.04 * (turn + sweep / length))
                 jumps.append(self._sweep(is_tuning=True))
                 points.append(self._points.copy())
                 if sweep >= length // 2 and (length - 1 - sweep) % max(length // 8, 1) == 0:
-                    predictors = self._integral.predictors(self._given, self._state[0])
-                    sites.append(self._integral.sites_at(predictors, self._given))
+                    self.integral.observe(self._given, self._state[0])
             self._n_warm += length
             jump_rate = float(np.nanmean(jumps))
             self._jump_share = float(np.clip(2.5 * jump_rate, 0.25, 0.85))
@@ -142,8 +152,7 @@ class ChainRun:
             n_effective = len(pooled) * float(np.clip(0.7 * jump_rate, 0.05, 0.5))
             if size:
                 self._refit(pooled, n_effective)
-            averages = [Site(*np.mean(parts, axis=0)) for parts in zip(*sites, strict=True)]
-            self._integral.set_sites(averages)
+            self.integral.refit_sites()
             self._refresh()
             if turn >= 2 and (jump_rate > 0.5 or n_effective > wanted / 3 + 5 * size**2):
                 break
@@ -154,33 +163,39 @@ class ChainRun:
     def _start(self) -> None:
         """From a proposal's draws, less those that are far below the rest."""
         points = self.proposal.draw(2 * self.n_chains, self._rng)
-        logs = self._integral.log_density(points) - self.proposal.log_density(points)
+        logs = self.integral.log_density(points) - self.proposal.log_density(points)
         logs = np.where(np.isnan(logs), -np.inf, logs)
-        usable = np.flatnonzero(logs >= max(np.quantile(logs, 0.3, method="higher"), -1e300))
+        homes = nearest_mode(self._modes, points)
+        least = np.zeros(len(points))
+        for home in np.unique(homes):
+            least[homes == home] = np.quantile(logs[homes == home], 0.3, method="higher")
+        usable = np.flatnonzero(logs >= np.maximum(least, -1e300))
         self._points = points[np.resize(usable, self.n_chains)]
         self._state = (0.5 * self._rng.standard_normal((self.n_chains, self._n_moving)),) * 3
         self._refresh()
 
     @property
     def _n_moving(self) -> int:
-        return 0 if self._integral.is_gaussian else self._integral.n_effects
+        return 0 if self.integral.is_gaussian else self.integral.n_effects
 
     def _refresh(self) -> None:
         z = self._state[0]
-        self._given = self._integral.given(self._points)
-        remainder = self._integral.remainder(self._given, z)[0]
+        self._given = self.integral.given(self._points)
+        remainder, homes = self.integral.remainder(self._given, z)[0], self._given.homes
+        for home in np.unique(homes):
+            remainder[homes == home] -= np.nanmedian(remainder[homes == home])
         # New sites can throw a chain far out, where it would stay.
-        lost = ~(remainder > np.nanmedian(remainder) - 50 - 10 * np.sqrt(z.shape[1]))
+        lost = ~(remainder > -50 - 10 * np.sqrt(z.shape[1]))
         if lost.any() and not lost.all():
             sources = self._rng.choice(np.flatnonzero(~lost), lost.sum())
             self._points[lost], z[lost] = self._points[sources], z[sources]
-            self._given = self._integral.given(self._points)
-        self._state = z, *self._integral.remainder(self._given, z)
+            self._given = self.integral.given(self._points)
+        self._state = z, *self.integral.remainder(self._given, z)
         self._log_proposal = self.proposal.log_density(self._points)
 
     def _sweep(self, is_tuning: bool = False) -> float:
         """Move `z` and then the points. Returns the rate at which jumps were accepted."""
-        integral, rng = self._integral, self._rng
+        integral, rng = self.integral, self._rng
         if not integral.is_gaussian:
             chances = hamiltonian_step(integral, self._given, self._state, self.angle, rng)
             if is_tuning:
@@ -211,11 +226,22 @@ class ChainRun:
         if len(self._kept) % 2 == 0 and len(self._kept) * self.n_chains >= 2 * _KEPT_DRAWS:
             self._kept, self._thinning = self._kept[1::2], 2 * self._thinning
 
+    def _z(self) -> np.ndarray:
+        if self.integral.is_gaussian:
+            return self._rng.standard_normal((self.n_chains, self.integral.n_effects))
+        return self._state[0]
+
     def _keep(self) -> None:
-        z = self._state[0]
-        if self._integral.is_gaussian:
-            z = self._rng.standard_normal(self._given.spreads.shape)
-        self._kept.append((self._points.copy(), self._integral.effects(self._given, z)))
+        self._kept.append((self._points.copy(), self.integral.effects(self._given, self._z())))
+
+    def effects_effective_sizes(self) -> np.ndarray:
+        """For each effect, from how often each part of a chain is above a middling draw."""
+        kept = [effects for _, effects in self._kept[self._first // self._thinning :]]
+        middle = np.median(np.concatenate(kept[:: max(len(kept) // 4, 1)]), axis=0)
+        n_parts = min(math.ceil(N_REPEATS / self.n_chains), len(kept))
+        parts = np.array_split([effects > middle for effects in kept], n_parts)
+        shares = np.concatenate([part.mean(axis=0) for part in parts])
+        return 0.25 * len(shares) / shares.var(axis=0, ddof=1)
 
     def _watched(self, first: int) -> np.ndarray:
         """(sweep, chain, quantity): ranks of the remainder and the axes, their tails, the modes."""
@@ -235,7 +261,7 @@ class ChainRun:
         means = np.concatenate([part.mean(axis=0) for part in np.array_split(watched, n_parts)])
         sizes = len(means) * watched.var(axis=(0, 1)) / means.var(axis=0, ddof=1)
         total = watched.shape[0] * watched.shape[1]
-        sizes[0] = total if self._integral.is_gaussian else sizes[0]
+        sizes[0] = total if self.integral.is_gaussian else sizes[0]
         return np.minimum(np.nan_to_num(sizes, nan=1.0), total)
 
     @property
@@ -265,6 +291,21 @@ class ChainRun:
         repeats = (parts[:, None] * self.n_chains + np.arange(self.n_chains)).ravel()
         n_effective = count / _worst_lag(count / self._effective_sizes(first))
         return Pool(points.reshape(count, -1), np.full(count, 1 / count), repeats, n_effective)
+
+    def further_states(
+        self, n_sweeps: int, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The points and `z` of a copy that runs on, so that later draws are not changed."""
+        run = copy.copy(self)
+        run._rng, run._points, run._state = rng, self._points.copy(), copy.deepcopy(self._state)
+        run._given, run._log_proposal = copy.deepcopy(self._given), self._log_proposal.copy()
+        for _ in range(n_sweeps):
+            run._sweep()
+            yield run._points.copy(), run._state[0].copy()
+
+    def likely(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A few draws of the point and `z`."""
+        return self._points[:count], self._z()[:count]
 
     def draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
         """Points, effects and their effective number. Each chain's draws are kept together."""

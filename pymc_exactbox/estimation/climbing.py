@@ -27,21 +27,32 @@ class Summits(NamedTuple):
 
 def heights_at(density: LogDensity, points: np.ndarray) -> np.ndarray:
     """For an array of points of any shape. What cannot be computed counts as no density."""
+    if not points.size:
+        return np.zeros(points.shape[:-1])
     found = density(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
     return np.where(np.isnan(found), -np.inf, found)
 
 
 def climb_from(
-    density: LogDensity, starts: np.ndarray, reach: np.ndarray, tolerance: float = 0.01
+    density: LogDensity,
+    starts: np.ndarray,
+    reach: np.ndarray,
+    tolerance: float = 0.01,
+    known: Summits | None = None,
 ) -> Summits:
     """L-BFGS, scaled by the curvature along each axis, which is no wider than its `reach`.
 
-    A climber that comes close to a higher one is dropped. The highest comes first.
+    A climber that comes close to a higher one is dropped. The highest comes first, and the
+    `known` summits are among them.
     """
     points, heights = starts.copy(), heights_at(density, starts)
     widths = np.tile(0.1 * reach, (len(points), 1))
+    if known is not None:
+        points, heights, widths = map(
+            np.concatenate, zip((points, heights, widths), known, strict=True)
+        )
     is_kept = np.isfinite(heights)
-    is_active, stalls = is_kept.copy(), np.zeros(len(points), int)
+    is_active, stalls = is_kept & (np.arange(len(points)) < len(starts)), np.zeros(len(points), int)
     slopes, moves = np.zeros(points.shape), np.zeros(points.shape)
     history: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MOST_STEPS):
@@ -131,3 +142,11 @@ def root_of_covariance(
     curvature = (vectors * np.abs(values)) @ vectors.T + np.diag((0.5 * widths / reach) ** 2)
     values, vectors = np.linalg.eigh(curvature)
     return widths[:, None] * ((vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T)
+
+
+def is_near(points: np.ndarray, summits: Summits, n_widths: float = 1.5) -> np.ndarray:
+    return (
+        (np.abs(points[:, None] - summits.points) < n_widths * summits.widths)
+        .all(axis=2)
+        .any(axis=1)
+    )

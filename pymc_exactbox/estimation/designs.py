@@ -19,16 +19,18 @@ from pymc_exactbox.recognition.latent.values import Affine
 _BLAS_GAIN = 25
 
 
+def touched_by(form: Affine, size: int) -> sparse.csr_array:
+    """Which columns each row has."""
+    entries = form.matrix.tocoo()
+    layout = np.ones(entries.nnz), (entries.row, form.columns[entries.col])
+    return sparse.csr_array(layout, shape=(form.matrix.shape[0], size))
+
+
 def links_of(left: Affine, right: Affine, size: int) -> sparse.csr_array:
     """Which columns meet in a row."""
-
-    def touched(form: Affine) -> sparse.csr_array:
-        entries = form.matrix.tocoo()
-        layout = np.ones(entries.nnz), (entries.row, form.columns[entries.col])
-        return sparse.csr_array(layout, shape=(form.matrix.shape[0], size))
-
-    first = touched(left)
-    found = sparse.csr_array(_cross(first, first if right is left else touched(right), None))
+    first = touched_by(left, size)
+    second = first if right is left else touched_by(right, size)
+    found = sparse.csr_array(_cross(first, second, None))
     return found + found.T
 
 
@@ -43,10 +45,10 @@ def _cross(
 
 
 class BatchedDesign:
-    def __init__(self, form: Affine, slots: np.ndarray, pattern: PrecisionPattern) -> None:
-        self.matrix, self.pattern = form.matrix, pattern
+    def __init__(self, form: Affine, slots: np.ndarray, rank: np.ndarray) -> None:
+        self.matrix, self._size = form.matrix, len(rank)
         self.slots = np.searchsorted(slots, form.slots)
-        self.ranks = pattern.rank[form.columns]
+        self.ranks = rank[form.columns]
         self.used, self._column_of_atom = np.unique(self.ranks, return_inverse=True)
 
     @cached_property
@@ -60,7 +62,7 @@ class BatchedDesign:
     @cached_property
     def _gather(self) -> sparse.csr_array:
         entries = np.ones(len(self.ranks)), (self.ranks, np.arange(len(self.ranks)))
-        return sparse.csr_array(entries, shape=(self.pattern.size, len(self.ranks)))
+        return sparse.csr_array(entries, shape=(self._size, len(self.ranks)))
 
     def scales(self, coefficients: np.ndarray) -> np.ndarray:
         """What `times` and `transposed_times` need of the coefficients."""
@@ -80,7 +82,7 @@ class BatchedDesign:
 
     def transposed_times(self, scales: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self.is_dense:
-            out = np.zeros((len(rows), self.pattern.size))
+            out = np.zeros((len(rows), self._size))
             out[:, self.used] = (np.ascontiguousarray(rows)[:, None, :] @ scales)[:, 0]
             return out
         return np.ascontiguousarray((self._gather @ (self._operators[1] @ rows.T * scales.T)).T)
@@ -107,9 +109,15 @@ def _unsigned(*arrays: np.ndarray) -> list[np.ndarray]:
 class CrossProduct:
     """Adds the symmetric matrix of ``-2 weights @ (left * right)`` to each row of a batch."""
 
-    def __init__(self, left: BatchedDesign, right: BatchedDesign, weights: np.ndarray) -> None:
+    def __init__(
+        self,
+        left: BatchedDesign,
+        right: BatchedDesign,
+        weights: np.ndarray,
+        pattern: PrecisionPattern,
+    ) -> None:
         self.left, self.right, self.weights = left, right, weights
-        pattern, n_rows = left.pattern, len(weights)
+        n_rows = len(weights)
         n_pairs = np.diff(left.matrix.indptr).astype(float) @ np.diff(right.matrix.indptr)
         n_pairs = min(n_pairs, float(len(left.ranks)) * len(right.ranks)) / (1 + (left is right))
         n_cells = len(left.used) * len(right.used)

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_exactbox.estimation.annealing import annealed_evidence
-from pymc_exactbox.estimation.chains import ChainRun
+from pymc_exactbox.estimation.annealing import bridged_evidence, reweighed
+from pymc_exactbox.estimation.chains import LEAST_EFFECTS_SIZE, ChainRun, Integrand
 from pymc_exactbox.estimation.importance import Report, WeightedRun
 from pymc_exactbox.estimation.integral import EffectIntegral
+from pymc_exactbox.estimation.mode_by_mode import ModeByMode
 from pymc_exactbox.estimation.pool import Measured, Pool
 from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
 from pymc_exactbox.estimation.search import FoundMode, explore
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.recognition.latent import LatentModel, read_latent
-from pymc_exactbox.recognition.latent.agreement import check_against_logp
 from pymc_exactbox.recognition.source import SourceModel
 from pymc_exactbox.runtime.limits import require_output_memory
 from pymc_exactbox.runtime.progress import progress
@@ -28,7 +28,7 @@ from pymc_exactbox.runtime.threads import one_blas_thread
 LEAST_EFFECTIVE_SIZE = 400
 _LARGEST_DRIFT = 5.5
 _LARGEST_FAILED_SHARE = 0.02
-_LEAST_PARTICLES = 25
+_N_CHECKED = 4
 
 
 class EstimatedDraws(NamedTuple):
@@ -60,12 +60,16 @@ class EstimatedPosterior:
         self.integral = EffectIntegral(latent)
         report("Searching for modes", 0.0)
         self._landscape = explore(self.integral, self._rng)
+        if not self.integral.is_gaussian and len(self._landscape.modes) > 1:
+            modes = reweighed(self.integral, self._landscape.modes, self._rng)
+            self._landscape = self._landscape._replace(modes=modes)
         self._run = self._sampled(report)
         self._pool, self.proposal = self._run.pool(), self._run.proposal
         self.pool: Pool = self._pool._replace(points=self._unconstrained(self._pool.points))
         modes = [self._unconstrained_mode(mode) for mode in self._landscape.modes]
         self.landscape = self._landscape._replace(modes=modes)
-        self._check_reading()
+        points, z = self._run.likely(_N_CHECKED)
+        self.integral.check(self._unconstrained(points), z)
         self.doubts = tuple(self._doubts())
 
     @classmethod
@@ -86,7 +90,13 @@ class EstimatedPosterior:
             if weighted.n_effective >= target and weighted.has_light_tails:
                 return weighted
             proposal = weighted.proposal
-        chains = ChainRun(integral, modes, proposal, self._rng)
+        integrand: Integrand = integral
+        if not integral.is_gaussian:
+            is_alone = len(modes) == 1
+            integrand = (
+                integral.settled_at(modes[0].point) if is_alone else ModeByMode(integral, modes)
+            )
+        chains = ChainRun(integrand, modes, proposal, self._rng)
         seconds = integral.seconds + 4 * integral.gradient_seconds
         chains.run(int(np.clip(2.0 / seconds, 800, 3000)), report)
         return chains
@@ -98,12 +108,12 @@ class EstimatedPosterior:
         near = self._unconstrained(np.vstack([mode.point, mode.point + 0.01 * mode.root.T]))
         return FoundMode(near[0], (near[1:] - near[0]).T / 0.01, mode.log_mass)
 
-    def _check_reading(self) -> None:
-        points, effects, _ = self._run.draws(4, self._rng)
-        points = self._unconstrained(points)
-        check_against_logp(self.latent, points, effects, self.integral.log_joint(points, effects))
-
     def _doubts(self) -> Iterator[str]:
+        if lost := dict.fromkeys(self.axis_names[axis] for axis in self.landscape.lost_axes):
+            yield (
+                f"Rounding leaves no digits at values of {', '.join(map(repr, lost))} that may be "
+                "likely. Write effects as a scale times standard Normals, or narrow that prior."
+            )
         if endless := dict.fromkeys(self.axis_names[axis] for axis in self.landscape.endless_axes):
             yield (
                 f"The posterior of {', '.join(map(repr, endless))} does not die away as far out as "
@@ -114,8 +124,10 @@ class EstimatedPosterior:
                 f"Its independent repeats disagree: together they are worth only "
                 f"{self.pool.n_effective:.0f} draws, where {LEAST_EFFECTIVE_SIZE} are needed."
             )
-        if isinstance(self._run, ChainRun) and self._run.drift > _LARGEST_DRIFT:
-            yield "Its answer was still changing when it stopped."
+        if isinstance(self._run, ChainRun):
+            yield from self._doubts_of_chains(self._run)
+        if not self.landscape.is_complete:
+            yield "The posterior has so many peaks that its search was still finding new ones."
         if self._run.failed_share > _LARGEST_FAILED_SHARE:
             yield (
                 f"Rounding left no digits in the density at {self._run.failed_share:.0%} of the "
@@ -124,8 +136,20 @@ class EstimatedPosterior:
         modes = self._landscape.modes
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         found = np.bincount(nearest_mode(modes, self._pool.points), self.pool.weights, len(modes))
-        if ((masses > 0.02 * masses.sum()) & (found < 0.005 * masses / masses.sum())).any():
+        masses /= masses.sum()
+        least = 0.02 if self.integral.is_gaussian else min(10 / self.pool.n_effective, 0.02)
+        if ((masses > least) & (found < 0.02 * masses)).any():
             yield "It found a mode that looks heavy, but could not reach it to weigh it."
+
+    def _doubts_of_chains(self, run: ChainRun) -> Iterator[str]:
+        if run.drift > _LARGEST_DRIFT:
+            yield "Its answer was still changing when it stopped."
+        is_slow = run.effects_effective_sizes() < LEAST_EFFECTS_SIZE
+        if slow := [k for k, x in self.latent.effects.items() if is_slow[x.columns - 1].any()]:
+            yield (
+                f"Its independent repeats disagree about {', '.join(map(repr, slow))}. If a "
+                "predictor separates the outcomes, or a group has only zeros, use a narrower prior."
+            )
 
     @property
     def reliable(self) -> bool:
@@ -162,10 +186,7 @@ class EstimatedPosterior:
         if isinstance(self._run, WeightedRun):
             return self._run.log_evidence()
         with _computing():
-            found, n_effective = annealed_evidence(
-                self.integral, self._run.proposal, self._run.angle, self._evidence_rng
-            )
-        return found if n_effective >= _LEAST_PARTICLES else Measured(found.value, np.inf)
+            return bridged_evidence(self._run, self._evidence_rng)
 
 
 def elements_of(latent: LatentModel, name: str, values: np.ndarray) -> dict[str, np.ndarray]:

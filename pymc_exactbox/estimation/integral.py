@@ -8,32 +8,28 @@ the Gaussian integral, times the density of `z`, times the exponential of the re
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pymc_exactbox.estimation.chart import Chart
-from pymc_exactbox.estimation.designs import BatchedDesign, CrossProduct, links_of
-from pymc_exactbox.estimation.pattern import PrecisionPattern
+from pymc_exactbox.estimation.kernels import canonical_remainder
+from pymc_exactbox.estimation.quadratics import Site, quadratic_of
 from pymc_exactbox.model import LOG_2PI
 from pymc_exactbox.model.families import ResponseFamily
 from pymc_exactbox.recognition.latent import LatentModel
+from pymc_exactbox.recognition.latent.agreement import check_against_logp
 from pymc_exactbox.recognition.latent.tape import ONE, Routine
-from pymc_exactbox.recognition.latent.values import Affine
 
 _BATCH_ENTRIES = 500_000
-# Beyond this, the quadratic's least value has lost more than 1e-6 to cancellation.
-_LARGE_CORNER = 1e10
-
-
-class Site(NamedTuple):
-    """The quadratic ``pull * eta - curvature * eta**2 / 2`` of each row of one response."""
-
-    pull: np.ndarray
-    curvature: np.ndarray
+# With equal weights, these have a standard normal's moments up to the fifth.
+_NODES = np.sqrt(3.0) * np.array([-1.0, 0.0, 0.0, 0.0, 0.0, 1.0])[:, None]
+# The variational fit overshoots where a predictor is less certain than this.
+_WIDEST_SITE = 2.5
+_LEAST_SEEN = 48
 
 
 @dataclass(eq=False)
@@ -41,13 +37,23 @@ class GivenPoints:
     """A batch of Gaussians. `log_mass` is NaN where rounding left no digits."""
 
     log_mass: np.ndarray
-    factors: np.ndarray
-    spreads: np.ndarray
+    log_volume: np.ndarray
+    factors: list[np.ndarray]
     scales: list[np.ndarray]
     dispersions: list[np.ndarray]
+    # Which mode's sites each has.
+    homes: np.ndarray
 
     def arrays(self) -> list[np.ndarray]:
-        return [self.log_mass, self.factors, self.spreads, *self.scales, *self.dispersions]
+        lists = *self.factors, *self.scales, *self.dispersions
+        return [self.log_mass, self.log_volume, *lists, self.homes]
+
+    def take(self, rows: np.ndarray) -> GivenPoints:
+        factors, scales, dispersions = (
+            [x[rows] for x in arrays] for arrays in (self.factors, self.scales, self.dispersions)
+        )
+        logs = self.log_mass[rows], self.log_volume[rows]
+        return GivenPoints(*logs, factors, scales, dispersions, self.homes[rows])
 
     def take_from(self, other: GivenPoints, rows: np.ndarray) -> None:
         for mine, theirs in zip(self.arrays(), other.arrays(), strict=True):
@@ -60,43 +66,26 @@ class EffectIntegral:
     def __init__(self, latent: LatentModel, is_plain: bool = False) -> None:
         self.latent, self.n_effects, self.chart = latent, latent.n_effects, Chart(latent, is_plain)
         self._prior = Routine(latent.tape, latent.prior)
-        pairs = [(p.left, p.right) for p in latent.products]
-        pairs += [(c.predictor, c.predictor) for c in latent.counts]
-        size = self.n_effects + 1
-        links = sum((links_of(*pair, size) for pair in pairs), sparse.eye_array(size, format="csr"))
-        self._pattern = PrecisionPattern(sparse.csr_array(links)[1:][:, 1:])
+        needed = [x.slots for p in latent.products for x in (p.left, p.right)]
+        needed += [c.predictor.slots for c in latent.counts]
+        needed += [c.dispersion for c in latent.counts if c.dispersion is not None]
+        slots = np.unique(np.concatenate([np.append(ONE, latent.constant), *needed]))
+        self._routine = Routine(latent.tape, slots)
+        self._constant = int(np.searchsorted(slots, latent.constant))
+        self._quadratic = quadratic = quadratic_of(latent, slots)
+        self._predictors = quadratic.predictors
+        self._dispersions = [_DispersionCases(c.dispersion, c.y, slots) for c in latent.counts]
+        self.unsettle()
 
-        dispersions = [c.dispersion for c in latent.counts if c.dispersion is not None]
-        needed = [*dispersions, *(x.slots for pair in pairs for x in pair)]
-        self._slots = np.unique(np.concatenate([np.append(ONE, latent.constant), *needed]))
-        self._routine = Routine(latent.tape, self._slots)
-        self._constant = int(np.searchsorted(self._slots, latent.constant))
-        self._products = []
-        for left, right, weights, _ in latent.products:
-            first = self._design(left)
-            second = first if right is left else self._design(right)
-            self._products.append(CrossProduct(first, second, weights))
-        self._predictors = [self._design(c.predictor) for c in latent.counts]
-        self._dispersions = [
-            _DispersionCases(c.dispersion, c.y, self._slots) for c in latent.counts
-        ]
-        self.set_sites(
-            self.sites_at([_first_guess(c.family, c.y, c.weights) for c in latent.counts])
-        )
-
-        products = [*self._products, *self._site_products]
         rows = sum(len(c.y) for c in latent.counts)
-        self.entries = len(self._pattern.rows) + len(self._slots) + 4 * rows
-        self.entries += sum(product.entries for product in products)
+        self.entries = quadratic.entries + len(slots) + 4 * rows
         self.batch = int(np.clip(_BATCH_ENTRIES // self.entries, 1, 2048))
         # Rough costs decide how much work is done. A clock would make a seed's result vary.
-        work = self._pattern.nanoseconds + sum(product.nanoseconds for product in products)
-        self.seconds = 1e-9 * (3000 + work + 4 * self._routine.size + 2 * self.entries)
-        work = sum(x.matrix.nnz for x in self._predictors) + len(self._pattern.rows)
-        self.gradient_seconds = 1e-9 * (2 * work + 20 * rows + 20 * self.n_effects) * bool(rows)
-
-    def _design(self, form: Affine) -> BatchedDesign:
-        return BatchedDesign(form, self._slots, self._pattern)
+        work = quadratic.nanoseconds + 4 * self._routine.size + 2 * self.entries
+        self.seconds = 1e-9 * (3000 + work)
+        work = sum(x.matrix.nnz for x in self._predictors) + quadratic.solve_nanoseconds
+        work += sum(len(c.y) * (8 if c.family.is_canonical else 60) for c in latent.counts)
+        self.gradient_seconds = 1e-9 * (work + 20 * self.n_effects) * bool(rows)
 
     @property
     def is_gaussian(self) -> bool:
@@ -106,15 +95,20 @@ class EffectIntegral:
         return (slice(start, start + self.batch) for start in range(0, count, self.batch))
 
     def set_sites(self, sites: list[Site]) -> None:
-        self.sites, self._site_products = sites, []
-        one = self._design(Affine.of(np.zeros(1, int), ONE, 0, np.ones(1), (1,)))
-        for counts, design, site in zip(self.latent.counts, self._predictors, sites, strict=True):
-            pulled = sparse.csr_array((design.matrix.T @ site.pull)[None])
-            total = self._design(replace(counts.predictor, matrix=pulled, shape=(1,)))
-            self._site_products += [
-                CrossProduct(design, design, -0.5 * site.curvature),
-                CrossProduct(total, one, np.ones(1)),
-            ]
+        self.sites = sites
+        self._quadratic.set_sites(sites)
+        self._seen: list[tuple[int, list[Site]]] = []
+
+    def observe(self, given: GivenPoints, z: np.ndarray) -> None:
+        """Note these draws for `refit_sites`."""
+        if not self.is_gaussian:
+            self._seen.append((len(z), self.sites_at(self.predictors(given, z), given)))
+
+    def refit_sites(self) -> None:
+        counts = [count for count, _ in self._seen]
+        if sum(counts) >= _LEAST_SEEN:
+            by_response = zip(*(sites for _, sites in self._seen), strict=True)
+            self.set_sites([Site(*np.average(x, axis=0, weights=counts)) for x in by_response])
 
     def sites_at(
         self, predictors: list[np.ndarray], given: GivenPoints | None = None
@@ -146,24 +140,16 @@ class EffectIntegral:
 
     def _given(self, points: np.ndarray) -> GivenPoints:
         coefficients = self._routine(points)
-        values = np.zeros((len(points), len(self._pattern.rows)))
-        products = [*self._products, *self._site_products]
-        for product in products:
-            product.add_to(values, coefficients)
-        has_cancelled = np.abs(values[:, -1]) > _LARGE_CORNER
-        pivots = self._pattern.factorise(values)
+        peak, log_volume, factors = self._quadratic.factorise(coefficients)
+        constant = coefficients[:, self._constant]
         given = GivenPoints(
-            -0.5 * values[:, -1],
-            values,
-            pivots**-0.5,
+            constant + peak + log_volume + 0.5 * self.n_effects * LOG_2PI,
+            log_volume,
+            factors,
             [design.scales(coefficients) for design in self._predictors],
             [coefficients[:, cases.slots] for cases in self._dispersions],
+            np.zeros(len(points), int),
         )
-        constant = coefficients[:, self._constant]
-        if (rows := np.flatnonzero(has_cancelled & np.isfinite(constant))).size:
-            peak = self._ordered_effects(given, np.zeros(pivots.shape))[rows]
-            given.log_mass[rows] = sum(x.value(coefficients[rows], peak) for x in products)
-        given.log_mass += constant + 0.5 * (self.n_effects * LOG_2PI - np.log(pivots).sum(axis=1))
         given.log_mass += self._count_constants(given.dispersions)
         given.log_mass[given.log_mass == np.inf] = np.nan
         given.log_mass[constant == -np.inf] = -np.inf
@@ -173,18 +159,12 @@ class EffectIntegral:
         parts = zip(self.latent.counts, self._dispersions, dispersions, strict=True)
         return sum(c.constant + cases.constant(c.family, theta) for c, cases, theta in parts)
 
-    def _ordered_effects(self, given: GivenPoints, z: np.ndarray) -> np.ndarray:
-        effects = np.ones((len(z), self.n_effects + 1))
-        np.multiply(z, given.spreads, out=effects[:, :-1])
-        self._pattern.backward(given.factors, effects)
-        return effects
-
     def effects(self, given: GivenPoints, z: np.ndarray) -> np.ndarray:
         """In the order of the reading's columns."""
-        return self._ordered_effects(given, z)[:, self._pattern.rank[1:]]
+        return self._quadratic.effects(given.factors, z)[:, self._quadratic.rank[1:]]
 
     def predictors(self, given: GivenPoints, z: np.ndarray) -> list[np.ndarray]:
-        effects = self._ordered_effects(given, z)
+        effects = self._quadratic.effects(given.factors, z)
         return [x.times(s, effects) for x, s in zip(self._predictors, given.scales, strict=True)]
 
     def remainder(self, given: GivenPoints, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -194,24 +174,34 @@ class EffectIntegral:
         total, pulls = np.zeros(len(z)), np.zeros((len(z), self.n_effects + 1))
         for k, eta in enumerate(self.predictors(given, z)):
             counts, (pull, curvature) = self.latent.counts[k], self.sites[k]
-            local = self._family(k, given).derivatives(eta, counts.y)
-            total += local.loglik @ counts.weights - eta @ pull + eta**2 @ (0.5 * curvature)
-            slopes = counts.weights * local.score - pull + curvature * eta
+            if counts.family.is_canonical:
+                slopes, linear = np.ascontiguousarray(eta.T).T, counts.weights * counts.y - pull
+                is_logit = counts.family.link == "logit"
+                total += canonical_remainder(slopes.T, is_logit, linear, counts.weights, curvature)
+            else:
+                local = self._family(k, given).derivatives(eta, counts.y)
+                total += local.loglik @ counts.weights - eta @ pull + eta**2 @ (0.5 * curvature)
+                slopes = counts.weights * local.score - pull + curvature * eta
             pulls += self._predictors[k].transposed_times(given.scales[k], slopes)
-        self._pattern.forward(given.factors, pulls)
-        return total, pulls[:, :-1] * given.spreads
+        return total, self._quadratic.pulled_back(given.factors, pulls)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """Of the hyperparameters. For counts it is only a guide: the integrand at the mean."""
+        """Of the hyperparameters. For counts it is only a guide, roughly a variational bound."""
         return np.concatenate(
-            [self._at_mean(self.given(points[x])) for x in self.batches(len(points))]
+            [self._averaged(self.given(points[x])) for x in self.batches(len(points))]
         )
 
-    def _at_mean(self, given: GivenPoints) -> np.ndarray:
+    def _averaged(self, given: GivenPoints) -> np.ndarray:
         if self.is_gaussian:
             return given.log_mass
-        remainder = self.remainder(given, np.zeros(given.spreads.shape))[0]
+        z = np.tile(self._probes[0], (len(given.log_mass), 1))
+        remainder = (self.remainder(given, z)[0] + self.remainder(given, -z)[0]) / 2
         return given.log_mass + np.where(np.isfinite(remainder), remainder, -np.inf)
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        """Values of `z` that never change, so that averages over them are smooth."""
+        return np.random.default_rng(0).choice([-1.0, 1.0], (8, self.n_effects))
 
     def log_stand_in(self, points: np.ndarray) -> np.ndarray:
         """The density if the sites were the likelihood, which stays tame far from the data."""
@@ -219,35 +209,54 @@ class EffectIntegral:
         return np.concatenate([x.log_mass - self._count_constants(x.dispersions) for x in batches])
 
     def learn_chart(self, point: np.ndarray) -> None:
-        self.chart.learn(lambda x: self._at_mean(self._given(x)) - self._prior(x), point)
+        self.chart.learn(lambda x: self._averaged(self._given(x)) - self._prior(x), point)
+
+    def settled_at(self, point: np.ndarray) -> EffectIntegral:
+        """A copy with sites of its own."""
+        other = copy.copy(self)
+        other._quadratic = copy.copy(self._quadratic)
+        other.unsettle()
+        other.settle(point)
+        return other
+
+    def unsettle(self) -> None:
+        """Put the sites where each row's own count would have them."""
+        self._centres = [_first_guess(c.family, c.y, c.weights) for c in self.latent.counts]
+        self._widths = [np.zeros(centre.shape) for centre in self._centres]
+        self.set_sites(self.sites_at(self._centres))
 
     def settle(self, point: np.ndarray) -> None:
-        """Move the sites to the effects' mode at this point, by Newton's method in short steps."""
-        centres = [_first_guess(c.family, c.y, c.weights) for c in self.latent.counts]
-        self.set_sites(self.sites_at(centres))
-        for _ in range(25 if centres else 0):
+        """Fit the sites to the effects at this point, by Newton's method in short steps.
+
+        Each is an average over its predictor's spread. Laplace's sites, at the mode alone, would
+        put the variance of binary data in small groups many standard deviations too low.
+        """
+        for _ in range(25 if self._centres else 0):
             given = self.given(point[None])
-            steps = self.predictors(given, np.zeros((1, self.n_effects)))
-            for centre, step in zip(centres, steps, strict=True):
-                step -= centre
-                if not np.isfinite(step).all():
+            probes = [np.zeros(self.n_effects), *self._probes]
+            found = zip(*(self.predictors(given, z[None]) for z in probes), strict=True)
+            spread, moves = [], []
+            for (mean, *others), centre, width in zip(
+                found, self._centres, self._widths, strict=True
+            ):
+                if not np.isfinite(mean).all():
                     return
-                centre += np.clip(step, -3, 1.5 + np.maximum(-centre, 0))
-            self.set_sites(self.sites_at(centres, given))
-            sizes = [step**2 * site.curvature for step, site in zip(steps, self.sites, strict=True)]
+                moves.append(mean - centre)
+                centre += np.clip(moves[-1], -3, 1.5 + np.maximum(-centre, 0))
+                seen = np.sqrt(np.mean((others - mean) ** 2, axis=0))
+                width += 0.6 * (np.minimum(seen, _WIDEST_SITE) - width)
+                spread.append(centre + _NODES * width)
+            self.set_sites(self.sites_at(spread, given))
+            sizes = [move**2 * site.curvature for move, site in zip(moves, self.sites, strict=True)]
             if max(size.max() for size in sizes) < 1e-3:
                 return
 
-    def log_joint(self, points: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Of the effects and points in PyMC's coordinates, by way of the factor."""
+    def check(self, points: np.ndarray, z: np.ndarray) -> None:
+        """Refuse the model unless its own logp agrees at these points, in PyMC's coordinates."""
         given = self._given(points)
-        ordered = np.ones((len(points), self.n_effects + 1))
-        ordered[:, self._pattern.rank[1:]] = effects
-        terms = given.factors * ordered[:, self._pattern.rows]
-        terms[:, self._pattern.starts[:-1]] = ordered
-        z = np.add.reduceat(terms, self._pattern.starts[:-1], axis=1)[:, :-1] / given.spreads
-        normal = -0.5 * (z**2 + LOG_2PI).sum(axis=1) - np.log(given.spreads).sum(axis=1)
-        return given.log_mass + normal + self.remainder(given, z)[0]
+        normal = -0.5 * (z**2 + LOG_2PI).sum(axis=1) - given.log_volume
+        claimed = given.log_mass + normal + self.remainder(given, z)[0]
+        check_against_logp(self.latent, points, self.effects(given, z), claimed)
 
 
 class _DispersionCases:

@@ -1,9 +1,15 @@
-"""Loops over a batch of matrices in the layout of `_elimination`, a row for each."""
+"""Loops over a batch of points. Matrices are in the layout of `_elimination`, a row for each."""
+
+import math
 
 import numpy as np
 
 from pymc_exactbox._elimination import eliminate
-from pymc_exactbox.runtime.jit import kernel
+from pymc_exactbox.runtime.jit import inner, kernel
+
+_LOG_2 = math.log(2.0)
+# Adding this leaves the nearest whole number in the last bits.
+_ROUNDER = 1.5 * 2.0**52
 
 
 @kernel
@@ -77,3 +83,57 @@ def forward_substitute(
             value, column, below = vector[j], factor[starts[j] + 1 : starts[j + 1]], vector[j + 1 :]
             for k in range(len(column)):
                 below[k] -= column[k] * value
+
+
+@kernel
+def canonical_remainder(
+    eta: np.ndarray, is_logit: bool, linear: np.ndarray, weights: np.ndarray, curvature: np.ndarray
+) -> np.ndarray:
+    """Sum ``linear * eta - weights * f(eta) + curvature * eta**2 / 2`` down each column.
+
+    `f` is ``log(1 + exp(eta))`` or ``exp(eta)``. Each `eta` is replaced by the slope there.
+    """
+    totals, lesser = np.zeros(eta.shape[1]), np.empty(eta.shape[1])
+    for i in range(len(eta)):
+        row, tilt, weight, bend = eta[i], linear[i], weights[i], curvature[i]
+        if is_logit:
+            for k in range(len(row)):
+                lesser[k] = _exp(-abs(row[k]))
+            for k in range(len(row)):
+                x, odds = row[k], lesser[k]
+                f = max(x, 0.0) + _log1p(odds)
+                totals[k] += (tilt + 0.5 * bend * x) * x - weight * f
+                row[k] = tilt + bend * x - weight * (1.0 if x > 0 else odds) / (1.0 + odds)
+        else:
+            for k in range(len(row)):
+                x = row[k]
+                f = weight * _exp(x)
+                totals[k] += (tilt + 0.5 * bend * x) * x - f
+                row[k] = tilt + bend * x - f
+    return totals
+
+
+# The library's functions take one number at a time. These series let the loops above take four.
+@inner
+def _exp(x: float) -> float:
+    x = min(max(x, -700.0), 700.0)
+    rounded = np.float64(x * (1 / _LOG_2) + _ROUNDER)
+    r = x - (rounded - _ROUNDER) * _LOG_2
+    r2 = r * r
+    low = (1 + r) + r2 * (1 / 2 + r * (1 / 6))
+    middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
+    high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
+    total = low + (r2 * r2) * (middle + (r2 * r2) * high)
+    return total * np.int64((rounded.view(np.int64) + 1023) << 52).view(np.float64)
+
+
+@inner
+def _log1p(x: float) -> float:
+    """From 0 to 1, as twice an inverse hyperbolic tangent."""
+    s = x / (2.0 + x)
+    t = s * s
+    t2 = t * t
+    low = (2 + t * (2 / 3)) + t2 * (2 / 5 + t * (2 / 7))
+    middle = (2 / 9 + t * (2 / 11)) + t2 * (2 / 13 + t * (2 / 15))
+    high = (2 / 17 + t * (2 / 19)) + t2 * (2 / 21 + t * (2 / 23))
+    return s * (low + (t2 * t2) * (middle + (t2 * t2) * high))

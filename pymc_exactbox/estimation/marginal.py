@@ -11,7 +11,6 @@ from pymc_exactbox.estimation.importance import draw_effects
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition.latent import LatentModel
-from pymc_exactbox.recognition.latent.agreement import check_against_logp
 
 
 class Collapsed:
@@ -53,6 +52,4 @@ class Collapsed:
     def check(self, points: np.ndarray, rng: np.random.Generator) -> None:
         """Refuse the model unless its own logp agrees at these points, of finite density."""
         with np.errstate(all="ignore"):
-            effects = draw_effects(self._integral, points, rng)
-            claimed = self._integral.log_joint(points, effects)
-            check_against_logp(self.latent, points, effects, claimed)
+            self._integral.check(points, rng.standard_normal((len(points), self.latent.n_effects)))

@@ -1,18 +1,28 @@
 """Wherever there is a proof, the estimate agrees with it within its own errors."""
 
+import os
+
 import numpy as np
 import pymc as pm
+import pymc_models
+import pytest
+import shared_files
 
 import pymc_exactbox as xb
+
+thorough = pytest.mark.skipif(
+    not os.environ.get("EXACTBOX_THOROUGH"), reason="set EXACTBOX_THOROUGH=1"
+)
 
 
 def overlap(a, b):
     return a.lower <= b.upper and b.lower <= a.upper
 
 
-def assert_agree(model, seed=0):
-    proof, found = xb.certify(model), xb.estimate(model, random_seed=seed)
-    assert found.reliable, found.doubts
+def assert_agree(model):
+    proof = xb.certify(model, progressbar=False)
+    found = xb.estimate(model, random_seed=0, progressbar=False)
+    assert found.doubts == []
     assert overlap(proof.log_evidence, found.log_evidence)
     assert found.log_evidence.error < 0.02
     for name in proof.names:
@@ -28,3 +38,29 @@ def test_a_centred_model_with_a_funnel():
         level = pm.Normal("level", pm.Normal("centre", 0, 5), pm.HalfCauchy("spread", 2), shape=8)
         pm.Normal("y", level[group], pm.HalfNormal("noise", 2), observed=rng.normal(size=40))
     assert_agree(model)
+
+
+def test_two_modes_are_found_and_weighed():
+    proof, found = assert_agree(pymc_models.two_modes())
+    assert len(found.modes) == 2
+    event = {"var_s": (None, 0.05)}
+    assert overlap(proof.probability(event), found.probability(event))
+    assert 0.01 < found.probability(event).value < 0.99
+
+
+@thorough
+@pytest.mark.parametrize(
+    "name", shared_files.cases(lambda: shared_files.module("real_models").SCALES)
+)
+def test_real_data(name):
+    models = shared_files.module("real_models")
+    assert_agree((models.TWO | models.MORE)[name]())
+
+
+@thorough
+@pytest.mark.parametrize(
+    "name",
+    ["four_conflict", "crossed_40x40", "splines_3x20", "local_linear_trend_100", "four_slopes_50"],
+)
+def test_hard_models(name):
+    assert_agree(shared_files.module("hard_models").MODELS[name]())
