@@ -15,20 +15,14 @@
 - `landscape.modes`: each mode's unconstrained `point`. `nearest_mode(modes, points)` sorts points.
 - `latent`: the reading, with `model`, `bambi_model`, `observed` (the data by name), `effects` (by
   name), `entries` and `declared(points)`.
-
-For a Gaussian response, ``Collapsed(read_latent(model))`` samples nothing. It has the marginal
-`log_density(points)` of the unconstrained hyperparameters and `draw_given(points, rng)`. `flatten`
-and `unflatten` go between a row and a PyMC point, and `check` compares with the model's logp.
 """
 
 from pymc_exactbox.estimation.estimated import EstimatedDraws, EstimatedPosterior
-from pymc_exactbox.estimation.marginal import Collapsed
 from pymc_exactbox.estimation.pool import Measured
 from pymc_exactbox.estimation.proposal import nearest_mode
 from pymc_exactbox.recognition.latent import read_latent
 
 __all__ = [
-    "Collapsed",
     "EstimatedDraws",
     "EstimatedPosterior",
     "Measured",

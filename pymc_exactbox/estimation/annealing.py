@@ -33,7 +33,7 @@ def bridged_evidence(run: ChainRun, rng: np.random.Generator) -> Measured:
         if _bridged(run, n_levels, 1, rng)[1] > 0.25 * run.n_chains:
             break
         n_levels *= 3
-    count = np.clip(_SECONDS / seconds, 300, 3000)
+    count = np.clip(_SECONDS / seconds, 300, 1500)
     found, overlap = _bridged(run, n_levels, math.ceil(count / run.n_chains), rng)
     return found if overlap >= _LEAST_OVERLAP else Measured(found.value, np.inf)
 

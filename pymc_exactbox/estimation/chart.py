@@ -19,13 +19,13 @@ class Chart:
     """A factor's row is its log length, and the asinh of its entries over its diagonal.
 
     A dependant is standardised by its prior, combined with a fixed Gaussian for what the data say.
-    With `is_plain`, the coordinates are PyMC's.
     """
 
-    def __init__(self, latent: LatentModel, is_plain: bool) -> None:
-        self._rows = [] if is_plain else latent.factor_rows
-        groups = [] if is_plain else latent.dependants
-        self._groups = [(group.axes, Routine(latent.tape, group.slots)) for group in groups]
+    def __init__(self, latent: LatentModel) -> None:
+        self._rows = latent.factor_rows
+        self._groups = [
+            (group.axes, Routine(latent.tape, group.slots)) for group in latent.dependants
+        ]
         self.dependants = np.concatenate([np.zeros(0, int), *(axes for axes, _ in self._groups)])
         self._precision, self._pull = np.zeros((2, len(latent.start)))
         self.start = latent.start.copy()

@@ -63,8 +63,8 @@ class GivenPoints:
 class EffectIntegral:
     """Its points are in the coordinates of its `chart`."""
 
-    def __init__(self, latent: LatentModel, is_plain: bool = False) -> None:
-        self.latent, self.n_effects, self.chart = latent, latent.n_effects, Chart(latent, is_plain)
+    def __init__(self, latent: LatentModel) -> None:
+        self.latent, self.n_effects, self.chart = latent, latent.n_effects, Chart(latent)
         self._prior = Routine(latent.tape, latent.prior)
         needed = [x.slots for p in latent.products for x in (p.left, p.right)]
         needed += [c.predictor.slots for c in latent.counts]

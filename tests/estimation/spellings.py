@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from scipy import sparse
 
@@ -272,12 +273,141 @@ def nothing_but_effects():
     pm.Bernoulli("y", logit_p=pm.Normal("a") + pm.Normal("b") * x, observed=binary)
 
 
+@spelling("sds corr noise")
+def correlation_matrix():
+    sds, corr = pm.HalfNormal("sds", shape=3), pm.LKJCorr("corr", n=3, eta=2)
+    if corr.ndim == 1:
+        corr = pt.concatenate([[1.0], corr])[np.array([[0, 1, 2], [1, 0, 3], [2, 3, 0]])]
+    own = pm.MvNormal("own", np.zeros(3), cov=corr * pt.outer(sds, sds), shape=(G, 3))
+    respond(own[group, 0] + own[group, 1] * x + own[group, 2] * time)
+
+
+@spelling("attack_sd defence_sd")
+def scores_of_teams():
+    attack, defence = (
+        pm.Normal(name, 0, pm.HalfNormal(f"{name}_sd", 2), dims="group")
+        for name in ("attack", "defence")
+    )
+    attack, defence, base = attack - pt.mean(attack), defence - pt.mean(defence), pm.Flat("base")
+    away = (group + 1 + other) % G
+    home = base + pm.Flat("home") + attack[group] + defence[away]
+    pm.Poisson("y", pt.exp(home), observed=counts)
+    pm.Poisson("k", pt.exp(base + attack[away] + defence[group]), observed=counts[::-1])
+
+
+@spelling("length height noise")
+def inducing_points():
+    kernel = pm.HalfNormal("height") ** 2 * pm.gp.cov.ExpQuad(1, pm.Gamma("length", 3, 2))
+    process = pm.gp.MarginalApprox(cov_func=kernel, approx="FITC")
+    process.marginal_likelihood("y", time[:, None], time[::6, None], y, pm.HalfNormal("noise"))
+
+
+@spelling("length noise")
+def marginal_kronecker_process():
+    kernels = [pm.gp.cov.Matern32(1, pm.Gamma("length", 3, 2)), pm.gp.cov.Cosine(1, 0.3)]
+    process = pm.gp.MarginalKron(cov_funcs=kernels)
+    process.marginal_likelihood("y", [time[:6, None]] * 2, y, pm.HalfNormal("noise"))
+
+
+@spelling("length W kappa noise")
+def coregionalised_process():
+    W, kappa = pm.Normal("W", shape=(3, 1)), pm.Gamma("kappa", 2, 2, shape=3)
+    kernel = pm.gp.cov.ExpQuad(2, pm.Gamma("length", 3, 2), active_dims=[0])
+    kernel *= pm.gp.cov.Coregion(2, W=W, kappa=kappa, active_dims=[1])
+    process = pm.gp.Marginal(cov_func=kernel)
+    process.marginal_likelihood("y", np.c_[time, other], y, pm.HalfNormal("noise"))
+
+
+@spelling("length height noise")
+def a_basis_shared_by_groups():
+    kernel = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern52(1, pm.Gamma("length", 3, 2))
+    basis, sds = pm.gp.HSGP(m=[8], c=2.0, cov_func=kernel).prior_linearized(time[:, None])
+    respond((basis @ (pm.Normal("z", shape=(8, 3)) * sds[:, None]))[np.arange(N), other])
+
+
+@spelling("rho sd noise")
+def autoregression_by_hand():
+    state, rho, sd = pm.Flat("state", shape=N), pm.Uniform("rho", -1, 1), pm.HalfNormal("sd")
+    pm.Potential("first", pm.logp(pm.Normal.dist(0, sd / pt.sqrt(1 - rho**2)), state[0]))
+    pm.Potential("steps", pm.logp(pm.Normal.dist(rho * state[:-1], sd), state[1:]))
+    respond(state)
+
+
+@spelling("rho noise")
+def autoregression_by_scan():
+    steps, rho = pm.Normal("steps", shape=N), pm.Uniform("rho", -1, 1)
+    state = pytensor.scan(lambda e, last, r: r * last + e, steps, pt.zeros(()), rho)[0]
+    respond(state)
+
+
+@spelling("total shares noise")
+def monotonic_effect():
+    steps = pt.concatenate([pt.zeros(1), pm.Dirichlet("shares", np.ones(G - 1))]).cumsum()
+    respond(pm.Normal("a") + pm.TruncatedNormal("total", 0, 1, lower=-1) * steps[group])
+
+
+@spelling("precision")
+def vague_priors_and_a_row_effect():
+    extra = pm.Normal("extra", 0, tau=pm.Gamma("precision", 1e-3, 1e-3), shape=N)
+    odds = pm.Normal("a", 0, 1000) + pm.Normal("b", 0, 1000) * x + extra
+    pm.Binomial("y", pm.Data("trials", counts + 2), pm.math.invlogit(odds), observed=counts)
+
+
+@spelling("sd")
+def outcomes_as_a_table_of_floats():
+    odds = pm.Normal("own", 0, pm.HalfNormal("sd"), shape=(G, 1)) - pm.Normal("item", shape=G)
+    pm.Bernoulli("y", pm.math.sigmoid(odds), observed=pm.Data("seen", 1.0 * binary.reshape(G, G)))
+
+
+@spelling("sd")
+def rates_joined_after_the_link():
+    u = predictor()
+    rates = pt.stack([pt.exp(u), pt.exp(u + pm.Normal("shift"))], axis=1)
+    pm.Poisson("y", rates, observed=np.c_[counts, counts[::-1]])
+
+
+@spelling("sd")
+def log_normal_rates():
+    rates = pm.LogNormal("rates", pm.Normal("a"), pm.HalfNormal("sd"), shape=60)
+    pm.Poisson("y", rates * 2.0, observed=np.resize(counts, 60))
+
+
+@spelling("sd")
+def counts_with_no_exposure():
+    pm.Poisson("y", time * pt.exp(predictor()), observed=counts * (time > 0))
+
+
+@spelling("sd noise")
+def missing_predictors():
+    seen = pm.Normal("seen", pm.Normal("centre"), 1, observed=np.where(x > 1, np.nan, x))
+    respond(0.5 * seen + pm.Normal("own", 0, pm.HalfNormal("sd"), shape=G)[group])
+
+
+@spelling("tau sd noise")
+def a_piecewise_trend():
+    knots, changes = np.arange(1.0, 5), pm.Laplace("tau", 0, 1, shape=4)
+    after = 1.0 * (time[:, None] > knots)
+    trend = (pm.Normal("k") + pt.dot(after, changes)) * time + pt.dot(after, -knots * changes)
+    respond(trend + pm.ZeroSumNormal("own", pm.HalfNormal("sd"), dims="group")[group])
+
+
+@spelling("root")
+def matrix_normal_response():
+    root = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+    mean = pm.Normal("b", shape=2) * np.ones((N, 1))
+    pm.MatrixNormal("y", mean, rowcov=np.eye(N), colchol=root, observed=np.c_[y, x])
+
+
 def bambi_spelling(name, hyperparameters, formula, **options):
     def body():
         import bambi
 
         table = {"y": y, "k": counts, "n": counts + 3, "h": binary, "x": x, "t": 1 + time}
-        model = bambi.Model(formula, pd.DataFrame(table | {"g": group.astype(str)}), **options)
+        model = bambi.Model(
+            bambi.Formula(*np.atleast_1d(formula).tolist()),
+            pd.DataFrame(table | {"g": group.astype(str)}),
+            **options,
+        )
         return model
 
     body.__name__ = name
@@ -291,3 +421,5 @@ bambi_spelling("bambi_dispersed", "1|g_sigma alpha", "k ~ x + (1|g)", family="ne
 bambi_spelling(
     "bambi_process", "hsgp(t, m=8, c=2)_sigma;hsgp(t, m=8, c=2)_ell;sigma", "y ~ hsgp(t, m=8, c=2)"
 )
+bambi_spelling("bambi_spline", "1|g_sigma", "k ~ bs(t, df=5) + (1|g)", family="poisson")
+bambi_spelling("bambi_noise_model", "1|g_sigma sigma_Intercept sigma_x", ("y ~ (1|g)", "sigma ~ x"))

@@ -52,7 +52,7 @@ def test_a_mode_that_rounding_hides():
                 own = pm.Normal("own", centre, spread, shape=8)
             else:
                 own = centre + spread * pm.Normal("own", shape=8)
-            pm.Normal("y", own, 1.0, observed=np.resize([6.9, -6.9], 8))
+            pm.Normal("y", own, 1.0, observed=np.resize([6.62, -6.62], 8))
         return model
 
     assert "Rounding leaves no digits at values of 'spread'" in doubts_of(build(True))
