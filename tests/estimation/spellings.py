@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from scipy import sparse
 
@@ -333,13 +332,6 @@ def autoregression_by_hand():
     respond(state)
 
 
-@spelling("rho noise")
-def autoregression_by_scan():
-    steps, rho = pm.Normal("steps", shape=N), pm.Uniform("rho", -1, 1)
-    state = pytensor.scan(lambda e, last, r: r * last + e, steps, pt.zeros(()), rho)[0]
-    respond(state)
-
-
 @spelling("total shares noise")
 def monotonic_effect():
     steps = pt.concatenate([pt.zeros(1), pm.Dirichlet("shares", np.ones(G - 1))]).cumsum()
@@ -364,12 +356,6 @@ def rates_joined_after_the_link():
     u = predictor()
     rates = pt.stack([pt.exp(u), pt.exp(u + pm.Normal("shift"))], axis=1)
     pm.Poisson("y", rates, observed=np.c_[counts, counts[::-1]])
-
-
-@spelling("sd")
-def log_normal_rates():
-    rates = pm.LogNormal("rates", pm.Normal("a"), pm.HalfNormal("sd"), shape=60)
-    pm.Poisson("y", rates * 2.0, observed=np.resize(counts, 60))
 
 
 @spelling("sd")

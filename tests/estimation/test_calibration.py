@@ -80,6 +80,6 @@ def test_ranks_are_uniform(simulate):
     for column in np.transpose(ranks):
         # The second test is the keener for a posterior that is too narrow or too wide.
         squares = stats.chi2(SIMULATIONS).cdf((special.ndtri(column) ** 2).sum())
-        print(f"{stats.kstest(column, 'uniform').pvalue:.3f} {squares:.3f}")
+        print(f"p = {stats.kstest(column, 'uniform').pvalue:.3f} and {squares:.3f}")
         assert stats.kstest(column, "uniform").pvalue > 0.001
         assert 0.0005 < squares < 0.9995

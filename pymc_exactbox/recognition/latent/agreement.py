@@ -26,7 +26,7 @@ def check_against_logp(
         terms = logp(*(np.asarray(x[row]) for x in values.values()))
         theirs = sum(float(np.sum(term)) for term in terms)
         size = sum(float(np.sum(np.abs(term))) for term in terms)
-        if not abs(ours - theirs) <= 1e-4 + _TOLERANCE * size:
+        if not abs(ours - theirs) <= 1e-4 + _TOLERANCE * size < np.inf:
             raise UnsupportedModelError(
                 "This model cannot be estimated: at a likely value of its variables its own logp "
                 f"is {theirs:.8g}, but as Normal effects and a response it would be {ours:.8g}. "

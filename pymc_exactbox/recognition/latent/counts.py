@@ -75,10 +75,17 @@ def read_counts(walk: Walker, rv: Variable, data: np.ndarray) -> CountResponse |
     most = np.broadcast_to(size, shape).ravel() if name == "binomial" else np.inf
     if not ((y >= 0) & (y <= most)).all():
         raise ValueError(f"'{rv.name}' has counts that are negative, or more than its trials.")
+    # A count of zero with no exposure says nothing.
+    kept = np.flatnonzero((y > 0) | (predictor.matrix.sum(axis=1) != -np.inf))
+    predictor, y = predictor.rows(kept), y[kept]
+    if not np.isfinite(predictor.matrix.data).all():
+        raise ValueError(
+            f"'{rv.name}' has counts with no exposure, or predictors that are not finite."
+        )
     if name == "negative_binomial":
-        dispersion = np.broadcast_to(algebra.slots(size), shape).ravel()
+        dispersion = np.broadcast_to(algebra.slots(size), shape).ravel()[kept]
         return CountResponse(family, predictor, y, np.ones(len(y)), 0.0, dispersion)
-    trials = np.broadcast_to(size, shape).ravel().astype(float)
+    trials = np.broadcast_to(size, shape).ravel()[kept].astype(float)
     constant = float(family.constant(y / np.maximum(trials, 1), trials).sum())
     first, kinds = distinct_rows(predictor.matrix)
     weights, totals = np.bincount(kinds, trials), np.bincount(kinds, y)

@@ -69,14 +69,20 @@ def curve(algebra: Algebra, name: str, function: Callable[..., Any], inputs: lis
     )
 
 
+def are_one_curve(parts: list[Any]) -> bool:
+    if not all(isinstance(x, Curved) for x in parts):
+        return False
+    return all(np.array_equal(x.function(_GRID), parts[0].function(_GRID)) for x in parts)
+
+
 def _are_equal(a: Affine, b: Affine) -> bool:
     is_alike = a.shape == b.shape and np.array_equal(a.atoms, b.atoms)
     return a is b or (is_alike and (a.matrix != b.matrix).nnz == 0)
 
 
 def _in_logs(algebra: Algebra, name: str, inputs: list[Any]) -> Any:
-    """A product of exponentials and positive factors, or its logarithm."""
-    if any(is_constant(x) and not (np.asarray(x) > 0).all() for x in inputs):
+    """A product of exponentials and factors that are not negative, or its logarithm."""
+    if any(is_constant(x) and not (np.asarray(x) >= 0).all() for x in inputs):
         return None
     logs = [predictor_of(algebra, x, _POISSON) for x in inputs if has_effects(x)]
     if any(x is None for x in logs):

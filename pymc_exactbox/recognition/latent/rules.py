@@ -208,7 +208,10 @@ def _rearranged(
     if len(parts) == 1 and all(which.all() for which in moved):
         return [algebra.take(parts[0], which - 1) for which in moved]
     if any(isinstance(x, Curved) for x in parts):
-        return None
+        if not (links.are_one_curve(parts) and all(which.all() for which in moved)):
+            return None
+        inner = algebra.stack([x.inner for x in parts])
+        return [Curved(algebra.take(inner, which - 1), parts[0].function) for which in moved]
     joined = algebra.stack([np.zeros(1), *parts])
     return [algebra.take(joined, which) for which in moved]
 
