@@ -89,6 +89,21 @@ def test_format_1_keeps_its_meaning():
     assert loaded.verify() is True
 
 
+def test_format_2_keeps_its_meaning():
+    """Simulated, in two parts, of which the first has a chain. Never rewrite the file."""
+    loaded = xb.load(FIXTURE.with_name("format_2.xb"))
+    assert loaded.names == ["v0", "v1", "s", "v2", "t"]
+    assert (loaded.n_boxes, loaded.rtol, loaded.converged) == (158, 8.0, True)
+    assert tuple(loaded.log_evidence) == pytest.approx((-30.29567333, -28.48037920), abs=1e-7)
+    first, second = (part.record.target for part in record_of(loaded).parts)
+    assert (first.form.chain is None, second.form.chain is None) == (False, True)
+    # From `raw_units.Truth`, on the simulated arrays.
+    x = np.array([[0.1, -0.2, 0.3]])
+    assert first.evaluate(x)[0] == pytest.approx([-17.034292184685867], abs=1e-10)
+    assert second.evaluate(x[:, :2])[0] == pytest.approx([-23.41255769119497], abs=1e-10)
+    assert loaded.verify() is True
+
+
 def test_the_documented_formula_gives_the_density(tmp_path):
     model = oracle.random_model("slopes", 0, n=56, flat=False)
     certify(model, 1).save(tmp_path / "file")
