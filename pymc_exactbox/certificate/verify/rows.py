@@ -71,8 +71,8 @@ class StackedRows:
         self.form, self.independent, self.n_coupled = form, independent, n
         self.variance, self.reaches = form.variance[order], reaches[order]
         self.count, self.response = form.count[order].astype(float), form.response[order]
-        self.active = self.reaches[:, :-1].any(axis=0)
-        self.has_own_line = reaches[self.is_own & (form.response != 0), :-1].any(axis=0)
+        self.active = np.asarray(self.reaches[:, :-1].any(axis=0))
+        self.has_own_line = np.asarray(reaches[self.is_own & (form.response != 0), :-1].any(axis=0))
         self._prior_reaches = reaches[form.prior_rows()]
 
     def kept(self, dropped: int) -> np.ndarray:
@@ -101,4 +101,4 @@ def _is_as_marked(form: RowForm, chain: Chain) -> bool:
 
 
 def _avoid(reaches: np.ndarray, dropped: int) -> np.ndarray:
-    return ~reaches[:, (dropped >> np.arange(reaches.shape[1])) % 2 == 1].any(axis=1)
+    return ~np.asarray(reaches[:, (dropped >> np.arange(reaches.shape[1])) % 2 == 1].any(axis=1))

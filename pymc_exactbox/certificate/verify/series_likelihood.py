@@ -77,7 +77,7 @@ class SeriesLikelihood(ModelLikelihood):
 
 
 def seconds_to_filter(rows: int, columns: int) -> float:
-    return rows * (2e-5 + 1e-6 * columns + 1e-7 * columns**2)
+    return rows * (2.6e-5 + 1e-6 * columns + 1e-7 * columns**2)
 
 
 def design_rows(chain: Chain) -> Iterator[np.ndarray]:

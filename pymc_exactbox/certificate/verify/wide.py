@@ -64,7 +64,7 @@ def by_cones(boxes: Batch, depth: float) -> Proved:
         top = _top(boxes, height, (slopes + growth).where(boxes.active, 0.0))
         above = top if above is None else above.max(top)
     assert above is not None
-    return boxes.from_above(above.where((boxes.hi[axes] <= corner[axes]).all(axis=0)))
+    return boxes.from_above(above.where(np.asarray((boxes.hi[axes] <= corner[axes]).all(axis=0))))
 
 
 def _above_G(boxes: Batch, c: np.ndarray, floored: np.ndarray, G: Balls, g: Balls) -> Plane:
