@@ -16,7 +16,7 @@ README_PICTURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "audi
 
 def main(path=README_PICTURE):
     with two_mode_model():
-        result = xb.audit(pm.sample(chains=4, cores=1, random_seed=1, progressbar=False))
+        result = xb.audit(pm.sample(chains=4, cores=1, random_seed=1, nuts_sampler="pymc"))
     print(result)
     axes = xb.plot_audit(result)
     axes[0].figure.savefig(path, dpi=130)

@@ -13,14 +13,12 @@ def two_mode_model():
     """Random intercepts. The prior says that the groups hardly differ; the data say they do."""
     rng = np.random.default_rng(1)
     group = np.repeat(np.arange(30), 8)
-    y = 50 + rng.normal(0, 7.5, size=30)[group] + rng.normal(0, 10, size=len(group))
+    y = rng.normal(size=30)[group] + rng.normal(size=240)
 
     with pm.Model() as model:
-        mu = pm.Normal("mu", 50, 20)
-        var_group = pm.InverseGamma("var_group", alpha=3, beta=0.1)
-        sigma = pm.HalfNormal("sigma", 20)
-        z = pm.Normal("z", shape=30)
-        pm.Normal("y", mu + pm.math.sqrt(var_group) * z[group], sigma, observed=y)
+        tau = pm.InverseGamma("tau", 10, 0.1)
+        effect = tau * pm.Normal("z", shape=30)
+        pm.Normal("y", pm.Normal("mu") + effect[group], pm.HalfNormal("sigma"), observed=y)
     return model
 
 
