@@ -1,4 +1,4 @@
-"""Why `formulae` does not expand and encode our formulas: the cases of docs/fit.md.
+"""Why `formulae` does not expand and encode our formulas: the cases of docs/development.md.
 
 If a release of the library mends one, its test fails, and that part of ours may be able to go.
 """
