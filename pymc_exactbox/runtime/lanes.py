@@ -120,6 +120,10 @@ class _Plain(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(index).copy()
 
+    def __setitem__(self, index: Any, value: Any) -> None:
+        # NumPy would write to what `__getitem__` returns.
+        self.view(np.ndarray)[index] = value
+
     __iadd__: Any = np.ndarray.__add__
     __isub__: Any = np.ndarray.__sub__
     __imul__: Any = np.ndarray.__mul__
