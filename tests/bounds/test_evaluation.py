@@ -1,5 +1,6 @@
 """Each route's values and moments are within their allowances of the user's own arrays."""
 
+import math
 from dataclasses import replace
 from unittest import mock
 
@@ -10,12 +11,13 @@ import raw_units
 import series
 from hypothesis import given, settings
 from raw_units import Truth
+from scipy import sparse
 from strategies import seeds
 
 from pymc_exactbox.bounds.evaluation import evaluate_rows, seconds_per_evaluation
 from pymc_exactbox.bounds.kernels import routes, table
 from pymc_exactbox.bounds.kernels.packing import pack
-from pymc_exactbox.model import FLAT, Effects, LogPrior, MixedModel, Scale
+from pymc_exactbox.model import FLAT, KNOWN, Effects, LogPrior, MixedModel, Scale
 from pymc_exactbox.reduction import reduce_model, reduce_series
 
 short_series = series.short_series
@@ -92,6 +94,27 @@ def test_every_allowance_holds_on_each_design_and_at_stiff_points(route, kind):
     for step in (0, -20, 20):
         point = rng.normal(size=d) + step * np.eye(d)[rng.integers(d)]
         assert excess(packed, truth, point) < 1
+
+
+@pytest.mark.parametrize("route", ["narrow", "gram"])
+@pytest.mark.parametrize("has_mean", [False, True])
+def test_long_sums_of_like_terms_are_within_their_allowances(route, has_mean):
+    n, rng = 60_000, np.random.default_rng(0)
+    y, noise = rng.normal(size=n), rng.uniform(0.5, 2, n)
+    y[[noise.argmin(), noise.argmax()]] = 2e8, -2e8
+    effects = Effects(sparse.eye_array(n, format="csr"), 0), Effects(np.ones((n, 1)), FLAT)
+    model = MixedModel(y, effects[: 1 + has_mean], noise, np.full(n, KNOWN), (Scale("tau"),))
+    points, (g, q, T, _, _) = np.arange(24.0, 29.0)[:, None], table.offsets(1)
+    rows = evaluate_rows(packed_for(route, model), points, np.zeros(len(points), int), 2)
+    for v, row in zip(np.exp(points), rows, strict=True):
+        share = v / (v + noise)
+        leverage = has_mean * share / math.fsum(share)
+        squares = (y - math.fsum(leverage * y)) ** 2 / (v + noise)
+        pairs = math.fsum(share**2 * (1 - 2 * leverage)) + math.fsum(share * leverage) ** 2
+        assert abs(row[g] - math.fsum(share * (1 - leverage))) < row[table.TRACE_ERROR] / 2
+        assert abs(row[T] - pairs) < row[table.TRACE_ERROR] / 2
+        assert abs(row[table.Q] - math.fsum(squares)) < row[table.Q_ERROR] / 2
+        assert abs(row[q] - math.fsum(squares * share)) < row[table.Q_ERROR] / 2
 
 
 def crossed_slopes(n, sizes=(12, 7)):

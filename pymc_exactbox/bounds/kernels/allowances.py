@@ -12,7 +12,12 @@ UNTRUSTED = 1e-3
 
 
 def with_allowances(
-    packed: Packed, sums: np.ndarray, v: np.ndarray, is_out: np.ndarray, noise_weight: np.ndarray
+    packed: Packed,
+    sums: np.ndarray,
+    v: np.ndarray,
+    is_out: np.ndarray,
+    noise_weight: np.ndarray,
+    is_in_runs: bool,
 ) -> np.ndarray:
     """From a route's sums and moments to rows of `table`, in place."""
     rows, eta, each = packed.regression, packed.eta, sums[:, : at.SUMS].T.copy()
@@ -20,8 +25,10 @@ def with_allowances(
     Q = each[at.LINES] + residual**2
 
     e = eta * (each[at.CANCELLED] + 2 * each[at.KAPPA_2] * residual)
-    trace_error = eta * (8 * each[at.KAPPA] + n)
-    square_error = eta * Q + e * (2 * residual + e)
+    drift = 0.0 if is_in_runs else 2.0**-53 * len(rows.counts)
+    trace_error = eta * (8 * each[at.KAPPA] + n) + drift * n
+    square_error = (eta + drift) * Q + e * (2 * residual + e)
+    square_error += 2.0**-52 * len(rows.fronts) * residual**2
 
     whole_Q, nu, zeta = Q, np.zeros(len(v)), packed.zeta + rows.common_stretch
     for k in np.flatnonzero(packed.line_squares):

@@ -13,7 +13,7 @@ from pymc_exactbox.bounds.kernels.layout import (
     WIDTH,
     Regression,
 )
-from pymc_exactbox.bounds.kernels.triangle import LaneWork, fitted, solve_back
+from pymc_exactbox.bounds.kernels.triangle import RUN, LaneWork, fitted, solve_back
 from pymc_exactbox.runtime.jit import inner
 from pymc_exactbox.runtime.lanes import Lanes, every, grid, root
 
@@ -62,11 +62,26 @@ def basis_terms(rows: Regression, work: LaneWork, order: int) -> None:
         theta_own += theta_block * theta_block
         if order and own:
             _add_overlaps(rows, work, fronts[f, VARIANCES], left, left + own)
+        if order and fronts[f, START] // RUN < fronts[f, STOP] // RUN:
+            _bank(work, every(0.0))
     total[sums.KAPPA], total[sums.KAPPA_2] = kappa, root(kappa_own) + kappa_shared
     total[sums.THETA], total[sums.THETA_2] = theta, root(theta_own) + theta_shared
     first = len(rows.counts) - len(rows.line_response)
     for i in range(first, len(rows.counts) if order else 0):
         _add_row(rows, work, i, first, span - 1, every(0.0))
+        if i % RUN == 0:
+            _bank(work, every(0.0))
+
+
+@inner
+def _bank(work: LaneWork, kept: Lanes) -> None:
+    """End a run. The sums go on from `kept` times their totals, which is 0 or 1."""
+    banked, at = grid(work.banked, 0, 0), 0
+    for array in (work.g, work.T, work.S, work.moments):
+        for i in range(len(array)):
+            banked[at + i] += grid(array, 0, 0)[i]
+            grid(array, 0, 0)[i] = kept * banked[at + i]
+        at += len(array)
 
 
 @inner
@@ -174,8 +189,12 @@ def residual_terms(rows: Regression, work: LaneWork, order: int) -> None:
                 u[k] = total * weight[i]
             _add_residual(rows, work, i, d, r * weight[i])
             at += width
+        if order and fronts[f, START] // RUN < fronts[f, STOP] // RUN:
+            _bank(work, every(0.0))
     first = fronts[last, STOP]
     for i in range(first, len(rows.counts)):
+        if order and i % RUN == 0:
+            _bank(work, every(0.0))
         is_prior = i < first + m
         if is_prior and rows.counts[i] == 0.0:
             continue
@@ -214,6 +233,7 @@ def _add_residual(rows: Regression, work: LaneWork, i: int, d: int, r: Lanes) ->
 @inner
 def finish_moments(rows: Regression, work: LaneWork, n: float) -> None:
     """Supply the implied variance's traces and R, since the P_k sum to a projection of rank n."""
+    _bank(work, every(1.0))
     n_variances, implied = len(work.v), rows.implied
     d = n_variances - 1
     g, T, S = grid(work.g, 0, 0), grid(work.T, 0, n_variances), grid(work.S, 0, d)

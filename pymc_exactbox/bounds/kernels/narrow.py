@@ -64,6 +64,7 @@ def _new_work(rows: Regression, request: Request) -> LaneWork:
         "T": n_variances**2,
         "S": wanted * n_variances**3,
     }
+    sizes["banked"] = wanted * sum(sizes[name] for name in ("g", "T", "S", "moments"))
     ends = [0, *itertools.accumulate(sizes.values())]
     memory = aligned(ends[-1])
     arrays = [memory[start:stop] for start, stop in itertools.pairwise(ends)]
@@ -87,7 +88,7 @@ def _add_up(
         at = _take(work.v, given, group * n_given)
         at = _take(work.noise_variance, given, _take(work.noise_weight, given, at))
         _take(work.kept, given, at)
-        for array in (work.sums, work.moments, work.pulls, work.g, work.T, work.S):
+        for array in (work.sums, work.moments, work.pulls, work.g, work.T, work.S, work.banked):
             for i in range(len(array)):
                 grid(array, 0, 0)[i] = 0.0
         weigh(rows, work)

@@ -97,11 +97,12 @@ def evaluate(
             packed.eta,
             packed.gram_loss,
         )
+        is_narrow = packed.chain is None and not is_dense(rows)
         if packed.chain is not None and is_weighted:
             sums = serial.add_up(rows, packed.chain, request)
         else:
             sums = (dense if is_dense(rows) else narrow).add_up(rows, request)
-        return with_allowances(packed, sums, v, is_out, noise_weight)
+        return with_allowances(packed, sums, v, is_out, noise_weight, is_in_runs=is_narrow)
 
 
 def _variances(parts: np.ndarray, v: np.ndarray) -> np.ndarray:

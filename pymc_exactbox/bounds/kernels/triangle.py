@@ -36,6 +36,8 @@ from pymc_exactbox.runtime.lanes import (
 )
 
 _LOG_2 = log(2.0)
+# Like terms all round the same way, so a long sum is taken in runs of this many rows.
+RUN = 256
 
 
 class LaneWork(NamedTuple):
@@ -72,6 +74,7 @@ class LaneWork(NamedTuple):
     g: np.ndarray
     T: np.ndarray
     S: np.ndarray
+    banked: np.ndarray  # what the earlier runs gave to g, T, S and `moments`
 
 
 @inner
@@ -80,7 +83,10 @@ def weigh(rows: Regression, work: LaneWork) -> None:
     v, weight, total = grid(work.v, 0, 0), grid(work.weight, 0, 0), grid(work.sums, 0, 0)
     variance, starts, axes, counts = rows.variance, rows.starts, rows.axes, rows.counts
     product, twos, logs, size = every(1.0), every(0.0), every(0.0), every(0.0)
+    earlier = every(0.0)
     for i in range(len(counts)):
+        if i % RUN == 0:
+            earlier, logs = earlier + logs, every(0.0)
         t = every(0.0)
         for entry in range(starts[i], starts[i + 1]):
             t += variance[i, axes[entry]] * v[axes[entry]]
@@ -96,12 +102,15 @@ def weigh(rows: Regression, work: LaneWork) -> None:
             logs += term
             size += magnitude(term)
     term = logarithm(product) + _LOG_2 * twos
-    total[sums.G], total[sums.G_SIZE] = -2.0 * (logs + term), 2.0 * (size + magnitude(term))
-    squares, first = every(0.0), len(counts) - len(rows.line_response)
+    total[sums.G] = -2.0 * (earlier + logs + term)
+    total[sums.G_SIZE] = 2.0 * (size + magnitude(term))
+    earlier, squares, first = every(0.0), every(0.0), len(counts) - len(rows.line_response)
     for i in range(first, len(counts)):
+        if i % RUN == 0:
+            earlier, squares = earlier + squares, every(0.0)
         r = rows.line_response[i - first] * weight[i]
         squares += r * r
-    total[sums.LINES] = squares
+    total[sums.LINES] = earlier + squares
 
 
 @inner
