@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb, arb_mat
 
+from pymc_exactbox.certificate.verify import quick
 from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
 from pymc_exactbox.certificate.verify.balls import balls, product, to_array, to_matrix
 from pymc_exactbox.certificate.verify.projection import Projection
@@ -49,8 +50,18 @@ class Density:
         return to_matrix(balls(self.rows.variance))
 
     def value(self, point: Sequence[float]) -> arb:
-        own = (axis.value(arb(x)) for axis, x in zip(self.axes, point, strict=True))
-        return sum(own, self.constant - self._deviance(point) / 2)
+        return self._with_axes(point, self._deviance(point))
+
+    def rough_value(self, point: Sequence[float]) -> arb:
+        """Through balls of doubles. Not finite where those do not serve."""
+        if self.rows.form.chain is not None:
+            return arb.nan()
+        with np.errstate(all="ignore"):
+            row = quick.moments(self.rows, np.array([point], dtype=float), True)[0]
+            total = row[0] + row[1 + len(point)]
+            if not np.isfinite(total.mid + total.rad):
+                return arb.nan()
+        return self._with_axes(point, arb(float(total.mid), float(total.rad)))
 
     def tangent(self, point: Sequence[float]) -> tuple[arb, np.ndarray]:
         return self.derivatives(point)[:2]
@@ -77,6 +88,10 @@ class Density:
         t, projection = self._weigh(point, dropped)
         residual = self._residual(projection, balls(self.rows.response))
         return ZERO + (residual * residual / t)[self.rows.kept(dropped)].sum()
+
+    def _with_axes(self, point: Sequence[float], deviance: arb) -> arb:
+        own = (axis.value(arb(x)) for axis, x in zip(self.axes, point, strict=True))
+        return sum(own, self.constant - deviance / 2)
 
     def _deviance(self, point: Sequence[float]) -> arb:
         """G + Q"""

@@ -68,15 +68,17 @@ def _same_prior(a: LogPrior, b: LogPrior) -> bool:
 
 def plan(record: Record, likelihood: Likelihood) -> tuple[RoughLikelihood | None, float]:
     """A quicker first try at each point, if doubles serve at the centre, and the time in all."""
-    d = max(len(record.scales), 1)
+    d, form = max(len(record.scales), 1), record.target.form
+    width = form.border.shape[1] + int(form.block_shapes[:, 1].max(initial=0))
+    own = d * _STIFF_PER_AXIS * form.n_coupled * width * (1e-5 + 3e-8 * width)
     if isinstance(likelihood, ModelLikelihood):
         each = POINTS_PER_AXIS * rough_seconds(likelihood) + _STIFF_PER_AXIS * likelihood.seconds
         if 2 * each < POINTS_PER_AXIS * likelihood.seconds:
             rough = RoughLikelihood(likelihood)
             with precision(_PRECISIONS[0]):
                 if _is_narrow(rough(record.target.centre.tolist())):
-                    return rough, d * each
-    return None, d * POINTS_PER_AXIS * likelihood.seconds
+                    return rough, own + d * each
+    return None, own + d * POINTS_PER_AXIS * likelihood.seconds
 
 
 def _is_narrow(ball: arb) -> bool:
@@ -108,6 +110,11 @@ def check_density(
             ball = arb.nan() if rough is None else rough(x)
         return ball if _is_narrow(ball) else true(x)
 
+    def first_claim(x: Point) -> arb:
+        with precision(_PRECISIONS[0]):
+            ball = reduced(_PRECISIONS[0]).rough_value(x)
+        return ball if _is_narrow(ball) else stated(x)
+
     def density(x: Point, truth: arb) -> arb:
         terms = zip(priors, x, strict=True)
         return sum((p.constant + AxisFunction.of(p).value(arb(at)) for p, at in terms), truth)
@@ -121,9 +128,9 @@ def check_density(
     heavy = record.boxes.middle[record.boxes.mass_lower.argmax()]
     heaviest = tuple((centre + np.clip(heavy - centre, -REACH, REACH)).tolist())
 
-    def compared(x: Point, truth: arb) -> tuple[bool, arb, arb, int]:
+    def compared(x: Point, truth: arb, claim: arb) -> tuple[bool, arb, arb, int]:
         """Whether it is too far off for any excuse, and its excess over each tolerance."""
-        claim, top = stated(x), first_try(peak)
+        top = first_try(peak)
         with precision(_PRECISIONS[0]):
             error, value, (box, above, below) = (
                 abs(truth - claim),
@@ -138,13 +145,14 @@ def check_density(
         return is_heavy and not error <= upper - lower, excess, outside, box
 
     for x in dict.fromkeys([peak, centre, heaviest, *points]):
-        for evaluate in (first_try, true):
-            is_false, excess, outside, box = compared(x, truth := evaluate(x))
+        for of_model, of_file in (first_try, first_claim), (true, stated):
+            truth, claim = of_model(x), of_file(x)
+            is_false, excess, outside, box = compared(x, truth, claim)
             if agrees := not is_false and excess <= 0 and outside <= 0:
                 break
         if agrees:
             continue
-        claim, depth = stated(x), _AGREEMENT_SHARE * abs(float(truth) - float(first_try(peak)))
+        depth = _AGREEMENT_SHARE * abs(float(truth) - float(first_try(peak)))
         moved = [jittered(trial)(x) for trial in range(_TRIALS)]
         with precision(_PRECISIONS[0]):
             noise = max(abs(other - truth).upper() for other in moved)
