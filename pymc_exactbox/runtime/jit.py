@@ -42,6 +42,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
     cached.targetctx = _LoadingContext(cached.targetctx)
+    # Numba would first import every package that extends it. The kernels use none.
+    cached._compilation_chain_init_hook = lambda: None
     return cached
 
 
