@@ -97,12 +97,15 @@ def measure(name, with_nutpie):
 
 def measure_start():
     began = time.perf_counter()
-    import pymc  # noqa: F401
+    import pymc as pm
 
     importing = time.perf_counter() - began
-    import hard_models
-
-    model, began = hard_models.nested(5), time.perf_counter()
+    # Not one of the hard models, whose file would import some of SciPy outside the timing.
+    with pm.Model() as model:
+        u = pm.Normal("u", pm.Normal("mu"), pm.HalfNormal("tau"), shape=3)
+        y = [0.1, 0.5, 0.3, 1.9, 1.2, -0.7, 0.1]
+        pm.Normal("y", u[[0, 0, 0, 1, 1, 2, 2]], pm.HalfNormal("sigma"), observed=y)
+    began = time.perf_counter()
     import pymc_exactbox as xb
 
     xb.certify(model, progressbar=False)

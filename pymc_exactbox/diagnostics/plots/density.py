@@ -163,7 +163,7 @@ class DensityPicture:
         shown = ax.transAxes.inverted().transform(ax.transData.transform(places))
         # Modes that differ only in scales left out of the picture share a label.
         first = (np.abs(shown[:, None] - shown).max(axis=2) < _SAME_PLACE).argmax(axis=1)
-        room = np.multiply(_LABEL_INCHES, ax.figure.dpi / ax.bbox.size)
+        room = ax.figure.dpi * np.divide(_LABEL_INCHES, ax.bbox.size)
         labelled: list[int] = []
         for mode in np.unique(first):
             n_near = (np.abs(shown[labelled] - shown[mode]) < room).all(axis=1).sum()

@@ -272,7 +272,8 @@ def _least_norm(
     """``F' C^-1 target`` for each factor F, and log det C, where ``C = diagonal + sum(F F')``."""
     cov = sum((factor @ factor.T for factor in factors), start=sparse.diags_array(diagonal))
     try:
-        if sparse.issparse(cov) and cov.nnz == len(target) and cov.diagonal().all():
+        # A sparse array's size counts only its stored entries.
+        if sparse.issparse(cov) and cov.size == len(target) and cov.diagonal().all():
             solution, pivots = target / cov.diagonal(), cov.diagonal()
         elif sparse.issparse(cov):
             decomposition = splu(sparse.csc_array(cov))
