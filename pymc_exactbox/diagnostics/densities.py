@@ -15,7 +15,6 @@ from pymc_exactbox.diagnostics.reference import ReferenceCounts, quantile_cuts
 from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Exhibit
 from pymc_exactbox.diagnostics.tallies import Tally
 from pymc_exactbox.diagnostics.variables import TraceVariables
-from pymc_exactbox.recognition.deterministics import for_each_draw
 
 # The rough time that the densities may take on each side, beyond which the draws are thinned.
 _SECONDS = 1.0
@@ -96,20 +95,16 @@ class JointDensities:
             return "the trace's numbers have too few digits for it"
         most = max(_SECONDS / record.posterior.integral.seconds, _FEWEST_PER_ESS * ess)
         ours, theirs = (math.ceil(count / most) for count in (total, record.count))
-        expected = self._log_densities({k: x[::theirs] for k, x in record.values.items()})
+        expected = record.log_densities({k: x[::theirs] for k, x in record.values.items()})
         parts = []
         for rows, _, free in self._free():
             kept = np.flatnonzero(np.arange(rows.start, rows.stop) % ours == 0)
             try:
-                parts += (
-                    [self._log_densities({k: x[kept] for k, x in free.items()})]
-                    if len(kept)
-                    else []
-                )
+                if len(kept):
+                    parts.append(record.log_densities({k: x[kept] for k, x in free.items()}))
             except (ValueError, np.linalg.LinAlgError) as error:
-                raise ValueError(
-                    f"the trace holds values that the model rules out: {error}"
-                ) from None
+                message = f"the trace holds values that the model rules out: {error}"
+                raise ValueError(message) from None
         found = np.hstack(parts)
 
         # Thinning loses a little on each side.
@@ -128,13 +123,6 @@ class JointDensities:
         check = contest.pooled(n, FALSE_ALARMS["dependence"] / 2, "dependence")
         check = replace(check, finding=check.finding.partition(" Of the ")[0])
         return [check, *self._strays(found[-1], expected[-1], ours)]
-
-    def _log_densities(self, free: dict[str, np.ndarray]) -> np.ndarray:
-        """(term, draw), with their total last."""
-        latent = self._record.posterior.latent
-        sums = [graph.sum() for graph in latent.terms.values()]
-        terms = for_each_draw(latent.model, sums, [free[rv.name] for rv in latent.model.free_RVs])
-        return np.array([*terms, np.sum(terms, axis=0)], dtype=float)
 
     def _strays(self, found: np.ndarray, expected: np.ndarray, step: int) -> list[Check]:
         if not np.isfinite(expected).all():

@@ -103,6 +103,8 @@ class EstimatedRecord:
         self.names = [scale.name for scale in self.scales]
         self._points = self._on_axes(self.values, self.count)
         self._ordered = np.sort(self._points, axis=0)
+        self._terms = [graph.sum() for graph in posterior.latent.terms.values()]
+        self._programs: dict = {}
 
     def _hyperparameters(self) -> Iterator[Hyperparameter]:
         """Those that any trace holds as they are. The rest are checked as the effects are."""
@@ -129,6 +131,15 @@ class EstimatedRecord:
         columns = [s.coordinate.on_axis(element_of(values, s)) for s in self.scales]
         points = np.reshape(columns, (len(columns), count)).T
         return np.nan_to_num(points, posinf=1e3, neginf=-1e3)
+
+    def log_densities(self, free: dict[str, np.ndarray]) -> np.ndarray:
+        """The model's own, as (term, draw), with their total last."""
+        from pymc_exactbox.recognition.deterministics import for_each_draw
+
+        model = self.source.model
+        draws = [free[rv.name] for rv in model.free_RVs]
+        terms = for_each_draw(model, self._terms, draws, self._programs)
+        return np.array([*terms, np.sum(terms, axis=0)], dtype=float)
 
     def shared_accuracy(self, ess: int) -> int:
         """So many independent draws stray from the truth as `ess` of them do from this estimate."""

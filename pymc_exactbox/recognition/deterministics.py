@@ -19,6 +19,8 @@ from pymc_exactbox.recognition.algebra import matrices
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.nodes import is_random
 
+Programs = dict[tuple[Variable, ...], Program]
+
 # Draws are taken in batches, so that no intermediate array holds more numbers than this.
 _INTERMEDIATE_ENTRIES = 4_000_000
 
@@ -70,14 +72,19 @@ def _at_one_draw(model: pm.Model, outputs: list[Variable]) -> Program:
 
 
 def for_each_draw(
-    model: pm.Model, outputs: list[Variable], draws: list[np.ndarray]
+    model: pm.Model,
+    outputs: list[Variable],
+    draws: list[np.ndarray],
+    programs: Programs | None = None,
 ) -> list[np.ndarray]:
+    """A caller that comes back with the same outputs can keep their vectorised `programs`."""
+    programs = {} if programs is None else programs
     try:
-        return _in_batches(model, outputs, draws)
+        return _in_batches(model, outputs, draws, programs)
     except Exception:  # Ops fail in many ways to vectorise. A true error comes again below.
         pass
     if len(outputs) > 1:
-        return [for_each_draw(model, [output], draws)[0] for output in outputs]
+        return [for_each_draw(model, [output], draws, programs)[0] for output in outputs]
     program = _at_one_draw(model, outputs)
     for i in range(len(draws[0])):
         value = np.asarray(matrices.dense(program(*(np.asarray(x[i]) for x in draws))[0]))
@@ -93,8 +100,15 @@ def for_each_draw(
     return [result]
 
 
+def _vectorised(model: pm.Model, outputs: list[Variable]) -> Program:
+    stacked = [pt.tensor(dtype=x.type.dtype, shape=(None, *x.type.shape)) for x in model.free_RVs]
+    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    replacements = dict(zip(model.free_RVs, stacked, strict=True)) | data
+    return Program(stacked, vectorize_graph(outputs, replacements))
+
+
 def _in_batches(
-    model: pm.Model, outputs: list[Variable], draws: list[np.ndarray]
+    model: pm.Model, outputs: list[Variable], draws: list[np.ndarray], programs: Programs
 ) -> list[np.ndarray]:
     upstream = ancestors(outputs, blockers=model.basic_RVs)
     between = [x for x in upstream if x.owner and isinstance(x.type, TensorType)]
@@ -102,10 +116,9 @@ def _in_batches(
     step = max(1, _INTERMEDIATE_ENTRIES // max(1, *map(np.size, first)))
     first = [np.asarray(x) for x in first[: len(outputs)]]
 
-    stacked = [pt.tensor(dtype=x.type.dtype, shape=(None, *x.type.shape)) for x in model.free_RVs]
-    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    replacements = dict(zip(model.free_RVs, stacked, strict=True)) | data
-    batched = Program(stacked, vectorize_graph(outputs, replacements))
+    if tuple(outputs) not in programs:
+        programs[tuple(outputs)] = _vectorised(model, outputs)
+    batched = programs[tuple(outputs)]
     results = [np.empty((len(draws[0]), *x.shape), dtype=x.dtype) for x in first]
     for start in range(0, len(draws[0]), step):
         batch = slice(start, start + step)

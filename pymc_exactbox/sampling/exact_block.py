@@ -37,9 +37,13 @@ class Memory:
 
 
 class ExactBlock:
-    """Making one does the work that every chain shares, and raises what would stop them all."""
+    """Making one does the work that every chain shares, and raises what would stop them all.
 
-    def __init__(self, model: pm.Model, vars: Variables | None) -> None:
+    Many variances are drawn `in_pairs`, which take long to choose, or else one by one.
+    """
+
+    def __init__(self, model: pm.Model, vars: Variables | None, in_pairs: bool = True) -> None:
+        self._in_pairs = in_pairs
         self._model, self._reading = model, read_conditional(model, vars)
         self.variables = self._reading.block
         point = self._model.initial_point(random_seed=0)
@@ -81,7 +85,7 @@ class ExactBlock:
         require_identified(reduction)
         cross_check(reduction)
         log_variances = self._log_variances(mixed, point)
-        blocks = choose_blocks(reduction.form, mixed.scales, log_variances)
+        blocks = choose_blocks(reduction.form, mixed.scales, log_variances, self._in_pairs)
         envelopes = tuple(
             Envelope.fresh(
                 reduction.form.given(~block, log_variances),

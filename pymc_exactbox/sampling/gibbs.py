@@ -31,14 +31,16 @@ class BoxGibbsState(StepMethodState):
 def _best_kernel(model: pm.Model) -> ExactBlock | CollapsedChain:
     """The block is made in any case, since it alone can prove a posterior improper."""
     try:
-        block = ExactBlock(model, None)
+        block = ExactBlock(model, None, in_pairs=False)
     except RoundingError:
         raise
     except (UnsupportedModelError, LooseBoundsError):
         if chain := CollapsedChain.if_reliable(model):
             return chain
         raise
-    return block if block.is_independent else CollapsedChain.if_reliable(model) or block
+    if block.is_independent:
+        return block
+    return CollapsedChain.if_reliable(model) or ExactBlock(model, block.variables)
 
 
 class BoxGibbs(ChainHooks, BlockedStep):

@@ -55,12 +55,16 @@ class Envelope:
         return draw_log_variances(self.target, self.boxes, size, rng)
 
 
-def choose_blocks(form: RowForm, scales: Sequence[Scale], point: np.ndarray) -> list[np.ndarray]:
+def choose_blocks(
+    form: RowForm, scales: Sequence[Scale], point: np.ndarray, in_pairs: bool
+) -> list[np.ndarray]:
     """Masks of the variances to draw together: all of up to four, or else the tightest pairs."""
     d = len(scales)
     if d <= _MOST_TOGETHER:
         return [np.ones(d, dtype=bool)] if d else []
     single = np.eye(d, dtype=bool)
+    if not in_pairs:
+        return list(single)
     point = point.copy()
     for k in [*range(d), *range(d)]:
         point[k] = posterior_target(form.given(~single[k], point), [scales[k]]).centre[0]
