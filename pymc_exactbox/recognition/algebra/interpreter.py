@@ -103,7 +103,8 @@ class Interpreter:
             return Obstacle(f"it uses a random draw or shape that cannot be read ({reason})")
         ways_out = sides if node_kind(node) in ("Mul", "Dot") else [culprits]
         message = f"it depends on {quoted(culprits)} through {reason}"
-        return Obstacle(message, *ways_out, is_operation=True)
+        is_plain = node_kind(node) in ("Cholesky", "MatrixInverse")
+        return Obstacle(message, *ways_out, is_operation=not is_plain)
 
     def _apply(self, node: Apply, inputs: list[Any]) -> list[Any]:
         name = kind(node.op)

@@ -273,7 +273,10 @@ def _matrix_power(node: Apply, value: Any) -> Form:
         entries = as_form(powers.power(diagonal, exponent))
         return entries.take(np.where(np.eye(size), entries.positions()[..., None], -1))
     if not form.is_polynomial or len(form.terms) != 1:
-        raise Unreadable("a function of a matrix that is not one scale times a known matrix")
+        raise Unreadable(
+            "the root or inverse of a matrix that is not one scale times a known matrix, as when "
+            "pm.gp.Latent adds its jitter"
+        )
     (key,) = form.terms
     run = runner(node)
     values = defer(lambda matrix: run(matrix)[0], form.array(key))

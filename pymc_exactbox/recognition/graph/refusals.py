@@ -13,7 +13,8 @@ class Obstacle(Exception):
     """Why a block is not a mixed model. Holding any one of `ways_out` fixed may remove it.
 
     `term` is the variable or Potential that was being read. `is_response` says that its own
-    distribution is the cause, and `is_operation` that some arithmetic on the way to it is.
+    distribution is the cause, and `is_operation` that some arithmetic is, which the message
+    names though the model's author may never have written it.
     """
 
     def __init__(
