@@ -23,6 +23,7 @@ from pymc_exactbox.model.families import ResponseFamily
 from pymc_exactbox.recognition.latent import LatentModel
 from pymc_exactbox.recognition.latent.agreement import check_against_logp
 from pymc_exactbox.recognition.latent.tape import ONE, Routine
+from pymc_exactbox.runtime.lanes import LANES
 
 _BATCH_ENTRIES = 500_000
 # With equal weights, these have a standard normal's moments up to the fifth.
@@ -79,7 +80,10 @@ class EffectIntegral:
 
         rows = sum(len(c.y) for c in latent.counts)
         self.entries = quadratic.entries + len(slots) + 4 * rows
-        self.batch = int(np.clip(_BATCH_ENTRIES // self.entries, 1, 2048))
+        fills_lanes = (
+            LANES * self.entries < 8 * _BATCH_ENTRIES and len(slots) < quadratic.entries / 4
+        )
+        self.batch = int(np.clip(_BATCH_ENTRIES // self.entries, LANES if fills_lanes else 1, 2048))
         # Rough costs decide how much work is done. A clock would make a seed's result vary.
         work = quadratic.nanoseconds + 4 * self._routine.size + 2 * self.entries
         self.seconds = 1e-9 * (3000 + work)
@@ -153,6 +157,8 @@ class EffectIntegral:
         given.log_mass += self._count_constants(given.dispersions)
         given.log_mass[given.log_mass == np.inf] = np.nan
         given.log_mass[constant == -np.inf] = -np.inf
+        if (lost := np.flatnonzero(np.isnan(given.log_mass))).size:
+            given.log_mass[lost[self._prior(points[lost]) == -np.inf]] = -np.inf
         return given
 
     def _count_constants(self, dispersions: list[np.ndarray]) -> np.ndarray | float:

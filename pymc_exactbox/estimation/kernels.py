@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_exactbox._elimination import eliminate
 from pymc_exactbox.runtime.jit import inner, kernel
+from pymc_exactbox.runtime.lanes import LANES, grid
 
 _LOG_2 = math.log(2.0)
 # Adding this leaves the nearest whole number in the last bits.
@@ -33,6 +34,34 @@ def eliminate_each(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, cou
     for point in range(len(values)):
         if not eliminate(starts, rows, values[point], count):
             values[point, 0] = np.nan
+
+
+@kernel
+def eliminate_together(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, count: int, memory: np.ndarray
+) -> None:
+    """As `eliminate_each`, with a point in each lane. A failure is left to show in its pivot."""
+    entry = grid(memory, 0, 0)
+    for first in range(0, len(values), LANES):
+        for k in range(len(memory)):
+            for lane in range(LANES):
+                memory[k, lane] = values[min(first + lane, len(values) - 1), k]
+        for j in range(count):
+            inverse, stop = 1.0 / entry[starts[j]], starts[j + 1]
+            for a in range(starts[j] + 1, stop):
+                ratio, at = entry[a] * inverse, starts[rows[a]]
+                is_full = starts[rows[a] + 1] - at == len(starts) - 1 - rows[a]
+                for b in range(a, stop):
+                    if is_full:
+                        at = starts[rows[a]] + rows[b] - rows[a]
+                    else:
+                        while rows[at] != rows[b]:
+                            at += 1
+                    entry[at] = entry[at] - ratio * entry[b]
+                entry[a] = ratio
+        for k in range(len(memory)):
+            for lane in range(min(LANES, len(values) - first)):
+                values[first + lane, k] = memory[k, lane]
 
 
 @kernel

@@ -6,18 +6,23 @@ are eliminated, its last entry is the quadratic's least value.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 from pymc_exactbox._elimination import LAPACK_SIZE, eliminate_densely, lay_out, trace_fill
 from pymc_exactbox.estimation import kernels
+from pymc_exactbox.runtime.lanes import LANES, aligned
 from pymc_exactbox.runtime.limits import require_memory
 
 # A pivot this far below its diagonal entry has no more than three digits left.
 _LOST = 1e-13
 # Added to the last entry so that LAPACK goes on to the end, whatever its sign.
 _HUGE = 1e300
+_LARGE_TAIL = 200
+_LARGEST_BLOCK = 6
 
 
 class PrecisionPattern:
@@ -26,25 +31,15 @@ class PrecisionPattern:
     def __init__(self, links: sparse.csr_array) -> None:
         n_effects = links.shape[0]
         self.size = size = n_effects + 1
-        order = _fill_reducing_order(links)
+        plans = [_plan(links, _fill_reducing_order(links))]
+        if size - plans[0].head > _LARGE_TAIL:
+            plans += [_plan(links, _small_blocks_first(links, step)) for step in (1, -1)]
+        self.nanoseconds, self.head, order, traced, counts = min(plans, key=lambda x: x.nanoseconds)
         self.rank = np.concatenate([[n_effects], np.argsort(order)])
-        lower = sparse.tril(links[order][:, order], format="csr")
-        traced = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
-        fill = np.zeros(n_effects, np.int64)
-        trace_fill(*traced, fill, fill, 0)
-        counts = np.append(fill + 2, 1)
-
-        # Rough nanoseconds, if the columns before each were looped over and the rest were dense.
-        remaining = (size - np.arange(size)).astype(float)
-        looped = np.concatenate([[0.0], np.cumsum(0.45 * counts[:-1] ** 2.0 + 8 * counts[:-1])])
-        dense = np.where(
-            remaining > LAPACK_SIZE, 8000 + 3 * remaining**2 + remaining**3 / 120, 1e30
-        )
-        dense[-1] = 0.0
-        self.head = int(np.argmin(looped + dense))
-        self.nanoseconds = float((looped + dense)[self.head])
         require_memory(size - self.head, 16 * (size - self.head), "Integrating these effects out")
         self.starts, self.rows = lay_out(*traced, counts, self.head)
+        # Moving an entry into its lane and back costs as much as several updates.
+        self._is_worth_lanes = (counts[: self.head] ** 2).sum() > 12 * len(self.rows)
         self._keys = np.repeat(np.arange(size), np.diff(self.starts)) * size + self.rows
 
     def places(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -56,7 +51,11 @@ class PrecisionPattern:
         """In place. Returns the pivots of the effects, which are NaN where rounding spoils one."""
         diagonal = self.starts[:-2]
         before = values[:, diagonal]
-        kernels.eliminate_each(self.starts, self.rows, values, self.head)
+        if self._is_worth_lanes and len(values) > LANES // 4:
+            memory = aligned(len(self.rows))
+            kernels.eliminate_together(self.starts, self.rows, values, self.head, memory)
+        else:
+            kernels.eliminate_each(self.starts, self.rows, values, self.head)
         if order := self.size - self.head - 1:
             corners = values[:, -1].copy()
             values[:, -1] = _HUGE
@@ -73,6 +72,43 @@ class PrecisionPattern:
 
     def forward(self, factors: np.ndarray, vectors: np.ndarray) -> None:
         kernels.forward_substitute(self.starts, self.rows, self.head, factors, vectors)
+
+
+class _Plan(NamedTuple):
+    """The columns before `head` are looped over, and the rest go to LAPACK."""
+
+    nanoseconds: float
+    head: int
+    order: np.ndarray
+    traced: tuple[np.ndarray, np.ndarray]
+    counts: np.ndarray
+
+
+def _plan(links: sparse.csr_array, order: np.ndarray) -> _Plan:
+    lower = sparse.tril(links[order][:, order], format="csr")
+    traced = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    fill = np.zeros(len(order), np.int64)
+    trace_fill(*traced, fill, fill, 0)
+    counts = np.append(fill + 2, 1)
+    remaining = np.arange(len(counts), 0, -1, dtype=float)
+    looped = np.concatenate([[0.0], np.cumsum(0.35 * counts[:-1] ** 2.0 + 8 * counts[:-1])])
+    dense = np.where(remaining > LAPACK_SIZE, 8000 + 3 * remaining**2 + remaining**3 / 120, 1e30)
+    dense[-1] = 0.0
+    head = int(np.argmin(looped + dense))
+    return _Plan(float((looped + dense)[head]), head, order, traced, counts)
+
+
+def _small_blocks_first(links: sparse.csr_array, step: int) -> np.ndarray:
+    """One whole factor of a crossed design, where minimum degree takes from both and fills in."""
+    size = links.shape[0]
+    block_of, members = np.full(size, -1), {}
+    is_full = np.diff(links.indptr) > size / 4
+    for column in np.flatnonzero(~is_full)[::step]:
+        met = np.unique(block_of[links.indices[links.indptr[column] : links.indptr[column + 1]]])
+        joined = [column, *(x for block in met[met >= 0] for x in members[block])]
+        if len(joined) <= _LARGEST_BLOCK:
+            block_of[joined], members[column] = column, joined
+    return np.argsort(block_of < 0, kind="stable")
 
 
 def _fill_reducing_order(links: sparse.csr_array) -> np.ndarray:

@@ -277,6 +277,8 @@ def correlation_matrix():
     sds, corr = pm.HalfNormal("sds", shape=3), pm.LKJCorr("corr", n=3, eta=2)
     if corr.ndim == 1:
         corr = pt.concatenate([[1.0], corr])[np.array([[0, 1, 2], [1, 0, 3], [2, 3, 0]])]
+    else:
+        corr = corr @ corr.T
     own = pm.MvNormal("own", np.zeros(3), cov=corr * pt.outer(sds, sds), shape=(G, 3))
     respond(own[group, 0] + own[group, 1] * x + own[group, 2] * time)
 

@@ -1,5 +1,7 @@
 """Evidences and probabilities against sums over grids, which use nothing of the package."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -145,3 +147,25 @@ def test_a_basis_of_more_functions_than_rows():
     terms = [stats.multivariate_normal(0.1 * basis.sum(axis=1), x).logpdf(y) for x in covariances]
     log_mass = terms + stats.norm.logpdf(logs) + np.log(0.04)
     assert_matches(estimate(model), "decay", np.exp(logs), log_mass)
+
+
+@pytest.mark.skipif(not os.environ.get("EXACTBOX_THOROUGH"), reason="set EXACTBOX_THOROUGH=1")
+def test_a_run_of_nuts_in_one_length_scale_fails_its_audit():
+    model = two_length_scales()[0]
+    found = estimate(model)
+    short = found.modes.sort_values("length").iloc[0]
+    trace = pm.sample(
+        300,
+        tune=100,
+        chains=2,
+        cores=1,
+        model=model,
+        initvals={"length": short.length, "noise": short.noise},
+        random_seed=1,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    assert trace.posterior["length"].max() < 1.5
+    verdict = xb.audit(trace, found)
+    assert verdict.passed is False and not verdict.proved
+    assert "none of their draws in the mode at length = 2.7" in str(verdict)

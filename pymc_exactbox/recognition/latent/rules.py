@@ -181,7 +181,11 @@ def _checked(algebra: Algebra, inputs: list[Any]) -> Any:
     if any(map(has_effects, conditions)):
         return blocked(*conditions)
     for condition in conditions:
-        if not (is_constant(condition) and np.all(condition)):
+        if is_constant(condition) and np.all(condition):
+            continue
+        if isinstance(result, Slotted):
+            result = algebra.elementwise(np.where, condition, result, -np.inf)
+        else:
             result = algebra.add(result, algebra.elementwise(np.where, condition, 0.0, -np.inf))
     return result
 

@@ -89,7 +89,7 @@ class Routine:
         out = np.empty((len(points), *self._outputs.shape))
         for start in range(0, len(points), self.batch):
             rows = slice(start, start + self.batch)
-            out[rows] = np.moveaxis(self._run(points[rows])[self._outputs], -1, 0)
+            out[rows] = np.moveaxis(_rows(self._run(points[rows]), self._outputs), -1, 0)
         return out
 
     def _run(self, points: np.ndarray) -> np.ndarray:
@@ -98,9 +98,13 @@ class Routine:
         store[ZERO], store[ONE], store[2 : 2 + points.shape[1]] = 0.0, 1.0, points.T
         with np.errstate(all="ignore"):
             for function, reads, writes in self._steps:
-                result = function(*(store[at].reshape(*shape, count) for at, shape in reads))
+                result = function(*(_rows(store, at).reshape(*shape, count) for at, shape in reads))
                 store[writes] = result.reshape(writes.stop - writes.start, -1)
         return store
+
+
+def _rows(store: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
+    return store[at] if isinstance(at, slice) else store.take(at, axis=0)
 
 
 def _as_slice(slots: np.ndarray) -> np.ndarray | slice:
