@@ -22,8 +22,13 @@ nb_execution_raise_on_error = nb_execution_show_tb = True
 nb_execution_timeout = 900  # the first cell to certify compiles the kernels
 nb_merge_streams = True
 # Other libraries' remarks on their own set-up would bury the tutorials' output.
-os.environ["PYTHONWARNINGS"] = "ignore:DataTree.ds is deprecated,ignore:PyTensor could not link"
+REMARKS = ["DataTree.ds is deprecated", "PyTensor could not link", 'install "ipywidgets"']
+os.environ["PYTHONWARNINGS"] = ",".join(f"ignore:{start}" for start in REMARKS)
 
+# Some file systems would take these for the pages of the functions of the same names.
+autosummary_filename_map = {
+    f"pymc_exactbox.{name}": f"pymc_exactbox.{name}-class" for name in ("Audit", "Estimate", "Fit")
+}
 default_role = "py:obj"
 add_module_names = False
 autodoc_typehints = "none"  # the docstrings give the types in words
@@ -37,7 +42,8 @@ html_theme = "pydata_sphinx_theme"
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
 html_show_copyright = html_show_sourcelink = False
-html_sidebars = {"index": []}
+html_sidebars = {"**": ["sidebar-nav-bs", "page-toc"]}
+html_theme_options = {"secondary_sidebar_items": []}
 
 RESULTS = {"Audit", "Certificate", "Estimate", "Fit", "Region", "Subdivision"}
 

@@ -51,7 +51,7 @@ class Certificate:
 
     @property
     def names(self) -> list[str]:
-        """The scale variables."""
+        """The scale variables. An element of an array is named as in ArviZ: ``sigma[a]``."""
         return self._record.names
 
     @property
@@ -71,7 +71,10 @@ class Certificate:
 
     @property
     def log_evidence(self) -> Interval:
-        """The log of the integral of exp(logp) over all free variables, untransformed."""
+        """The log of the integral of exp(logp) over all free variables, untransformed.
+
+        A `Flat` has density 1, and the printout then warns against Bayes factors.
+        """
         return self._checked().log_evidence
 
     def probability(self, event: Mapping[str, tuple[float | None, float | None]]) -> Interval:
@@ -199,7 +202,7 @@ class Certificate:
         drop : float
         density : {"log", "variance"}
             The density of the log variances, or that of the variances, as in Lavine, Bray and
-            Hodges (2015).
+            Hodges (2015). The second raises a ValueError if it has no top.
 
         Returns
         -------

@@ -31,7 +31,7 @@ def starts(
 
     Each start is a draw from the posterior within its mode. The first chains take one mode each,
     heaviest first; the rest go where they best match the modes' masses. A model that cannot be
-    certified gets the modes that `estimate` finds.
+    certified gets the modes that `estimate` finds. It warns if there are more modes than chains.
 
     Parameters
     ----------
