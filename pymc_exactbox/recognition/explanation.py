@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition.blocks.obstacles import all_obstacles
 from pymc_exactbox.recognition.frontends import ModelLike, resolve
-from pymc_exactbox.recognition.latent import read_latent
 from pymc_exactbox.runtime.errors import RoundingError
 
 
@@ -20,6 +19,9 @@ def explained(model: ModelLike, condition: str = "") -> Iterator[None]:
     except RoundingError:
         raise
     except UnsupportedModelError as refusal:
+        # Imported here, so that a model that is certified never waits for it.
+        from pymc_exactbox.recognition.latent import read_latent
+
         try:
             read_latent(model)
         except ValueError as objection:
