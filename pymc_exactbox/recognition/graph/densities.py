@@ -17,6 +17,7 @@ from pymc_exactbox.recognition.graph.nodes import is_random, kind
 
 # The positions of the inputs that are distributions rather than parameters.
 _NESTED = {"RandomWalkRV": (0, 1), "AutoRegressiveRV": (2,)}
+_NEEDS_CONSTANTS = {"LKJCorrRV"}
 
 
 def log_density(model: pm.Model, term: Variable) -> Variable:
@@ -61,6 +62,8 @@ def _blank_inputs(node: Apply, actual: dict[Variable, Variable]) -> list[Variabl
         if position in _NESTED.get(kind(node.op), ()) or _is_unnamed_distribution(x):
             inner = x.owner.clone_with_new_inputs(_blank_inputs(x.owner, actual))
             inputs.append(inner.outputs[x.index])
+        elif kind(node.op) in _NEEDS_CONSTANTS:
+            inputs.append(x)
         elif isinstance(x.type, TensorType) and not isinstance(x, Constant):
             inputs.append(x.type())
             actual[inputs[-1]] = x

@@ -192,6 +192,8 @@ class Algebra:
 
     def elementwise(self, function: Callable[..., Any], *inputs: Any) -> Any:
         """Any function of values that have no effects, computed once for each distinct case."""
+        # PyMC 5 holds a 2 in one byte, and NumPy would take its logarithm in half precision.
+        inputs = tuple(np.asarray(x, dtype=float) if is_constant(x) else x for x in inputs)
         if all(map(is_constant, inputs)):
             with np.errstate(all="ignore"):
                 return function(*inputs)
