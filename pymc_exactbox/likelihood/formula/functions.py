@@ -46,7 +46,7 @@ def logical(truth: ArrayLike, is_unknown: ArrayLike) -> np.ndarray:
 def is_na(value: ArrayLike | Labels) -> np.ndarray:
     if isinstance(value, Labels):
         return value.codes < 0
-    return np.ma.getmaskarray(value) | pd.isna(np.asarray(value))
+    return np.ma.getmaskarray(np.asanyarray(value)) | pd.isna(np.asarray(value))
 
 
 def _count(name: str, value: Any, least: int, limit: str = _WIDTH) -> int:
