@@ -6,11 +6,13 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
 
+from pymc_exactbox.certificate import declared
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.printout import Printout
 from pymc_exactbox.certificate.record import Record, data_digest
@@ -20,10 +22,12 @@ from pymc_exactbox.certificate.summary import draw_scales, summarise
 from pymc_exactbox.certificate.verify import verify
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import MixedModel
+from pymc_exactbox.model.parameters import declared_names, declared_values
 from pymc_exactbox.model.parts import split_model
 from pymc_exactbox.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
+    from pymc_exactbox._pinned import NamedCoefficient
     from pymc_exactbox.recognition.frontends import ModelLike
 
 Certifiable: TypeAlias = "ModelLike | LineForm"
@@ -52,7 +56,7 @@ class Certificate:
     @property
     def names(self) -> list[str]:
         """The scale variables. An element of an array is named as in ArviZ: ``sigma[a]``."""
-        return self._record.names
+        return declared_names(self._record.scales)
 
     @property
     def n_boxes(self) -> int:
@@ -83,22 +87,28 @@ class Certificate:
         Parameters
         ----------
         event : dict
-            ``{name: (low, high)}``. None, like an infinity, leaves that end open.
+            ``{name: (low, high)}``. None, like an infinity, leaves that end open. Beside any
+            of `names` it may have one coefficient, effect or linear Deterministic, such as "mu"
+            or "b[age]", unless the certificate was loaded or unpickled.
 
         Returns
         -------
         Interval
         """
         record = self._checked()
-        if not (record.scales or event):
-            return Interval(1, 1)
-        ends = np.tile([[-np.inf], [np.inf]], len(record.scales))
-        for name, limits in event.items():
-            axis = self._axis(name)
-            ends[:, axis] = np.sort(
-                record.scales[axis].coordinate.on_axis(checked_limits(name, limits))
+        limits = {name: checked_limits(name, pair) for name, pair in event.items()}
+        of_scales = {
+            self.names.index(name): limits.pop(name) for name in self.names if name in event
+        }
+        if not limits:
+            return declared.probability(record, of_scales)
+        coefficient, *others = map(self._coefficient, limits)
+        if others:
+            raise ValueError(
+                f"An event can have one coefficient, and this has {list(limits)}. Ask for each "
+                "alone, or for a pm.Deterministic that is their difference, or count exact draws."
             )
-        return record.probability(ends)
+        return coefficient.probability(*limits.values(), of_scales)
 
     @overload
     def quantile(self, name: str, q: float) -> Interval: ...
@@ -112,7 +122,7 @@ class Certificate:
         Parameters
         ----------
         name : str
-            One of `names`.
+            One of `names`, or a coefficient, as for `probability`.
         q : float or list of float
             From 0 to 1.
 
@@ -120,8 +130,12 @@ class Certificate:
         -------
         Interval, or a list of them if `q` is a list
         """
-        record, axis = self._checked(), self._axis(name)
-        found = [record.quantile(axis, share) for share in checked_shares(q)]
+        record = self._checked()
+        if name in self.names:
+            find = partial(declared.quantile, record, self.names.index(name))
+            found = [find(share) for share in checked_shares(q)]
+        else:
+            found = list(map(self._coefficient(name).quantile, checked_shares(q)))
         return found if np.ndim(q) else found[0]
 
     def summary(
@@ -188,9 +202,10 @@ class Certificate:
         """Each mode of the density of the log variances and its mass, heaviest first.
 
         A column for each scale gives the peak, and `mass_lower` and `mass_upper` bound the mass.
+        A signed scale is given as positive, and the mass includes the mirror image.
         """
         found = self._checked().modes
-        places = {s.name: s.declared(found.peaks[:, k]) for k, s in enumerate(self._record.scales)}
+        places = declared_values(self._record.scales, found.peaks)
         masses = {"mass_lower": found.mass_lower, "mass_upper": found.mass_upper}
         return pd.DataFrame(places | masses).rename_axis("mode")
 
@@ -265,10 +280,18 @@ class Certificate:
         self._record.origin.warn_if_stale(stacklevel=4)
         return self._record
 
-    def _axis(self, name: str) -> int:
-        if name not in self.names:
-            raise ValueError(f"{name!r} is not a scale of this model. They are: {self.names}")
-        return self.names.index(name)
+    def _coefficient(self, name: str) -> NamedCoefficient:
+        problem = f"{name!r} is not a scale of this model. They are: {self.names}"
+        if self._record.origin.live.posterior is None or not isinstance(name, str):
+            raise ValueError(
+                f"{problem}. Only a certificate that has its model knows coefficients."
+            )
+        # Imported here, so that a loaded certificate never waits for PyMC.
+        from pymc_exactbox._pinned import find_coefficient
+
+        if (found := find_coefficient(self._record, name)) is None:
+            raise ValueError(f"{problem}. Nor is it a coefficient.")
+        return found
 
     def __repr__(self) -> str:
         return Printout.of(self._record).text()

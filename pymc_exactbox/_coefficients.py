@@ -10,6 +10,8 @@ import xarray as xr
 
 from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.certificate.record import Record
+from pymc_exactbox.certificate.summary import chosen_scales
+from pymc_exactbox.model.parameters import shown
 from pymc_exactbox.runtime.limits import require_output_memory
 
 
@@ -30,21 +32,18 @@ def draw_variables(
         )
     if not names:
         return {}
-    scales = {scale.variable for scale in record.scales}
-    kept, points = [], []
+    scales = {scale.source.variable for scale in shown(record.scales)}
+    kept, points, signs = [], [], []
     for batch in posterior.batches(draws, rng):
         finished = posterior.reading.finish_posterior(
             posterior.reading.labelled(batch.values), names
         )
         kept.append(finished.drop_vars(scales, errors="ignore"))
         points.append(batch.log_variances)
+        signs.append(batch.signs)
         if len(kept) == 1:
             require_output_memory(draws, sum(x.size for x in kept[0].values()) // len(points[0]))
-    drawn = {
-        scale.name: scale.declared(x)
-        for scale, x in zip(record.scales, np.concatenate(points).T, strict=True)
-        if scale.variable in names
-    }
+    drawn = chosen_scales(record, names, np.concatenate(points), np.concatenate(signs))
     for name in filter(kept[0].__contains__, names):
         values = np.concatenate([part[name].to_numpy()[0] for part in kept], dtype=float)
         drawn.update(zip(_elements(kept[0][name]), values.reshape(draws, -1).T, strict=True))
@@ -54,7 +53,7 @@ def draw_variables(
 def _parameters(posterior: Posterior) -> list[str]:
     """The free variables, less the arrays of effects that have an unknown variance of their own."""
     mixed = posterior.reading.mixed
-    own = set(range(len(mixed.scales))) - set(np.unique(mixed.noise_scale).tolist())
+    own = set(range(len(shown(mixed.scales)))) - set(np.unique(mixed.noise_scale).tolist())
     # Two draws that differ in just those effects.
     rng = np.random.default_rng(0)
     effects = [

@@ -17,7 +17,9 @@ from pymc_exactbox.certificate.product import enclose_parts
 from pymc_exactbox.certificate.product_target import ProductTarget
 from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import KNOWN, MixedModel
+from pymc_exactbox.model.parameters import draw_signs
 from pymc_exactbox.model.parts import ModelPart, split_model
+from pymc_exactbox.model.scales import couplings_of
 from pymc_exactbox.recognition import Reading, read_model
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.reduction import Reduction, draw_effects
@@ -35,6 +37,7 @@ class DrawBatch(NamedTuple):
     # Of the response, the log variances x and the effects drawn, less a linear function of x.
     log_density: np.ndarray
     values: dict[str, np.ndarray]
+    signs: np.ndarray
 
 
 class ReducedPart(NamedTuple):
@@ -117,7 +120,7 @@ class Posterior:
         A seed fixes them only under `one_blas_thread`.
         """
         log_variances, proposals = self.draw_variances(draws, rng)
-        hidden, samplers = self._hidden_blocks(), []
+        scales, hidden, samplers = self.reading.mixed.scales, self._hidden_blocks(), []
         for source, reduction, _ in self.parts:
             unwanted = [i for i, (block, _) in enumerate(source.sources) if block in hidden]
             samplers.append(sampler_for(reduction, log_variances[:, source.axes], unwanted))
@@ -127,13 +130,15 @@ class Posterior:
             x, drawn = log_variances[rows], []
             density = np.zeros(len(x))
             with np.errstate(all="ignore"):
-                density += sum(s.prior(x[:, k]) for k, s in enumerate(self.reading.mixed.scales))
+                density += sum(s.prior(x[:, k]) for k, s in enumerate(scales))
+                density += sum(coupling(x) for coupling in couplings_of(scales))
             for part, sampler in zip(self.parts, samplers, strict=True):
                 blocks, squares = sampler.draw(x[:, part.source.axes], rng)
                 density += sampler.log_density(x[:, part.source.axes], squares)
                 drawn.append(blocks)
-            values = self.reading.values(x, self._joined(drawn, len(x)))
-            yield DrawBatch(rows, x, proposals[rows], density, values)
+            signs = draw_signs(scales, len(x), rng)
+            values = self.reading.values(x, self._joined(drawn, len(x)), signs)
+            yield DrawBatch(rows, x, proposals[rows], density, values, signs)
 
     def _joined(self, drawn: Sequence[list[np.ndarray]], count: int) -> list[np.ndarray]:
         """The whole model's blocks of effects, from each part's."""

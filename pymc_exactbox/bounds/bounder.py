@@ -37,18 +37,28 @@ class Bounder:
         )
 
     def __call__(
-        self, lo: np.ndarray, hi: np.ndarray, anchors: np.ndarray | None, thrift: Thrift
+        self,
+        lo: np.ndarray,
+        hi: np.ndarray,
+        anchors: np.ndarray | None,
+        thrift: Thrift,
+        tilts: np.ndarray | None = None,
     ) -> np.ndarray:
+        """Each row of `tilts` has slopes to add to a box's density, then a height to come."""
         lo, hi = (np.array(corner, dtype=float, order="C") for corner in (lo, hi))
-        n, d = lo.shape
+        (n, d), axes = lo.shape, self.axes
+        planes = np.zeros((0, d + 1))
+        if tilts is not None:
+            planes = tilts + np.append(axes.prior_slope, 0.0)
+            axes = axes._replace(prior_slope=np.empty(d))
         results = np.zeros((n + 1, SLOPE + 2 * d))
         results[:-1, SLOPE + d :] = np.nan if anchors is None else anchors
         batches = [np.arange(i, min(i + _BOXES_AT_ONCE, n)) for i in range(0, n, _BOXES_AT_ONCE)]
         with self._lock:
             while batches:
                 boxes, run = batches.pop(), compile_once(batch.bound_boxes)
-                arrays = self.axes, self._store, self._anchor, self._work
-                boxes = boxes[: run(*arrays, thrift, lo, hi, boxes, results)]
+                arrays = axes, self._store, self._anchor, self._work
+                boxes = boxes[: run(*arrays, thrift, lo, hi, planes, boxes, results)]
                 if len(boxes):
                     self._answer_requests()
                     # If all was forgotten, fewer boxes must ask at a time.

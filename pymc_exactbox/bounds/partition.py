@@ -67,6 +67,10 @@ class Partition:
     def __getitem__(self, rows: np.ndarray) -> Partition:
         return Partition(self.lo[rows], self.hi[rows], self.results[rows])
 
+    def __add__(self, other: Partition) -> Partition:
+        pairs = (self.lo, other.lo), (self.hi, other.hi), (self.results, other.results)
+        return Partition(*map(np.concatenate, pairs))
+
     @property
     def top(self) -> np.ndarray:
         return self.results[:, TOP]
@@ -82,7 +86,13 @@ class Partition:
     @property
     def anchor(self) -> np.ndarray:
         """The point from whose evaluation each box was bounded."""
-        return self.results[:, SLOPE + self.lo.shape[1] :]
+        d = self.lo.shape[1]
+        return self.results[:, SLOPE + d : SLOPE + 2 * d]
+
+    @property
+    def touches(self) -> np.ndarray:
+        """Where each box's tangents touch the couplings of the prior, if it has any."""
+        return self.results[:, SLOPE + 2 * self.lo.shape[1] :]
 
     @property
     def mass_lower(self) -> np.ndarray:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_exactbox.bounds.climb import find_centre, natural_scales
+from pymc_exactbox.bounds.coupled_target import with_couplings
 from pymc_exactbox.bounds.cross_check import cross_check, require_meaningful_digits
 from pymc_exactbox.bounds.partition import imprecision
 from pymc_exactbox.bounds.row_target import MAX_COUPLED, RowTarget
@@ -20,6 +22,7 @@ from pymc_exactbox.model import (
     Scale,
     UnsupportedModelError,
 )
+from pymc_exactbox.model.scales import Coupling, couplings_of
 from pymc_exactbox.reduction import Reduction, RowForm, reduce_model, reduce_series
 
 # A tail that falls more slowly than this, per unit of log variance, counts as level.
@@ -35,10 +38,11 @@ def reduce_posterior(model: MixedModel, precise: bool = False) -> tuple[Reductio
             f"({', '.join(scale.name for scale in model.scales)}), and at most {MAX_COUPLED} can "
             "be certified together."
         )
-    reduction = reduce_series(model) or reduce_model(model, precise=precise)
+    apart = replace(model, scales=tuple(replace(scale, couplings=()) for scale in model.scales))
+    reduction = reduce_series(apart) or reduce_model(apart, precise=precise)
     require_identified(reduction)
     target = posterior_target(reduction.form, model.scales)
-    cross_check(reduction, target)
+    cross_check(reduction, target.uncoupled)
     require_meaningful_digits(reduction, target.centre)
     return reduction, target
 
@@ -54,7 +58,7 @@ def require_identified(reduction: Reduction) -> None:
 
 def posterior_target(form: RowForm, scales: Sequence[Scale]) -> RowTarget:
     """The log density of the log variances, centred near its top."""
-    target = find_centre(build_target(form, [scale.prior for scale in scales]))
+    target = find_centre(with_couplings(build_target(form, [s.prior for s in scales]), scales))
     require_proper(target, scales)
     (allowance,) = target.evaluate(target.centre[None])[1]
     if not allowance <= _WORST_ALLOWANCE:
@@ -79,16 +83,19 @@ def build_target(form: RowForm, priors: Sequence[LogPrior], restricted: bool = T
 
 
 def require_proper(target: RowTarget, scales: Sequence[Scale]) -> None:
-    for axes, direction, rate in tail_rates(target):
+    for axes, direction, rate in tail_rates(target, couplings=couplings_of(scales)):
         if rate > -_LEVEL:
             raise ImproperPosteriorError(_diverges(target, scales, axes, direction, rate))
 
 
-def tail_rates(target: RowTarget, tilt: float = 0.0) -> Iterator[tuple[np.ndarray, int, float]]:
+def tail_rates(
+    target: RowTarget, tilt: float = 0.0, couplings: Sequence[Coupling] = ()
+) -> Iterator[tuple[np.ndarray, int, float]]:
     """The limiting slope of ``log f + tilt * sum(x)`` along each ray that decides its tails.
 
     That slope is linear on each cone of orderings of the log variances and zero, so it is enough
-    to send each set of variances to infinity (direction 1) or to zero (-1) together.
+    to send each set of variances to infinity (direction 1) or to zero (-1) together. With
+    `couplings` there are other cones too, so these rays can miss a tail that diverges.
     """
     d = len(target.priors)
     subsets = sorted(itertools.product([False, True], repeat=d), key=sum)[1:]
@@ -96,6 +103,9 @@ def tail_rates(target: RowTarget, tilt: float = 0.0) -> Iterator[tuple[np.ndarra
         rates = np.array([_prior_rate(p, direction) + tilt * direction for p in target.priors])
         for axes in map(np.array, subsets):
             rate = rates[axes].sum()
+            for prior, of in couplings:
+                if speed := of.rate(direction * axes):
+                    rate += abs(speed) * _prior_rate(prior, 1 if speed > 0 else -1)
             if rate == -math.inf or (direction > 0 and rate < -_LEVEL):
                 continue
             if direction > 0:

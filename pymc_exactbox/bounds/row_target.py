@@ -74,6 +74,11 @@ class RowTarget:
         # Dask hands back read-only arrays, for which numba would compile the kernels again.
         self.__dict__.update(state, packed=copy.deepcopy(state["packed"]))
 
+    @property
+    def uncoupled(self) -> RowTarget:
+        """Without the factors of the prior that join axes."""
+        return self
+
     def centred(self, centre: np.ndarray) -> RowTarget:
         return replace(self, packed=self.packed._replace(centre=np.array(centre, dtype=float)))
 

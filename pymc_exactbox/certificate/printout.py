@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from pymc_exactbox.certificate.declared import quantile
 from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.certificate.record import Record
+from pymc_exactbox.model.parameters import declared_names
 
 _QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
 _MOST_MODES = 16
@@ -24,11 +26,14 @@ class Printout(NamedTuple):
     @classmethod
     def of(cls, record: Record) -> Printout:
         title = "Posterior quantiles, each proved to lie within its brackets:"
+        names = declared_names(record.scales)
         if not record.scales:
             title = "No variance is unknown, so the posterior is Gaussian."
+        elif not names:
+            title = "No variance is unknown. quantile() gives proved quantiles of a coefficient."
         cuts = max(_FREE_CUTS, _SHARE_CUT * record.n_boxes) / max(3 * len(record.scales), 1)
         quantiles = {
-            label: [repr(record.quantile(axis, q, cuts)) for axis in range(len(record.scales))]
+            label: [repr(quantile(record, axis, q, cuts)) for axis in range(len(names))]
             for label, q in _QUANTILES.items()
         }
         lines = [
@@ -37,7 +42,7 @@ class Printout(NamedTuple):
             *filter(None, [*record.origin.notes, record.origin.stale_note()]),
             _machinery(record),
         ]
-        return cls(title, pd.DataFrame(quantiles, index=record.names), lines)
+        return cls(title, pd.DataFrame(quantiles, index=names), lines)
 
     def text(self) -> str:
         table = [self.table.to_string()] if len(self.table) else []
@@ -50,7 +55,7 @@ class Printout(NamedTuple):
 
 
 def _modes(record: Record) -> list[str]:
-    if not record.scales:
+    if not record.scales or not (record.names or len(record.modes.peaks) > 1):
         return []
     modes = record.modes
     if len(modes.peaks) == 1:

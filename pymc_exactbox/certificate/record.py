@@ -24,6 +24,7 @@ from pymc_exactbox.certificate.quantiles import find_quantile, sliced
 from pymc_exactbox.certificate.region import Region, check_region, find_region
 from pymc_exactbox.certificate.weights import Bounds
 from pymc_exactbox.model import LogPrior, Scale
+from pymc_exactbox.model.parameters import declared_values, shown
 
 # A `LineForm` is taken as the density of its two variances.
 LINE_SCALES = tuple(Scale(name, LogPrior(slope=1.0)) for name in ("var_e", "var_s"))
@@ -108,7 +109,8 @@ class Record:
 
     @property
     def names(self) -> list[str]:
-        return [scale.name for scale in self.scales]
+        """Of the axes, less the hidden variances, which come last."""
+        return [scale.name for scale in shown(self.scales)]
 
     @cached_property
     def parts(self) -> tuple[RecordPart, ...]:
@@ -197,5 +199,11 @@ class Record:
         return Interval(*np.clip([lower, upper], *coordinate.range))
 
     def mode_place(self, mode: int) -> str:
-        places = zip(self.scales, self.modes.peaks[mode], strict=True)
-        return ", ".join(f"{scale.name} = {scale.declared(x):.4g}" for scale, x in places)
+        values = declared_values(self.scales, self.modes.peaks[mode]).items()
+        places = zip(self.scales, values, strict=False)
+        words = [f"{name} = {'±' * s.is_signed}{x:.4g}" for s, (name, x) in places]
+        # Modes may differ only in how far a coefficient has strayed from its prior.
+        hidden = zip(self.scales, self.modes.peaks[mode], strict=True)
+        if len(self.modes.peaks) > 1:
+            words += [f"{s.name} = {s.declared(x):.4g}" for s, x in hidden if s.is_hidden]
+        return ", ".join(words)

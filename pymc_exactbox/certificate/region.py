@@ -13,7 +13,9 @@ from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.target import Levels, Target
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
+from pymc_exactbox.certificate.slanted import Slanted
 from pymc_exactbox.model import Scale
+from pymc_exactbox.model.scales import couplings_of
 
 # By the number of variances: how far below the level a box on the rim may reach, in log units.
 _RIM_DEPTH = {1: 0.1, 2: 0.5, 3: 3.0, 4: 8.0, 5: 16.0, 6: 30.0, 7: 50.0, 8: 80.0}
@@ -35,18 +37,23 @@ class Region:
     density : {"log", "variance"}
     boxes : DataFrame
         The columns ``<name>_lo`` and ``<name>_hi`` on the declared scales, and `lower` and `upper`,
-        which bound the unnormalised log density.
+        which bound the unnormalised log density. The first pairs of columns are the box's sides.
+        Where a total, a share or a ratio is not one of those, its range follows.
     outside_mass : Interval
         The posterior probability of everything else.
+    hidden : tuple of str
+        The sides that are no variable of the model, but make a coefficient's prior Gaussian.
     """
 
     drop: float
     density: str
     boxes: pd.DataFrame
     outside_mass: Interval
+    hidden: tuple[str, ...] = ()
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         names = [column[:-3] for column in self.boxes.columns[:-2:2]]
+        names = [name for name in names if name not in self.hidden]
         extent = {
             "from": [self.boxes[f"{name}_lo"].min() for name in names],
             "to": [self.boxes[f"{name}_hi"].max() for name in names],
@@ -74,7 +81,7 @@ def check_region(target: RowTarget, scales: Sequence[Scale], drop: float, densit
         raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
     if not scales:
         raise ValueError("The model has no unknown variance, so there is no region to find.")
-    for axes, direction, rate in tail_rates(target, _TILTS[density]):
+    for axes, direction, rate in tail_rates(target, _TILTS[density], couplings_of(scales)):
         if rate > 1e-9:
             raise ValueError(
                 "The density of the variances has no top: it grows without limit as "
@@ -98,7 +105,11 @@ def find_region(
         tilted = boxes.tilted(tilt)
         level = max(level, tilted.attained.max() - drop)
         inside = tilted.top >= level
-        rim = np.flatnonzero(inside & (tilted.bottom < level - _RIM_DEPTH[d]))
+        is_deep = tilted.bottom < level - _RIM_DEPTH[d]
+        if boxes.touches.size:  # A box that a prior's limit crosses has no bottom, however small.
+            reach = (tilted.fall + boxes.hi - boxes.lo).sum(axis=1)
+            is_deep &= np.isfinite(boxes.gap) | ~(reach < min(_RIM_DEPTH[d], d) / 2)
+        rim = np.flatnonzero(inside & is_deep)
         # The top itself must be known well, since the level hangs from it.
         unsure = np.flatnonzero(tilted.top > level + drop + min(0.1 * _RIM_DEPTH[d], _TOP_DOUBT))
         if len(unsure) or len(rim):
@@ -115,8 +126,25 @@ def find_region(
     boxes, _ = refine(target, boxes, choose, most)
     tilted = boxes.tilted(tilt)
     inside = tilted.top >= level
-    table = box_table(tilted[inside], scales)
-    return Region(drop, density, table, Interval(*Measure(boxes).of_boxes(~inside)))
+    table, hidden = _declared_table(tilted[inside], scales), [s.name for s in scales if s.is_hidden]
+    return Region(drop, density, table, Interval(*Measure(boxes).of_boxes(~inside)), tuple(hidden))
+
+
+def _declared_table(boxes: Partition, scales: Sequence[Scale]) -> pd.DataFrame:
+    """With the range of each parameter, and each box's mirror image for each signed scale."""
+    table, parameters = box_table(boxes, scales), {s: s.parameter for s in scales if s.parameter}
+    for scale, parameter in parameters.items():
+        if not scale.is_signed:
+            ends = parameter.link.declared(Slanted(parameter.of).ranges(boxes))
+            for side, values in zip(("lo", "hi"), ends, strict=True):
+                table.insert(table.shape[1] - 2, f"{parameter.name}_{side}", values)
+    for scale, parameter in parameters.items():
+        if scale.is_signed:
+            lo, hi = f"{parameter.name}_lo", f"{parameter.name}_hi"
+            table = table.rename(columns={f"{scale.name}_lo": lo, f"{scale.name}_hi": hi})
+            mirrored = table.assign(**{lo: -table[hi], hi: -table[lo]})
+            table = pd.concat([table, mirrored], ignore_index=True)
+    return table
 
 
 def box_table(boxes: Partition, scales: Sequence[Scale]) -> pd.DataFrame:

@@ -15,19 +15,22 @@ import shutil
 import stat
 import struct
 import zipfile
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_exactbox.bounds.coupled_target import count_touches, with_couplings
 from pymc_exactbox.bounds.kernels import boxes as layout
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.certificate.product import ProductRecord
 from pymc_exactbox.certificate.record import Origin, Record, RecordPart
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
+from pymc_exactbox.model.combinations import Combination, Weights, as_row, collected, is_exact
+from pymc_exactbox.model.scales import Coupling, Derived, Link, couplings_of
 from pymc_exactbox.reduction import Rounding, RowForm
 from pymc_exactbox.reduction.chain import Chain
 from pymc_exactbox.reduction.rounding import LEAST
@@ -36,6 +39,7 @@ FORMAT = 2
 MAX_FILE_BYTES = 3 * 1024**3
 MAX_HEADER_BYTES = 16 * 1024**2
 
+_MOST_COUPLINGS = 32
 _HEADER = "certificate.json"
 # The zip's comment, and so the end of the file: this, then the SHA-256 of every byte before it.
 _SIGNATURE = b"pymc-exactbox certificate sha256:"
@@ -106,7 +110,7 @@ def _header(record: Record) -> dict[str, Any]:
 
 
 def _part_header(record: Record) -> dict[str, Any]:
-    form, names = record.target.form, {curve: name for name, curve in _CURVES.items()}
+    form = record.target.form
     scales = [
         {
             "name": scale.name,
@@ -115,16 +119,8 @@ def _part_header(record: Record) -> dict[str, Any]:
             "power": float(scale.power),
             "is_log": bool(scale.is_log),
             "centre": float(centre),
-            "prior": {
-                "constant": float(scale.prior.constant),
-                "slope": float(scale.prior.slope),
-                "lower": float(scale.prior.lower) if scale.prior.lower > -math.inf else None,
-                "upper": float(scale.prior.upper) if scale.prior.upper < math.inf else None,
-                "terms": [
-                    dict(zip(Term._fields, [names[curve], *map(float, numbers)], strict=True))
-                    for curve, *numbers in scale.prior.terms
-                ],
-            },
+            "prior": _prior_entry(scale.prior),
+            **_role_entries(scale),
         }
         for scale, centre in zip(record.scales, record.target.centre, strict=True)
     ]
@@ -135,6 +131,28 @@ def _part_header(record: Record) -> dict[str, Any]:
         "log_constant": float(form.log_constant),
         "rounding": {"relative": form.rounding.relative, "constant": form.rounding.constant},
     }
+
+
+def _prior_entry(prior: LogPrior) -> dict[str, Any]:
+    names = {curve: name for name, curve in _CURVES.items()}
+    return {
+        "constant": float(prior.constant),
+        "slope": float(prior.slope),
+        "lower": float(prior.lower) if prior.lower > -math.inf else None,
+        "upper": float(prior.upper) if prior.upper < math.inf else None,
+        "terms": [
+            dict(zip(Term._fields, [names[curve], *map(float, numbers)], strict=True))
+            for curve, *numbers in prior.terms
+        ],
+    }
+
+
+def _role_entries(scale: Scale) -> dict[str, Any]:
+    """Those that a plain scale lacks."""
+    couplings = [{"prior": _prior_entry(prior), "of": asdict(of)} for prior, of in scale.couplings]
+    parameter = scale.parameter and asdict(scale.parameter)
+    entries = {"is_hidden": scale.is_hidden, "parameter": parameter, "couplings": couplings}
+    return {key: value for key, value in entries.items() if value}
 
 
 def _arrays(record: Record) -> dict[str, np.ndarray]:
@@ -161,6 +179,8 @@ def _arrays(record: Record) -> dict[str, np.ndarray]:
     if form.chain is not None:
         fields = zip(form.chain._asdict().items(), _CHAIN_TYPES, strict=True)
         typed |= {f"chain/{name}": (array, dtype) for (name, array), dtype in fields}
+    if boxes.touches.size:
+        typed["boxes/touches"] = boxes.touches, "<f8"
     for name, (column, dtype) in _BOX_COLUMNS.items():
         typed[f"boxes/{name}"] = boxes.results[:, column], dtype
     # The kernels' -1 means the last axis, as it does to NumPy.
@@ -259,7 +279,8 @@ def _record(archive: zipfile.ZipFile) -> Record:
         "a part must have one axis for each of its scales",
     )
     record = ProductRecord(parts, _rtol(header), origin)
-    _require(len(set(record.names)) == len(every), "two scales have the same name")
+    _require(not couplings_of(record.scales), "parts cannot have priors that couple their axes")
+    _require_roles(record.scales)
     return record
 
 
@@ -283,7 +304,8 @@ def _part(folder: _Folder, header: dict[str, Any], version: int, origin: Origin)
         1 <= d <= MAX_SCALES or is_gaussian,
         f"it must have 1 to {MAX_SCALES} scales, unless every row's variance is known",
     )
-    _require(len({scale.name for scale in scales}) == d, "two scales have the same name")
+    _require_roles(scales)
+    _require(version > 1 or all(scale.is_plain for scale in scales), "format 1 has plain scales")
     centre = np.array([_number(entry, "centre") for entry in entries])
     rtol = _rtol(header)
     form = _form(folder, header, d)
@@ -296,10 +318,60 @@ def _part(folder: _Folder, header: dict[str, Any], version: int, origin: Origin)
         target = RowTarget.build(
             form, [scale.prior for scale in scales], centre, rank_decisions=independent == 1
         )
-    return Record(tuple(scales), target, _boxes(folder, target, version), rtol, origin)
+    boxes = _boxes(folder, target, version, count_touches(couplings_of(scales)))
+    return Record(tuple(scales), with_couplings(target, scales), boxes, rtol, origin)
 
 
-def _scale(entry: dict[str, Any]) -> Scale:
+def _require_roles(scales: Sequence[Scale]) -> None:
+    """The kernels and the questions rely on these, and check none."""
+    for names in ([scale.name for scale in scales], [scale.source.name for scale in scales]):
+        _require(len(set(names)) == len(scales), "two scales have the same name")
+    hidden, couplings = [scale.is_hidden for scale in scales], couplings_of(scales)
+    _require(hidden == sorted(hidden), "its hidden variances must come last")
+    _require(
+        len(couplings) <= _MOST_COUPLINGS
+        and all(
+            term.curve != Curve.EXPM1_SQUARED for prior, _ in couplings for term in prior.terms
+        ),
+        f"it may have {_MOST_COUPLINGS} couplings, and each must be concave",
+    )
+    slanted = {k: s.parameter.of for k, s in enumerate(scales) if s.parameter and not s.is_signed}
+    every, d = [*slanted.values(), *(of for _, of in couplings)], hidden.count(False)
+    _require(
+        all(of.axes and 0 <= of.axes[0] <= of.axes[-1] < d for of in every),
+        "a combination must be of some of the axes that are not hidden",
+    )
+    _require(len({of.odds for of in every if of.bend}) < 2, "its combinations must have one share")
+    rows = [as_row(slanted[k].weights if k in slanted else ((k, 1.0),), d) for k in range(d)]
+    _require(
+        not slanted or (bool(couplings) and np.linalg.matrix_rank(rows) == d),
+        "its parameters must have priors, and determine its axes",
+    )
+
+
+def _combination(entry: dict[str, Any]) -> Combination:
+    def weights(key: str) -> Weights:
+        pairs = [dict(enumerate(pair)) for pair in _items(entry, key, list)]
+        return collected((_field(pair, 0, int), _number(pair, 1)) for pair in pairs)
+
+    of = Combination(weights("weights"), _number(entry, "bend"), weights("odds"))
+    _require(
+        bool(of.bend) == bool(of.odds) and is_exact(of.odds),
+        "a combination that bends, and no other, must have odds, whose weights are powers of two",
+    )
+    return of
+
+
+def _parameter(entry: dict[str, Any]) -> Derived:
+    link, index = _field(entry, "link", str), tuple(_items(entry, "index", int))
+    _require(
+        link in list(Link) and min(index, default=0) >= 0, "a parameter has a bad link or index"
+    )
+    names = _field(entry, "name", str), _field(entry, "variable", str)
+    return Derived(*names, index, Link(link), _combination(_field(entry, "of", dict)))
+
+
+def _prior(entry: dict[str, Any]) -> LogPrior:
     prior, terms = _field(entry, "prior", dict), []
     for term in _items(prior, "terms", dict):
         curve = _field(term, "curve", str)
@@ -309,13 +381,21 @@ def _scale(entry: dict[str, Any]) -> Scale:
         end if prior.get(key, 0) is None else _number(prior, key)
         for key, end in (("lower", -math.inf), ("upper", math.inf))
     )
+    return LogPrior(_number(prior, "constant"), _number(prior, "slope"), tuple(terms), lower, upper)
+
+
+def _scale(entry: dict[str, Any]) -> Scale:
+    couplings = _items(entry, "couplings", dict) if "couplings" in entry else []
     scale = Scale(
         _field(entry, "name", str),
-        LogPrior(_number(prior, "constant"), _number(prior, "slope"), tuple(terms), lower, upper),
+        _prior(entry),
         _number(entry, "power"),
         _field(entry, "is_log", bool),
         _field(entry, "variable", str),
         tuple(_items(entry, "index", int)),
+        _parameter(_field(entry, "parameter", dict)) if "parameter" in entry else None,
+        tuple(Coupling(_prior(x), _combination(_field(x, "of", dict))) for x in couplings),
+        "is_hidden" in entry and _field(entry, "is_hidden", bool),
     )
     _require(scale.power != 0, f"the power of {scale.name} is zero")
     _require(min(scale.index, default=0) >= 0, f"the index of {scale.name} is negative")
@@ -405,15 +485,18 @@ def _rounding(
     return rounding
 
 
-def _boxes(folder: _Folder, target: RowTarget, version: int) -> Partition:
+def _boxes(folder: _Folder, target: RowTarget, version: int, n_touches: int) -> Partition:
     d = len(target.priors)
     lo = _array(folder, "boxes/lo", "<f8", None, d)
     hi = _array(folder, "boxes/hi", "<f8", len(lo), d)
     _require(len(lo) > 0, "it has no boxes")
-    results = np.full((len(lo), layout.SLOPE + 2 * d), np.nan)
+    results = np.full((len(lo), layout.SLOPE + 2 * d + n_touches), np.nan)
     results[:, layout.SLOPE : layout.SLOPE + d] = _array(folder, "boxes/slope", "<f8", len(lo), d)
     if version > 1:
-        results[:, layout.SLOPE + d :] = _array(folder, "boxes/anchor", "<f8", len(lo), d)
+        anchors = _array(folder, "boxes/anchor", "<f8", len(lo), d)
+        results[:, layout.SLOPE + d : layout.SLOPE + 2 * d] = anchors
+    if n_touches:
+        results[:, -n_touches:] = _array(folder, "boxes/touches", "<f8", len(lo), n_touches)
     for name, (column, dtype) in _BOX_COLUMNS.items():
         results[:, column] = _array(folder, f"boxes/{name}", dtype, len(lo))
     boxes, axis = Partition(lo, hi, results), results[:, layout.SPLIT_AXIS]
@@ -460,7 +543,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     return archive.getinfo(name)
 
 
-def _field(entry: Any, key: str, *kinds: type) -> Any:
+def _field(entry: Any, key: str | int, *kinds: type) -> Any:
     _require(
         isinstance(entry, dict) and type(entry.get(key)) in kinds,
         f"its header needs {key!r}, of type {kinds[0].__name__}",
@@ -472,7 +555,7 @@ def _items(entry: Any, key: str, kind: type) -> list[Any]:
     return [_field({key: item}, key, kind) for item in _field(entry, key, list)]
 
 
-def _number(entry: Any, key: str) -> float:
+def _number(entry: Any, key: str | int) -> float:
     number = float(_field(entry, key, float, int))
     _require(math.isfinite(number), f"{key!r} in its header is not finite")
     return number

@@ -14,7 +14,7 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pymc_exactbox._compat import dict_to_dataset
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition import Reading
-from pymc_exactbox.recognition.blocks.block import Block
+from pymc_exactbox.recognition.blocks.whole import whole_block
 from pymc_exactbox.recognition.graph.nodes import family_name, kind, quoted
 
 Groups: TypeAlias = ArrayLike | Mapping[str, ArrayLike | None] | None
@@ -80,7 +80,7 @@ def _require_plain_rows(reading: Reading) -> None:
             )
     if joint := [rv for rv in kinds if kinds[rv] == "MvNormalRV"]:
         # Whitening mixes the rows. It adds a Jacobian, as otherwise only a LogNormal does.
-        jacobians = Block(model, model.free_RVs, {}, whole=True).observations.log_masses
+        jacobians = whole_block(model).observations.log_masses
         if len(jacobians) > list(kinds.values()).count("LogNormalRV"):
             raise UnsupportedModelError(
                 f"loo cannot leave out part of {quoted(joint)}: it needs each MvNormal's "

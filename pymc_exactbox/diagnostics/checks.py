@@ -10,6 +10,7 @@ from pymc_exactbox.certificate.interval import percent_range
 from pymc_exactbox.diagnostics import limits
 from pymc_exactbox.diagnostics.estimated import EstimatedRecord, Yardstick
 from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Kind, percent
+from pymc_exactbox.model.parameters import shown
 
 # Doubles hold no variance much beyond this, in logs. A draw out there may stand for any further.
 _CLIPPED = REPRESENTABLE - 1
@@ -23,7 +24,7 @@ Side = Literal["below", "above"]
 
 def on_axes(record: Yardstick, draws: np.ndarray) -> np.ndarray:
     """Declared values, with the scales on the last axis, as finite points."""
-    columns = [s.coordinate.on_axis(draws[..., k]) for k, s in enumerate(record.scales)]
+    columns = [s.coordinate.on_axis(draws[..., k]) for k, s in enumerate(shown(record.scales))]
     points = np.stack(columns, axis=-1) if columns else draws
     return np.nan_to_num(points, posinf=_CLIPPED, neginf=-_CLIPPED)
 
@@ -41,18 +42,20 @@ def declared_cdf(record: Yardstick, axis: int, values: np.ndarray) -> tuple[np.n
     return (lower, upper) if coordinate.direction > 0 else (1 - upper, 1 - lower)
 
 
-def check_scales(record: Yardstick, draws: np.ndarray, ess: int) -> list[Check]:
-    """The rows for draws with shape (chain, draw, scale)."""
+def check_scales(
+    record: Yardstick, draws: np.ndarray, points: np.ndarray | None, ess: int
+) -> list[Check]:
+    """The rows for draws with shape (chain, draw, scale). Modes need `points`, on every axis."""
     n_scales = draws.shape[-1]
-    if not n_scales:
+    if not record.scales:
         return []
     if isinstance(record, EstimatedRecord):
         ess = record.shared_accuracy(ess)
     n_modes = len(record.modes.peaks)
     alpha = FALSE_ALARMS["scales"] / (3 if n_modes > 1 else 2)
     checks, strays = [], []
-    if n_modes > 1:
-        modes = record.modes.assign(on_axes(record, draws).reshape(-1, n_scales))
+    if n_modes > 1 and points is not None:
+        modes = record.modes.assign(points.reshape(-1, len(record.scales)))
         checks += _check_modes(record, modes.reshape(draws.shape[:2]), ess, alpha)
     for axis in range(n_scales):
         ordered = np.sort(draws[..., axis], axis=None)
@@ -157,7 +160,7 @@ def _check_strays(record: Yardstick, axis: int, ordered: np.ndarray, ess: int) -
     lower, upper = declared_cdf(record, axis, edges)
     is_below = np.arange(len(edges)) < len(ranks)
     lower, upper = np.where(is_below, lower, 1 - upper), np.where(is_below, upper, 1 - lower)
-    alpha = FALSE_ALARMS["stray"] / 2 / len(record.scales)
+    alpha = FALSE_ALARMS["stray"] / 2 / len(record.names)
     at, passed = limits.worst_stray(np.tile(ranks, 2) / len(ordered), upper, ess, alpha)
     beyond = ordered <= edges[at] if is_below[at] else ordered >= edges[at]
     numbers = float(beyond.mean()), float(lower[at]), float(upper[at]), np.nan

@@ -19,6 +19,7 @@ from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, listed
 from pymc_exactbox.diagnostics.tallies import Tally
 from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior, read_draws
 from pymc_exactbox.diagnostics.variables import TraceVariables, rounding_of
+from pymc_exactbox.model.parameters import axis_values, shown
 
 _MOST_WATCHED = 100
 _ENOUGH_TO_DIFFER = 8
@@ -32,10 +33,11 @@ _NO_MODEL = "this certificate holds no model, so pass the model itself"
 class Examination:
     """The `checks` of a trace.
 
-    `draws` are the declared values of the scales, as (chain, draw, scale). `sizes` counts the
-    elements of each other variable that was checked, `extras` says what else was, and `skipped`
-    lists what was not under each reason. `watched` has the draws of the scales and of the
-    elements that mix worst, and `effective` their bulk ESS.
+    `draws` are the values of the scales, as (chain, draw, scale), and `points` their places on
+    every axis, if those are known. `sizes` counts the elements of each other variable that was
+    checked, `extras` says what else was, and `skipped` lists what was not under each reason.
+    `watched` has the draws of the scales and of the elements that mix worst, and `effective` their
+    bulk ESS.
     """
 
     def __init__(
@@ -49,7 +51,8 @@ class Examination:
         self.record, self.ess, self.divergences = record, ess, count_divergences(trace)
         self.skipped: dict[str, list[str]] = {}
         self.extras: list[str] = []
-        draws = read_draws(trace, record.scales, aliases) if record.scales else None
+        scales = shown(record.scales)
+        draws = read_draws(trace, scales, aliases) if scales else None
         variables = self._find_variables(trace, aliases, selection)
         arrays = variables.arrays if variables else {}
         if draws is None:
@@ -61,12 +64,15 @@ class Examination:
             draws = np.empty((*next(iter(arrays.values())).shape[:2], 0))
         if variables:
             variables.require_like(draws)
-        self.draws, self._points = draws, on_axes(record, draws)
+        self._signs = np.where(draws < 0, -1.0, 1.0)
+        self.draws = axis_values(scales, draws) if scales else draws
+        self._points = on_axes(record, self.draws)
+        self.points = self._with_hidden(variables)
         self.sizes = {name: math.prod(values.shape[2:]) for name, values in arrays.items()}
-        self.watched = {name: draws[..., k] for k, name in enumerate(record.names)}
+        self.watched = {name: self.draws[..., k] for k, name in enumerate(record.names)}
         fractional = [x for x in arrays.values() if x.dtype.kind == "f"]
-        self._rounding = rounding_of([*self.watched.values(), *fractional])
-        self.checks = check_scales(record, draws, ess)
+        self._rounding = rounding_of([*np.moveaxis(draws, -1, 0), *fractional])
+        self.checks = check_scales(record, self.draws, self.points, ess)
         with np.errstate(all="ignore"):
             self._compare(variables)
         # The pooled draws may be right by luck, or be few draws over and over.
@@ -85,6 +91,22 @@ class Examination:
         # For a probability of one half, if the gap in mass is spread evenly.
         width = float(np.tanh((upper - lower) / 2))
         return 0.0 if width <= _NOTABLE_WIDTH * allowed else width
+
+    def _with_hidden(self, variables: TraceVariables | None) -> np.ndarray | None:
+        """The draws on every axis, unless a hidden variance's coefficient is not to be had."""
+        record, points = self.record, None
+        if len(record.names) == len(record.scales):
+            return self._points
+        if variables:
+            from pymc_exactbox.diagnostics.hidden import with_hidden_variances
+
+            posterior = record.origin.live.posterior
+            points = with_hidden_variances(posterior.reading, variables, self._points, self._signs)
+        if points is None and len(record.modes.peaks) > 1:
+            self.skipped["it needs every coefficient and effect, and the model"] = [
+                "each mode's share"
+            ]
+        return points
 
     def _find_variables(
         self, trace: TraceLike, aliases: Mapping[str, str], selection: Sequence[str] | None
@@ -119,7 +141,7 @@ class Examination:
     def _compare(self, variables: TraceVariables | None) -> None:
         reference = reference_for(self.record, variables, self.ess, self._rounding)
         contests = self._contests(variables, reference)
-        n_scales = len(self.record.scales)
+        n_scales = len(self.record.names)
         # Wide bounds would hide what exact draws still show.
         self.scales_are_drawn = variables is not None and self.leniency > 0
         pooled = contests[n_scales * (not self.scales_are_drawn) :]
@@ -154,7 +176,7 @@ class Examination:
         lead, contests, source = self.draws.shape[:2], [], draws_in_words(self.record)
         sizes = dict.fromkeys(self.record.names, 1) | self.sizes
         tallies = {name: Tally(reference.cuts[name], size, *lead) for name, size in sizes.items()}
-        for scale in self.record.scales:
+        for scale in shown(self.record.scales):
             name, draws = scale.name, self.watched[scale.name]
             tallies[name].add(slice(None), draws.ravel())
             counts = tallies[name], reference.counts[name], reference.m
@@ -177,10 +199,11 @@ class Examination:
         from pymc_exactbox.diagnostics.joint import Joint
 
         record, rounding = self.record, self._rounding
+        points = self._points if self.points is None else self.points
         joint = (
             JointDensities(record, variables, self.draws, rounding)
             if isinstance(record, EstimatedRecord)
-            else Joint(record.origin.live.posterior, variables, self._points, rounding)
+            else Joint(record.origin.live.posterior, variables, points, self._signs, rounding)
         )
         computed = [name for name in variables.arrays if name not in variables.layout.free]
         formulas = joint.check_formulas(reference)
@@ -195,7 +218,7 @@ class Examination:
             return
         try:
             rows = joint.check_dependence(reference, self.ess)
-            if isinstance(rows, str) and isinstance(joint, Joint):
+            if isinstance(rows, str) and isinstance(joint, Joint) and self.points is not None:
                 self.checks += joint.check_strays_apart(reference, self.ess)
         except np.linalg.LinAlgError:
             rows = "some draws of the variances are too extreme for it"
@@ -207,7 +230,7 @@ class Examination:
 
     def _watch(self, contests: list[Contest]) -> dict[str, tuple[float, int]]:
         """Choose `watched`. Returns each variable's least ESS and its element, if too low."""
-        n_scales, candidates = len(self.record.scales), []
+        n_scales, candidates = len(self.record.names), []
         for c, contest in enumerate(contests[n_scales:], n_scales):
             ratios = contest.stickiness()
             worst = np.argsort(-ratios)[:_MOST_WATCHED]

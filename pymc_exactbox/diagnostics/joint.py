@@ -19,6 +19,7 @@ from pymc_exactbox.diagnostics.reference import ReferenceCounts
 from pymc_exactbox.diagnostics.rows import FALSE_ALARMS, Check, Exhibit
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
 from pymc_exactbox.diagnostics.variables import TraceVariables
+from pymc_exactbox.model.parameters import shown
 from pymc_exactbox.recognition.inversion import find_inversion
 from pymc_exactbox.reduction.whitening import Whitener
 
@@ -34,14 +35,26 @@ _REPLICATES = 8
 
 
 class Joint:
-    """`points` are the trace's log variances, as (chain, draw, scale)."""
+    """`points` are the trace's log variances, as (chain, draw, scale), and `signs` their signs.
+
+    Hidden variances may be missing from `points`, if the trace does not give all the effects.
+    """
 
     def __init__(
-        self, posterior: Posterior, variables: TraceVariables, points: np.ndarray, rounding: float
+        self,
+        posterior: Posterior,
+        variables: TraceVariables,
+        points: np.ndarray,
+        signs: np.ndarray,
+        rounding: float,
     ) -> None:
         self._posterior, self._variables, self._rounding = posterior, variables, rounding
         self._layout, self._lead = variables.layout, points.shape[:2]
-        self._points = points.reshape(math.prod(self._lead), points.shape[2])
+        self._points, self._signs = (
+            x.reshape(math.prod(self._lead), x.shape[2]) for x in (points, signs)
+        )
+        missing = len(posterior.reading.mixed.scales) - points.shape[2]
+        self._points = np.pad(self._points, [(0, 0), (0, missing)])
         self._is_extreme = (np.abs(self._points) > _EXTREME).any(axis=1)
         self._points = np.where(self._is_extreme[:, None], 0.0, self._points)
         self._blocks = posterior.reading.mixed.effects
@@ -60,9 +73,12 @@ class Joint:
         for rows, values in self._variables.batches() if names else ():
             points, own = self._points[rows], self._layout.in_graph(values)
             if self._inversion:
-                free = self._inversion.snapshot.values(points, self._effects(rows, values)[0])
+                free = self._inversion.snapshot.values(
+                    points, self._effects(rows, values)[0], self._signs[rows]
+                )
             else:
-                free = snapshot.values(points, [np.zeros((1, b.size)) for b in self._blocks])
+                zeros = [np.zeros((1, b.size)) for b in self._blocks]
+                free = snapshot.values(points, zeros, self._signs[rows])
             # A free variable is compared with its projection, and Deterministics use it as it is.
             implied = self._layout.computed(free, set(names) & set(self._layout.free))
             free |= {name: own[name] for name in self._layout.free if name in own}
@@ -111,9 +127,9 @@ class Joint:
         self, misfit: np.ndarray, reference: ReferenceCounts, ess: int, alpha: float
     ) -> list[Check]:
         """The misfit is standard normal whatever the variances, so also with a sign from each."""
-        scales = self._posterior.reading.mixed.scales
+        scales = shown(self._posterior.reading.mixed.scales)
         medians = [s.coordinate.on_axis(reference.cuts[s.name][0, HALF]) for s in scales]
-        signs = np.where(self._points > medians, 1.0, -1.0)
+        signs = np.where(self._points[:, : len(scales)] > medians, 1.0, -1.0)
         labels = ["misfit", *(f"misfit, signed by which half {s.name} is in," for s in scales)]
         quantities, found = np.column_stack([misfit, misfit[:, None] * signs]).T, []
         for label, quantity in zip(labels, quantities, strict=True):
@@ -150,12 +166,15 @@ class Joint:
         Given the variances each is Gaussian, so its distance in estimated spreads is Student's t.
         """
         posterior, layout, arrays = self._posterior, self._layout, self._variables.arrays
-        names, rng = [x for x in arrays if x in layout.free], np.random.default_rng(SEED + 1)
+        fixed = {scale.source.variable for scale in posterior.reading.mixed.scales}
+        names = [x for x in arrays if x in layout.free and x not in fixed]
+        rng = np.random.default_rng(SEED + 1)
         if not names:
             return []
 
-        def as_traced(points: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
-            return flattened(layout.computed(posterior.reading.values(points, effects), names))
+        def as_traced(rows: slice, effects: list[np.ndarray]) -> np.ndarray:
+            free = posterior.reading.values(self._points[rows], effects, self._signs[rows])
+            return flattened(layout.computed(free, names))
 
         def flattened(values: dict[str, np.ndarray]) -> np.ndarray:
             return np.hstack([values[name].reshape(len(values[name]), -1) for name in names])
@@ -163,9 +182,9 @@ class Joint:
         largest, culprits = np.empty(len(self._points)), np.empty(len(self._points), dtype=int)
         for rows, values in self._variables.batches(posterior.size):
             at = self._points[rows]
-            mean, squares = as_traced(at, posterior.draw_effects(at, None)), 0.0
+            mean, squares = as_traced(rows, posterior.draw_effects(at, None)), 0.0
             for _ in range(_REPLICATES):
-                squares += (as_traced(at, posterior.draw_effects(at, rng)) - mean) ** 2
+                squares += (as_traced(rows, posterior.draw_effects(at, rng)) - mean) ** 2
             spread = np.sqrt(squares / _REPLICATES) + self._rounding * np.abs(mean)
             scores = np.nan_to_num(np.abs(flattened(values) - mean) / spread)
             largest[rows], culprits[rows] = scores.max(axis=1), scores.argmax(axis=1)
@@ -197,7 +216,9 @@ class Joint:
         self, rows: slice, values: dict[str, np.ndarray]
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         assert self._inversion is not None
-        return self._inversion.effects(self._points[rows], self._layout.in_graph(values))
+        return self._inversion.effects(
+            self._points[rows], self._layout.in_graph(values), self._signs[rows]
+        )
 
     def _whitened(self) -> Iterator[tuple[slice, list[np.ndarray], np.ndarray, int]]:
         """Residuals and squared distances. Draws that rounding has spoilt get fresh ones."""

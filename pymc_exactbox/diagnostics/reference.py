@@ -14,6 +14,7 @@ from pymc_exactbox.certificate.record import data_digest
 from pymc_exactbox.diagnostics.estimated import SEED, EstimatedRecord, Yardstick, element_of
 from pymc_exactbox.diagnostics.pairs import paired_elements, signs
 from pymc_exactbox.diagnostics.tallies import HALF, LEVELS, Tally
+from pymc_exactbox.model.parameters import shown
 
 if TYPE_CHECKING:
     from pymc_exactbox.diagnostics.variables import TraceVariables
@@ -97,7 +98,9 @@ def _batches(
     """Batches: their rows, the free variables, and what is compared."""
 
     def declared(points: np.ndarray) -> dict[str, np.ndarray]:
-        return {scale.name: scale.declared(points[:, k]) for k, scale in enumerate(record.scales)}
+        return {
+            scale.name: scale.declared(points[:, k]) for k, scale in enumerate(shown(record.scales))
+        }
 
     if isinstance(record, EstimatedRecord):
         chosen = np.arange(size) * record.count // size

@@ -4,19 +4,21 @@ InferenceData, DataTree, Dataset and dict are all mappings, so nothing here need
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_exactbox.diagnostics.rows import listed
 from pymc_exactbox.model import Scale
+from pymc_exactbox.model.parameters import axis_values
+from pymc_exactbox.model.scales import couplings_of
 
 TraceLike = Mapping[Any, Any]
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_NAMES_LISTED = 30
 # Along an axis. Draws that went through a text file or a float32 may round past a prior's end.
+_JOINT_ROUNDING = 1e-3
 _ROUNDING = 1e-4
 
 
@@ -48,31 +50,50 @@ def find_posterior(trace: TraceLike) -> Mapping[str, Any]:
 def read_draws(
     trace: TraceLike, scales: Sequence[Scale], var_names: Mapping[str, str]
 ) -> np.ndarray:
-    """The declared values of the scales, with shape (chain, draw, scale)."""
+    """The declared value in the place of each scale, with shape (chain, draw, scale)."""
     posterior = find_posterior(trace)
     columns = []
-    for scale in scales:
-        indices = [other.index for other in scales if other.variable == scale.variable]
+    sources = [scale.source for scale in scales]
+    for scale, source in zip(scales, sources, strict=True):
+        indices = [other.index for other in sources if other.variable == source.variable]
         shape = tuple(max(positions) + 1 for positions in zip(*indices, strict=True))
         columns.append(_read_scale(posterior, scale, shape, var_names))
     if len({column.shape for column in columns}) > 1:
-        shapes = ", ".join(f"{s.name} {c.shape}" for s, c in zip(scales, columns, strict=True))
+        shapes = ", ".join(f"{s.name} {c.shape}" for s, c in zip(sources, columns, strict=True))
         raise ValueError(f"the trace's variables differ in shape (chain, draw): {shapes}")
-    return np.stack(columns, axis=-1)
+    declared = np.stack(columns, axis=-1)
+    _require_in_order(scales, declared)
+    return declared
+
+
+def _require_in_order(scales: Sequence[Scale], declared: np.ndarray) -> None:
+    """The limits that the priors set on several scales together."""
+    if not couplings_of(scales):
+        return
+    values = axis_values(scales, declared)
+    points = np.stack([s.coordinate.on_axis(values[..., k]) for k, s in enumerate(scales)], axis=-1)
+    for scale in scales:
+        for prior, of in scale.couplings:
+            with np.errstate(invalid="ignore"):
+                w = of(points)
+            is_outside = (w < prior.lower - _JOINT_ROUNDING) | (w > prior.upper + _JOINT_ROUNDING)
+            fault = "values outside its prior's support, given the other scales"
+            require_none(is_outside, scale.source.name, fault)
 
 
 def _read_scale(
     posterior: Mapping[str, Any], scale: Scale, shape: tuple[int, ...], var_names: Mapping[str, str]
 ) -> np.ndarray:
     # An element of an array may also stand alone, as in a table with a column "sigma[a]".
-    if scale.name in var_names or (scale.name in posterior and scale.variable not in var_names):
-        scale, shape = replace(scale, variable=scale.name, index=()), ()
-    wanted, index = scale.variable, scale.index
+    source = scale.source
+    wanted, index = source.variable, source.index
+    if source.name in var_names or (source.name in posterior and wanted not in var_names):
+        wanted, index, shape = source.name, (), ()
     name = var_names.get(wanted, wanted)
     if name not in posterior:
         raise ValueError(
             f"the trace has no variable {name!r}, which the audit needs for the model's "
-            f"{scale.name}. It has: {_listed(posterior)}. If it is there under another name, pass "
+            f"{source.name}. It has: {_listed(posterior)}. If it is there under another name, pass "
             f"var_names={{{wanted!r}: 'that name'}}."
         )
     values = np.moveaxis(by_chain_and_draw(posterior[name], name, shape), (0, 1), (-2, -1))[index]
@@ -106,6 +127,14 @@ def by_chain_and_draw(variable: Any, name: str, shape: tuple[int, ...]) -> np.nd
 
 
 def _require_possible(values: np.ndarray, name: str, scale: Scale) -> None:
+    if scale.is_signed:
+        values = np.abs(values)
+    elif scale.parameter:
+        least, most = scale.parameter.link.range
+        require_none(~np.isfinite(values), name, "NaN or infinite values")
+        return require_none(
+            (values < least) | (values > most), name, f"values outside {least:g} to {most:g}"
+        )
     x, prior = scale.coordinate.on_axis(values), scale.prior
     low, high = np.sort(scale.declared([prior.lower, prior.upper]))
     faults = {

@@ -98,7 +98,7 @@ def coverage(found: Examination) -> dict[str, str]:
         basis = f"an estimate worth {worth}, whose error is allowed for"
     else:
         basis = "proved bounds" + " and exact draws" * found.scales_are_drawn
-    if record.scales:
+    if record.names:
         parts.append(f"{listed(record.names)} against {basis}")
     if found.sizes:
         names = [name + f" ({size:,})" * (size > 1) for name, size in found.sizes.items()]
@@ -127,7 +127,7 @@ def _sampler(found: Examination) -> str:
     count = found.divergences
     parts.append("divergences not recorded" if np.isnan(count) else f"divergences {count:,}")
     text = ", ".join(parts) + "."
-    if (total := len(found.record.scales) + sum(found.sizes.values())) > len(names):
+    if (total := len(found.record.names) + sum(found.sizes.values())) > len(names):
         text += f" R-hat and ESS cover the {len(names)} of {total:,} values that seem to mix worst."
     is_doubtful = (
         (r_hats > _HIGHEST_R_HAT).any() or (ess < found.ess * _NOTABLY_FEW).any() or count > 0

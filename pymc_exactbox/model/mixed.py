@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from pymc_exactbox.model.scales import Scale
+from pymc_exactbox.model.scales import Scale, couplings_of
 from pymc_exactbox.runtime.arrays import row_chunks
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
@@ -80,6 +80,7 @@ class MixedModel:
         log_v = np.append(log_variances, 0.0)  # so that KNOWN indexes a variance of one
         total = self.log_constant
         total += sum(float(scale.prior(x)) for scale, x in zip(self.scales, log_v, strict=False))
+        total += sum(float(coupling(log_v)) for coupling in couplings_of(self.scales))
         residual = self.response
         for block, values in zip(self.effects, effects, strict=True):
             residual = residual - block.design @ values

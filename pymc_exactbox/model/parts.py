@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_exactbox.model.mixed import KNOWN, Effects, Matrix, MixedModel
+from pymc_exactbox.model.scales import couplings_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,12 @@ def split_model(model: MixedModel) -> list[ModelPart]:
     """
     n, d, noise = len(model.response), len(model.scales), model.noise_scale
     one_noise = noise[0] != KNOWN and (noise == noise[0]).all()
-    if d < 2 or one_noise or any(_has_a_full_column(block.design) for block in model.effects):
+    if (
+        d < 2
+        or one_noise
+        or couplings_of(model.scales)
+        or any(_has_a_full_column(block.design) for block in model.effects)
+    ):
         return [ModelPart.whole(model)]
     # The graph's nodes are the scales, the rows, and then each block's columns.
     starts = d + n + np.cumsum([0, *(block.size for block in model.effects)])

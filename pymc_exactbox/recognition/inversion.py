@@ -10,8 +10,8 @@ from scipy import linalg, sparse
 
 from pymc_exactbox.model import Matrix
 from pymc_exactbox.recognition.algebra.forms import Form, Innovations, Monomial
-from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
+from pymc_exactbox.recognition.blocks.whole import whole_block
 from pymc_exactbox.recognition.reading import Reading
 
 _MOST_DENSE_ENTRIES = 10_000_000
@@ -52,22 +52,24 @@ class Inversion:
         self.constrained = {s.name for s in self._solutions if np.less(*s.inverse.shape)}
 
     def effects(
-        self, log_variances: np.ndarray, values: Mapping[str, np.ndarray]
+        self,
+        log_variances: np.ndarray,
+        values: Mapping[str, np.ndarray],
+        signs: np.ndarray | None = None,
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """A (draws, size) array a block, and its squared error if the values' relative one is 1."""
         snapshot, n = self.snapshot, len(log_variances)
         effects: list[Any] = [None] * len(snapshot.placements)
         errors = effects.copy()
         for name, known, unknown, inverse, squared in self._solutions:
-            given = snapshot.evaluate(known, log_variances, effects).reshape(n, -1)
+            given = snapshot.evaluate(known, log_variances, effects, signs).reshape(n, -1)
             value = values[name].reshape(n, -1)
             solved = (inverse @ (value - given).T).T
             error = (squared @ (value**2 + given**2).T).T
             start = 0
             for i, monomial, size in unknown:
-                units = snapshot.placements[i].monomial, monomial
-                logs = (snapshot.log_monomial(unit, log_variances) for unit in units)
-                factor, own = np.exp(np.subtract(*logs))[:, None], slice(start, start + size)
+                unit, own = snapshot.placements[i].monomial, slice(start, start + size)
+                factor = snapshot.ratio(unit, monomial, log_variances, signs)
                 effects[i], errors[i] = solved[:, own] * factor, error[:, own] * factor**2
                 start += size
         return effects, errors
@@ -82,7 +84,7 @@ def find_inversion(reading: Reading, names: Collection[str]) -> Inversion | None
     found = Inversion(snapshot, _named_forms(snapshot, names))
     others = [variable for variable in model.deterministics if variable.name in names]
     if not found.is_complete and others:
-        block = Block(model, model.free_RVs, {}, whole=True)
+        block = whole_block(model)
         linear = {x.name: form for x in others if (form := block.linear_form(x)) is not None}
         found = Inversion(block.snapshot, _named_forms(block.snapshot, names) | linear)
     return found if found.is_complete else None

@@ -13,6 +13,7 @@ from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.guard import ModelLogp, check_against_logp
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.blocks.search import NO_OBSERVATIONS
+from pymc_exactbox.recognition.blocks.whole import whole_block
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.source import SourceModel
@@ -56,7 +57,7 @@ def read_model(model: frontends.ModelLike = None) -> Reading:
     """
     model, bambi_model = frontends.resolve(model)
     try:
-        block = Block(model, model.free_RVs, {}, whole=True)
+        block = whole_block(model)
     except Obstacle as obstacle:
         raise OtherKindError(obstacle.sentence) from None
     if block.snapshot is None:

@@ -8,12 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_exactbox._posterior import DrawBatch, Posterior
 from pymc_exactbox.recognition.deterministics import for_each_draw
 from pymc_exactbox.recognition.graph.densities import log_density
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.nodes import kind
+from pymc_exactbox.recognition.variables.transforms import without_order
 
 _AGREEMENT, _AGREEMENT_SHARE = 1e-7, 1e-11
 # About ten seconds of factorising a covariance for each draw.
@@ -93,7 +95,13 @@ def _log_jacobian(model: pm.Model, values: Mapping[str, np.ndarray]) -> np.ndarr
             continue
         if kind(transform) == "LogTransform":
             terms = np.log(drawn)
-        else:  # Every other transform that a reading accepts acts element by element.
+        elif without_order(transform)[0] or not set(model.free_RVs).isdisjoint(
+            ancestors(rv.owner.inputs)
+        ):
+            inputs = rv.owner.inputs
+            jacobian = transform.log_jac_det(transform.forward(rv, *inputs), *inputs)
+            (terms,) = _at_draws(model, [jacobian], values)
+        else:  # It acts element by element.
             value, inputs = pt.tensor(shape=(None,) * drawn.ndim, dtype="float64"), rv.owner.inputs
             jacobian = transform.log_jac_det(transform.forward(value, *inputs), *inputs)
             (terms,) = Program([value], [jacobian])(drawn)

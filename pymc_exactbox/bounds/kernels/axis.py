@@ -41,7 +41,7 @@ class Majorant(NamedTuple):
 
 
 @inner
-def _curve(curve: float, z: float) -> tuple[float, float, float]:
+def curve_at(curve: float, z: float) -> tuple[float, float, float]:
     """A curve's value and first two derivatives."""
     if curve == SQUARE:
         return z * z, 2.0 * z, 2.0
@@ -57,10 +57,10 @@ def _curve(curve: float, z: float) -> tuple[float, float, float]:
 
 
 @inner
-def _bend_range(curve: float, low: float, high: float) -> tuple[float, float]:
+def bend_range(curve: float, low: float, high: float) -> tuple[float, float]:
     """The range of the second derivative, which can turn only at z = 0 or z = -log 4."""
     turn = min(max(0.0 if curve == SOFTPLUS else -_LOG_4, low), high)
-    a, b, c = _curve(curve, low)[2], _curve(curve, high)[2], _curve(curve, turn)[2]
+    a, b, c = curve_at(curve, low)[2], curve_at(curve, high)[2], curve_at(curve, turn)[2]
     return min(a, min(b, c)), max(a, max(b, c))
 
 
@@ -82,8 +82,8 @@ def expand(axes: Axes, k: int, middle: float, half: float, line_error: float) ->
             curve, weight = terms[i, CURVE], terms[i, WEIGHT]
             rate, shift = terms[i, RATE], terms[i, SHIFT]
             z, step = rate * middle + shift, abs(rate) * half
-            height, rise, bend = _curve(curve, z)
-            low, high = _bend_range(curve, z - step, z + step)
+            height, rise, bend = curve_at(curve, z)
+            low, high = bend_range(curve, z - step, z + step)
             value -= weight * height
             slope -= weight * rate * rise
             lowest, highest = low, high
@@ -105,14 +105,14 @@ def expand(axes: Axes, k: int, middle: float, half: float, line_error: float) ->
 @inner
 def _minorant(curve: float, near: float, far: float) -> tuple[float, float, float]:
     """The table's rows, in order: a minorant's value at `near`, its slope, and its largest gap."""
-    value, slope, _ = _curve(curve, near)
+    value, slope, _ = curve_at(curve, near)
     if curve == EXPM1_SQUARED and min(near, far) < -0.5:
-        least = _curve(curve, min(max(near, far), 0.0))[0]
-        return least, 0.0, max(value, _curve(curve, far)[0]) - least
+        least = curve_at(curve, min(max(near, far), 0.0))[0]
+        return least, 0.0, max(value, curve_at(curve, far)[0]) - least
     if far == -inf and curve != SQUARE:
         return 0.0, 0.0, value
     if far == inf and curve == SOFTPLUS:
-        return near, 1.0, _curve(curve, -near)[0]
+        return near, 1.0, curve_at(curve, -near)[0]
     return value, slope, inf
 
 
@@ -137,7 +137,7 @@ def majorant(axes: Axes, k: int, near: float, far: float, line_error: float) -> 
             slope -= weight * rate * rise
             gap += largest * below + (largest - weight) * height
             spread = 1.0 + abs(rate * near) + abs(shift)
-            actual, steepness, bend = _curve(curve, z)
+            actual, steepness, bend = curve_at(curve, z)
             size += weight * (actual + 1.0 * (curve == EXPM1_SQUARED) + abs(steepness) * spread)
             if rise != 0.0:
                 slope_size += weight * abs(rate) * (abs(rise) + abs(bend) * spread)

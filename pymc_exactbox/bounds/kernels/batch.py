@@ -53,23 +53,31 @@ def bound_boxes(
     evaluations: Store,
     loaded: Anchor,
     scratch: Work,
-    thrift: Thrift,
+    levels: Thrift,
     lo: np.ndarray,
     hi: np.ndarray,
+    planes: np.ndarray,
     boxes: np.ndarray,
     results: np.ndarray,
 ) -> int:
     """Bound the listed boxes, from the anchors in their results if those are good enough.
 
     Those that wait for evaluations move to the front of `boxes`, and their number is returned.
-    `results` has one spare row at the end.
+    `results` has one spare row at the end. If `planes` has rows, each has a box's own prior slopes,
+    which overwrite those in `arrays`, and then a height that its bounds will gain.
     """
     axes, store = by_reference(arrays), by_reference(evaluations)
     anchor, work = by_reference(loaded), by_reference(scratch)
     anchor.row[0], n_waiting, d = -1, 0, lo.shape[1]
     for i in range(len(boxes)):
         box, misses = boxes[i], store.counts[MISSES]
-        out, trial = results[box], results[-1]
+        out, trial, thrift = results[box], results[-1], levels
+        if len(planes):
+            thrift = Thrift(
+                levels.log_mass - planes[box, d], levels.top - planes[box, d], levels.share
+            )
+            for k in range(d):
+                axes.prior_slope[k] = planes[box, k]
         is_in_reach, c = place_middle(axes, work, lo[box], hi[box]), out[SLOPE + d :]
         while True:
             is_own = True

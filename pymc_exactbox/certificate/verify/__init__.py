@@ -11,6 +11,7 @@ import numpy as np
 from pymc_exactbox.certificate.record import LINE_SCALES, Record
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import MixedModel
+from pymc_exactbox.model.scales import couplings_of
 
 
 def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
@@ -59,5 +60,5 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
     # A ball that overflows proves nothing, and is tried again in flint.
     with np.errstate(all="ignore"):
         check_ranks(rows)
-        check_boxes(rows, priors, target.centre, boxes)
+        check_boxes(rows, priors, target.centre, boxes, couplings_of(record.scales))
     return True

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_exactbox.certificate.verify.arrays import ArbBalls, Balls
 from pymc_exactbox.certificate.verify.balls import PRECISIONS, precision
 from pymc_exactbox.certificate.verify.batch import REACH, Batch, Proved
+from pymc_exactbox.certificate.verify.couplings import Tangents
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
 from pymc_exactbox.certificate.verify.evaluations import Evaluations
 from pymc_exactbox.certificate.verify.expansion import Choices
@@ -22,6 +23,7 @@ from pymc_exactbox.certificate.verify.series import density_of
 from pymc_exactbox.certificate.verify.third_order import by_third_order
 from pymc_exactbox.certificate.verify.wide import by_cones, by_corners, by_tangents
 from pymc_exactbox.model import LogPrior
+from pymc_exactbox.model.scales import Coupling
 
 if TYPE_CHECKING:
     from pymc_exactbox.bounds.partition import Partition
@@ -36,7 +38,11 @@ _ENTRIES_AT_ONCE, _SLOW_AT_ONCE = 2**17, 16
 
 
 def check_boxes(
-    rows: StackedRows, priors: Sequence[LogPrior], centre: np.ndarray, boxes: Partition
+    rows: StackedRows,
+    priors: Sequence[LogPrior],
+    centre: np.ndarray,
+    boxes: Partition,
+    couplings: Sequence[Coupling] = (),
 ) -> None:
     """Raise a ValueError at a bound that cannot be proved."""
 
@@ -46,12 +52,23 @@ def check_boxes(
 
     unproved = np.array([getattr(boxes, name) != empty for name, empty in _EMPTY.items()])
 
+    def tangents(some: np.ndarray, kind: type[Balls]) -> Tangents:
+        return Tangents(couplings, kind, boxes.lo[some], boxes.hi[some], boxes.touches[some])
+
+    # Where the density is zero, any upper bound holds and no lower one does.
+    for start in range(0, len(boxes) if couplings else 0, _ENTRIES_AT_ONCE):
+        some = np.arange(start, min(start + _ENTRIES_AT_ONCE, len(boxes)))
+        empty = some[tangents(some, DoubleBalls).is_empty()]
+        _reject_any(boxes, unproved, empty[unproved[1:3, empty].any(axis=0)])
+        unproved[:, empty] = False
+
     def prove(some: np.ndarray, bits: int, kind: type[Balls]) -> np.ndarray:
         """Returns the boxes that are left."""
         for attempt in attempts(float(boxes.rule[some[0]])) if len(some) else ():
             with precision(bits):
                 arrays = boxes.lo[some], boxes.hi[some], boxes.slope[some], boxes.anchor[some]
-                proved = attempt(Batch(evaluations(bits, kind), centre, *arrays))
+                batch = Batch(evaluations(bits, kind), centre, *arrays)
+                proved = tangents(some, kind).prove(batch, attempt) if couplings else attempt(batch)
                 unproved[:, some] &= ~_holds(proved, boxes[some])
             if len(some := some[unproved[:, some].any(axis=0)]) == 0:
                 break

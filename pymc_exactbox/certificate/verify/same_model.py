@@ -14,12 +14,15 @@ from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
 from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.batch import REACH
+from pymc_exactbox.certificate.verify.couplings import value_at
 from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
 from pymc_exactbox.certificate.verify.points import POINTS_PER_AXIS, Point, choose_points
 from pymc_exactbox.certificate.verify.rough import RoughLikelihood, rough_seconds
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.certificate.verify.series import density_of
 from pymc_exactbox.model import LogPrior, Scale
+from pymc_exactbox.model.combinations import Combination
+from pymc_exactbox.model.scales import couplings_of
 
 Likelihood = LineLikelihood | ModelLikelihood
 
@@ -49,8 +52,21 @@ def check_scales(stated: Sequence[Scale], true: Sequence[Scale]) -> None:
             )
         if ours.coordinate != theirs.coordinate:
             _reject(f"it declares {ours.name} as {ours.coordinate}, not as {theirs.coordinate}")
-        if not _same_prior(ours.prior, theirs.prior):
+        if (ours.parameter, ours.is_hidden) != (theirs.parameter, theirs.is_hidden):
+            _reject(f"what {ours.name} stands for is not the same in the model")
+        pairs = zip(ours.couplings, theirs.couplings, strict=False)
+        is_alike = all(
+            _same_prior(a.prior, b.prior) and _same_combination(a.of, b.of) for a, b in pairs
+        )
+        is_alike &= len(ours.couplings) == len(theirs.couplings)
+        if not (is_alike and _same_prior(ours.prior, theirs.prior)):
             _reject(f"its prior of {ours.name} is not the model's")
+
+
+def _same_combination(a: Combination, b: Combination) -> bool:
+    ours, theirs = (np.append(of.weights, of.bend) for of in (a, b))
+    is_alike = a.odds == b.odds and len(ours) == len(theirs)
+    return is_alike and np.allclose(ours, theirs, _PRIOR_ROUNDING, 0.0)
 
 
 def _same_prior(a: LogPrior, b: LogPrior) -> bool:
@@ -94,7 +110,7 @@ def check_density(
 ) -> None:
     """The boxes must be known to tile the support."""
     priors, rng = [scale.prior for scale in scales], np.random.default_rng(0)
-    flat = [LogPrior()] * len(priors)
+    flat, couplings = [LogPrior()] * len(priors), couplings_of(scales)
     reduced = functools.cache(lambda bits: density_of(rows, flat))
     stated = _decided(lambda bits, x: reduced(bits).value(x), "the certificate's")
     true = _decided(lambda _, x: likelihood(x), "the model's")
@@ -120,7 +136,9 @@ def check_density(
         return sum((p.constant + AxisFunction.of(p).value(arb(at)) for p, at in terms), truth)
 
     def height(x: Point) -> float:
-        return float(first_try(x)) + sum(float(p(at)) for p, at in zip(priors, x, strict=True))
+        joined = sum(float(p(np.clip(of(np.array(x)), p.lower, p.upper))) for p, of in couplings)
+        own = sum(float(p(at)) for p, at in zip(priors, x, strict=True))
+        return float(first_try(x)) + joined + own
 
     peak, points = choose_points(height, likelihood.marks, priors)
     centre = tuple(np.clip(record.target.centre, record.target.lower, record.target.upper).tolist())
@@ -137,7 +155,10 @@ def check_density(
                 density(x, truth),
                 _planes(record, x),
             )
-            outside = (value - above).max(below - value) - _PLANE_SHARE * (1 + abs(value))
+            outside = ZERO
+            if (joined := value_at(couplings, x)) is not None:
+                value += joined
+                outside = (value - above).max(below - value) - _PLANE_SHARE * (1 + abs(value))
             excess = error - _AGREEMENT - abs(truth - top) * _AGREEMENT_SHARE
         # No rounding excuses an error that would move the evidence out of its bounds: at the
         # model's peak, or where the certificate puts its mass.

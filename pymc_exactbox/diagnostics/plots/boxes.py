@@ -16,6 +16,7 @@ from pymc_exactbox.certificate.region import Region, box_table
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.canvas import LARGEST_SHOWN, View
 from pymc_exactbox.lines.subdivision import Subdivision
+from pymc_exactbox.model.parameters import shown
 
 _MARGIN = 0.1
 # Boxes are cut off this many widths outside the view, since some reach infinity.
@@ -68,7 +69,7 @@ def plot_boxes(
 
     @functools.cache
     def picture_of(held: tuple[int, ...]) -> _BoxPicture:
-        scales = {k: (available[k], plot_scales[k]) for k in held}
+        scales = {k: (available[k], plot_scales[k]) for k in held if k < len(available)}
         return _BoxPicture(_table(source, held), scales, drop, shade)
 
     def picture(*shown: int) -> _BoxPicture:
@@ -92,8 +93,10 @@ def plot_boxes(
 
 def _table(source: Subdivision | Certificate | Region, axes: Sequence[int]) -> pd.DataFrame:
     """Edges then bounds. Of a certificate, only the independent parts that have these axes."""
-    if not isinstance(source, Certificate):
+    if isinstance(source, Subdivision):
         return source.boxes
+    if isinstance(source, Region):
+        return source.boxes.drop(columns=[x + end for x in source.hidden for end in ("_lo", "_hi")])
     record = record_of(source).holding(axes).record
     return box_table(record.boxes, record.scales)
 
@@ -105,9 +108,9 @@ def _scales(source: Subdivision | Certificate | Region) -> tuple[list[str], list
     if isinstance(source, Certificate):
         record = record_of(source)
         record.origin.warn_if_stale()
-        return record.names, [scale.coordinate.plot_scale for scale in record.scales]
+        return record.names, [scale.coordinate.plot_scale for scale in shown(record.scales)]
     if isinstance(source, Region):
-        lows = source.boxes.columns[:-2:2]
+        lows = [x for x in source.boxes.columns[:-2:2] if x[:-3] not in source.hidden]
         plot_scales = ["linear" if (source.boxes[low] < 0).any() else "log" for low in lows]
         return [low.removesuffix("_lo") for low in lows], plot_scales
     raise TypeError(

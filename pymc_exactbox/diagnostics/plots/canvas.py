@@ -65,11 +65,15 @@ class View:
         axis.set_minor_locator(ticker.NullLocator())
 
 
-def chosen_axes(available: Sequence[str], names: Sequence[str] | str | None) -> list[int]:
-    """The positions of the scales to draw."""
+def chosen_axes(
+    available: Sequence[str], names: Sequence[str] | str | None, declared: Sequence[str] = ()
+) -> list[int]:
+    """The positions of the scales to draw. Each may also go by its name in `declared`."""
     if not available:
         raise ValueError("the model has no unknown variance, so there is none to draw")
     names = available if names is None else [names] if isinstance(names, str) else list(names)
+    aliases = dict(zip(declared, available, strict=False))
+    names = [aliases.get(name, name) if isinstance(name, str) else name for name in names]
     if not names or len(set(names)) < len(names) or not set(names) <= set(available):
         raise ValueError(f"names must be distinct scales out of {list(available)}, not {names}")
     return [available.index(name) for name in names]

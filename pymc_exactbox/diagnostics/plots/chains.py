@@ -17,6 +17,7 @@ from pymc_exactbox.diagnostics.plots.density import DensityPicture
 from pymc_exactbox.diagnostics.plots.exhibit import ExhibitPicture, draw_empirical_cdfs
 from pymc_exactbox.diagnostics.rows import Check, percent
 from pymc_exactbox.diagnostics.verdict import causes
+from pymc_exactbox.model.parameters import declared_names
 
 _MOST_DOTS = 4000
 _TITLE_WIDTH = 40
@@ -63,7 +64,8 @@ def plot_audit(
         result = audit(trace, model, ess=ess, var_names=var_names)
     if check := _exhibited(result, names):
         return _plot_exhibit(result, check, ax)
-    axes = canvas.chosen_axes(findings_of(result).record.names, names)
+    record = findings_of(result).record
+    axes = canvas.chosen_axes(record.names, names, declared_names(record.scales))
     is_single = canvas.is_single(ax)
     if names is None:
         found = findings_of(result)
@@ -101,7 +103,7 @@ def _exhibited(result: Audit, names: Sequence[str] | None) -> Check | None:
     found = findings_of(result)
     shown = [check for check in found.checks if check.exhibit]
     if names is None:
-        first = (causes(found) or ([] if found.record.scales else shown))[:1]
+        first = (causes(found) or ([] if found.record.names else shown))[:1]
         return next((check for check in first if check.exhibit), None)
     wanted = [names] if isinstance(names, str) else list(names)
     own = [check for check in shown if [check.name] == wanted and check.name in found.sizes]
@@ -151,7 +153,7 @@ class _AuditPicture:
         self._density = DensityPicture(self._record, n_shown, self._points, whole)
 
     def draw_pair(self, ax: canvas.Axes, across: int, up: int) -> None:
-        if self._is_proved and len(self._record.names) == 2:
+        if self._is_proved and len(self._record.scales) == 2:
             self._density.draw_region(ax, across, up)
         self._density.draw_contours(ax, across, up, strength=0.6, outlined=True)
         dots = self._pooled[:: -(-len(self._pooled) // _MOST_DOTS)]

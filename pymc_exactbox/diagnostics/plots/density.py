@@ -11,6 +11,7 @@ from pymc_exactbox.certificate.region import Region
 from pymc_exactbox.diagnostics.checks import mode_mass_in_words
 from pymc_exactbox.diagnostics.estimated import EstimatedRecord, Yardstick, draws_in_words
 from pymc_exactbox.diagnostics.plots import canvas
+from pymc_exactbox.model.parameters import declared_values, draw_signs
 
 _SHARES = (0.99, 0.9, 0.5)
 _MASS_OUT_OF_VIEW = 0.001
@@ -47,8 +48,11 @@ class DensityPicture:
         size = _DRAWS_FOR_A_VIEW if n_shown >= len(self._scales) else _DRAWS_FOR_A_MARGINAL
         self._points = record.draw(size, np.random.default_rng(0))
         ends = [_MASS_OUT_OF_VIEW, 1 - _MASS_OUT_OF_VIEW]
-        clouds = [self._points] if others is None else [self._points, others]
-        held = np.vstack([self._modes.peaks, *(np.quantile(c, ends, axis=0) for c in clouds)])
+        d = len(record.names)
+        clouds = [self._points[:, :d], *([] if others is None else [others])]
+        held = np.vstack(
+            [self._modes.peaks[:, :d], *(np.quantile(c, ends, axis=0) for c in clouds)]
+        )
         for axis in whole if others is not None else ():
             held[-2:, axis] = clouds[1][:, axis].min(), clouds[1][:, axis].max()
         farthest = math.log(canvas.LARGEST_SHOWN)
@@ -76,8 +80,10 @@ class DensityPicture:
 
     def draw_marginal(self, ax: canvas.Axes, axis: int) -> None:
         """The density of the declared value itself, on a linear axis."""
-        scale = self._scales[axis]
-        values = scale.declared(self._points[:, axis]).clip(max=canvas.LARGEST_SHOWN)
+        scale, rng = self._scales[axis], np.random.default_rng(0)
+        signs, name = draw_signs(self._scales, len(self._points), rng), scale.source.name
+        values = declared_values(self._scales, self._points, signs)[name]
+        values = values.clip(max=canvas.LARGEST_SHOWN)
         low, first, median, last, high = np.quantile(values, [0.001, 0.05, 0.5, 0.95, 0.995])
         # A heavy tail must not squeeze the rest into one bin.
         high = min(high, 2 * last - first)
@@ -90,7 +96,7 @@ class DensityPicture:
         )
         ax.plot([first, last], [0, 0], color="C0", linewidth=6, clip_on=False, label="central 90%")
         ax.plot(median, 0, "o", color=canvas.ink(), clip_on=False, zorder=5, label="median")
-        canvas.View(scale.name, edges[0], edges[-1], "linear").apply(ax, "x")
+        canvas.View(name, edges[0], edges[-1], "linear").apply(ax, "x")
         ax.set(ylim=(0, None), ylabel="density")
 
     def draw_contours(

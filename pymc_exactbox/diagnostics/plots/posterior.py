@@ -9,6 +9,7 @@ from pymc_exactbox._certificate import Certificate
 from pymc_exactbox.diagnostics.auditing import Auditable, as_answer, yardstick_of
 from pymc_exactbox.diagnostics.plots import canvas
 from pymc_exactbox.diagnostics.plots.density import DensityPicture
+from pymc_exactbox.model.parameters import declared_names
 
 _MOST_SHOWN = 6
 
@@ -32,7 +33,8 @@ def plot_posterior(
         The scales to draw, in order. By default all, or an estimate's first six.
     marginals : bool
         Draw each scale alone, as the model declares it and on a linear axis, in a row of d axes.
-        By default the density is of the log variances, whose modes lie elsewhere.
+        By default the density is of the log variances, whose modes lie elsewhere. Where a total, a
+        share or a ratio is declared, those are labelled by their formulas.
     ax : Axes or array of Axes, optional
         d > 2 scales take a (d - 1) x (d - 1) grid of pairs. A single Axes gets the first pair.
 
@@ -50,7 +52,7 @@ def plot_posterior(
     """
     answer = as_answer(model)
     record = yardstick_of(answer)
-    axes = canvas.chosen_axes(record.names, names)
+    axes = canvas.chosen_axes(record.names, names, declared_names(record.scales))
     title = ""
     if not isinstance(answer, Certificate):
         title = "Posterior, from an estimate" + " that is NOT RELIABLE" * (not answer.reliable)

@@ -178,7 +178,7 @@ def _finite_and_not_negative(values: np.ndarray) -> np.ndarray:
 
 
 def _require_polynomial(form: Form) -> None:
-    if not form.is_polynomial:
+    if not form.is_polynomial or forms.has_sign(form):
         raise Unreadable("a variance, where only scales with positive priors may appear")
 
 

@@ -29,15 +29,22 @@ Shape: TypeAlias = tuple[int, ...]
 # Sorted pairs (number of a scale, exponent). The base is the scale as declared, or its exponential
 # if it is declared as a logarithm; either way it is positive.
 Monomial: TypeAlias = tuple[tuple[int, float], ...]
+# Added to the number of a scale, these give two more bases: one less a share, and the sign of a
+# signed scale. Its own base is then its absolute value.
+REST, SIGN = 2**20, 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Innovations:
-    """Independent standard normal numbers, or flat ones, that belong to a variable."""
+    """Independent standard normal numbers, or flat ones, that belong to a variable.
+
+    `hidden` is the root of their hidden variance, if they have one.
+    """
 
     variable: Variable
     size: int
     flat: bool = False
+    hidden: Monomial = ()
 
 
 @dataclass(frozen=True)
@@ -152,19 +159,35 @@ def constant(value: Any, monomial: Monomial = ()) -> Form:
 
 
 def log_of(monomial: Monomial, times: float = 1.0) -> Form:
-    """The scalar ``times * log(monomial)``."""
-    return Form((), (((Logarithm(k), ()), np.array([[times * a]])) for k, a in monomial))
+    """The scalar ``times * log(abs(monomial))``."""
+    return Form((), (((Logarithm(k), ()), np.array([[times * a]])) for k, a in unsigned(monomial)))
+
+
+def unsigned(monomial: Monomial) -> Monomial:
+    return tuple(pair for pair in monomial if pair[0] < SIGN)
+
+
+def has_sign(form: Form) -> bool:
+    return any(base >= SIGN for _, monomial in form.terms for base, _ in monomial)
+
+
+def _reduced(pairs: Iterable[tuple[int, float]]) -> Monomial:
+    kept = ((base, a if base < SIGN else a % 2) for base, a in pairs)
+    monomial = tuple(sorted(pair for pair in kept if pair[1] != 0))
+    if any(base >= SIGN and a != 1 for base, a in monomial):
+        raise Unreadable("a root of a value that may be negative")
+    return monomial
 
 
 def monomial_product(left: Monomial, right: Monomial) -> Monomial:
     exponents = dict(left)
     for scale, exponent in right:
         exponents[scale] = exponents.get(scale, 0.0) + exponent
-    return tuple(sorted(pair for pair in exponents.items() if pair[1] != 0))
+    return _reduced(exponents.items())
 
 
 def monomial_power(monomial: Monomial, power: float) -> Monomial:
-    return tuple((scale, exponent * power) for scale, exponent in monomial if power != 0)
+    return _reduced((scale, exponent * power) for scale, exponent in monomial)
 
 
 def add(*forms: Form) -> Form:

@@ -13,7 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import CAReduce
 
-from pymc_exactbox.recognition.algebra.forms import Form, Shape, Unregistered
+from pymc_exactbox.recognition.algebra.forms import Form, Shape, Unregistered, has_sign
 from pymc_exactbox.recognition.algebra.operations import (
     apply_rule,
     as_form,
@@ -22,6 +22,7 @@ from pymc_exactbox.recognition.algebra.operations import (
     settle,
     shape_of,
 )
+from pymc_exactbox.recognition.algebra.powers import with_rests
 from pymc_exactbox.recognition.algebra.staging import (
     Deferred,
     current,
@@ -51,6 +52,8 @@ class Interpreter:
         self.model = model
         self.block = frozenset(block)
         self.values: dict[Variable, Any] = {}
+        # The scales that lie between 0 and 1, and may be taken from 1.
+        self.shares: set[int] = set()
         self._random_variables = frozenset(model.basic_RVs)
 
     def parents(self, *variables: Variable) -> frozenset[Variable]:
@@ -130,7 +133,10 @@ class Interpreter:
             inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
             return [self._walk(x, inner, top_level=False) for x in node.op.inner_outputs]
         if any(map(is_symbolic, inputs)):
-            return apply_rule(node, inputs)
+            results = apply_rule(node, inputs)
+            if self.shares and node_kind(node) in ("Add", "Sub") and isinstance(results[0], Form):
+                return [with_rests(results[0], self.shares)]
+            return results
         return _compute(node, inputs)
 
     def draw_shape(self, node: Apply) -> Shape:
@@ -175,6 +181,8 @@ def _triangular(value: Any) -> Any:
         return entries
 
     form = as_form(value)
+    if has_sign(form):
+        raise Unreadable("a Cholesky factor that may be negative")
     terms = form.terms.items()
     return settle(Form(shape, ((k, defer(check, m, support=pattern(m))) for k, m in terms)))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +60,7 @@ def _not_negative(column: np.ndarray) -> np.ndarray:
 
 
 def _positive_sum(form: Form) -> Form:
-    if not form.is_polynomial:
+    if not form.is_polynomial or forms.has_sign(form):
         raise Unreadable("a function that is not linear")
     try:
         return Form(form.shape, ((k, on_support(_not_negative, c)) for k, c in form.terms.items()))
@@ -103,17 +103,38 @@ def absolute(value: Form | PowerOfSum) -> Form | PowerOfSum:
         return value
     if not is_monomial(value):
         return _positive_sum(value)
-    return Form(value.shape, ((key, on_support(np.abs, c)) for key, c in value.terms.items()))
+    terms = value.terms.items()
+    return Form(
+        value.shape, (((None, forms.unsigned(m)), on_support(np.abs, c)) for (_, m), c in terms)
+    )
+
+
+def with_rests(form: Form, shares: Container[int]) -> Form:
+    """Each ``m - m * share`` as ``m * rest``, so that it is one monomial."""
+    terms, merged = dict(form.terms), []
+    for (source, monomial), column in form.terms.items():
+        share = next((k for k, _ in monomial if k in shares), None)
+        if source is not None or share is None or (source, monomial) not in terms:
+            continue
+        whole = forms.monomial_product(monomial, ((share, -1.0),))
+        other = terms.get((None, whole))
+        are_arrays = isinstance(column, np.ndarray) and isinstance(other, np.ndarray)
+        if are_arrays and np.array_equal(-column, other):
+            del terms[None, monomial], terms[None, whole]
+            rest = forms.monomial_product(whole, ((forms.REST + share, 1.0),))
+            merged.append(((None, rest), other))
+    return Form(form.shape, [*terms.items(), *merged]) if merged else form
 
 
 def sign(value: Form | PowerOfSum) -> Form:
     form = value.base if isinstance(value, PowerOfSum) else value
-    columns = (form if is_monomial(form) else _positive_sum(form)).terms.values()
+    is_simple = is_monomial(form) and not forms.has_sign(form)
+    columns = (form if is_simple else _positive_sum(form)).terms.values()
     return forms.constant(defer(lambda *cs: np.sign(sum(cs)), *columns)).reshape(form.shape)
 
 
 def logarithm(form: Form) -> Form:
-    if not is_monomial(form) or not terms_per_entry(form).all():
+    if not is_monomial(form) or not terms_per_entry(form).all() or forms.has_sign(form):
         raise Unreadable("the logarithm of something other than a power of a scale")
     terms: list[tuple[Key, Any]] = []
     for (_, monomial), column in form.terms.items():

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from functools import partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_exactbox.model import FLAT, KNOWN, Effects, LogPrior, MixedModel, Scale
+from pymc_exactbox.model import FLAT, Effects, MixedModel
 from pymc_exactbox.recognition.algebra import forms, matrices, powers
 from pymc_exactbox.recognition.algebra.forms import Form, Innovations, Monomial
 from pymc_exactbox.recognition.algebra.staging import (
@@ -19,8 +18,9 @@ from pymc_exactbox.recognition.algebra.staging import (
     defer_tuple,
     nonzero_along,
 )
+from pymc_exactbox.recognition.blocks.axes import AxisLayout, variables_in
 from pymc_exactbox.recognition.blocks.recovery import Placement
-from pymc_exactbox.recognition.graph.nodes import quoted
+from pymc_exactbox.recognition.graph.nodes import family_name, quoted
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.variables.observations import GaussianRows
 from pymc_exactbox.recognition.variables.scale_variables import Declared
@@ -35,24 +35,29 @@ class Assembly:
         innovations: list[Innovations],
         declared: list[Declared],
         log_masses: list[Form],
+        may_join: bool,
     ) -> None:
         self._rows = rows
         self._declared = declared
-        self._variance_exponents: dict[int, float] = {}
         for part in rows:
             self._check_offset(part)
 
-        noise_scales = [self._noise_scales(part) for part in rows]
         self.placements = tuple(self._place(innovations))
+        variances = {noise.monomial: part.variable for part in rows for noise in part.noise}
+        for source, _, monomial in self.placements:
+            if source.hidden and monomial != source.hidden:
+                raise Obstacle(
+                    f"'{source.variable.name}' has a {family_name(source.variable)} prior, and is "
+                    "multiplied by an unknown scale",
+                    [source.variable],
+                )
+            if not source.flat:
+                variances.setdefault(forms.monomial_power(monomial, 2.0), source.variable)
+        self.axes = AxisLayout(declared, variances, may_join)
+        noise_scales = [self._noise_scales(part) for part in rows]
         effects = [self._effects(placement) for placement in self.placements]
         log_mass = forms.add(Form(()), *log_masses, *self._flat_jacobians())
-        slopes = powers.log_coefficients(log_mass)
-        scales = [
-            defer(
-                partial(_as_scale, scale, self._power(k)), scale.prior, slopes.get(k, np.zeros(1))
-            )
-            for k, scale in enumerate(declared)
-        ]
+        scales = self.axes.scales(powers.log_coefficients(log_mass))
         self.mixed: Any = None
         if rows:
             self.mixed = defer(
@@ -66,11 +71,7 @@ class Assembly:
             )
 
     def _variables(self, *monomials: Monomial) -> set[Variable]:
-        return {self._declared[k].variable for monomial in monomials for k, _ in monomial}
-
-    def _each_alone(self, variables: set[Variable]) -> list[list[Variable]]:
-        in_order = dict.fromkeys(scale.variable for scale in reversed(self._declared))
-        return [[variable] for variable in in_order if variable in variables]
+        return variables_in(self._declared, *monomials)
 
     def _check_offset(self, part: GaussianRows) -> None:
         culprits = set()
@@ -86,32 +87,10 @@ class Assembly:
                 culprits,
             )
 
-    def _scale_of(self, variance: Monomial, owner: Variable) -> int:
-        """The scale whose variance this monomial is."""
-        if not variance:
-            return KNOWN
-        culprits = self._variables(variance)
-        if len(variance) > 1:
-            raise Obstacle(
-                f"the variance of '{owner.name}' is a product of scales, {quoted(culprits)}",
-                *self._each_alone(culprits),
-            )
-        ((scale, exponent),) = variance
-        if self._variance_exponents.setdefault(scale, exponent) != exponent:
-            raise Obstacle(
-                f"the variance of '{owner.name}' is one power of {quoted(culprits)}, and another "
-                "variance is a different power",
-                culprits,
-            )
-        return scale
-
-    def _power(self, scale: int) -> float:
-        return 1 / self._variance_exponents.get(scale, 2.0)
-
     def _noise_scales(self, part: GaussianRows) -> np.ndarray:
         scales = np.empty(part.misfit.size, dtype=np.int64)
         for noise in part.noise:
-            scales[noise.rows] = self._scale_of(noise.monomial, part.variable)
+            scales[noise.rows] = self.axes.axis_of(noise.monomial)
         return scales
 
     def _place(self, innovations: list[Innovations]) -> list[Placement]:
@@ -123,7 +102,7 @@ class Assembly:
         placements = []
         for source in innovations:
             if len(uses[source]) < 2:
-                placements.append(Placement(source, None, next(iter(uses[source]), ())))
+                placements.append(Placement(source, None, next(iter(uses[source]), source.hidden)))
                 continue
             masks = {
                 monomial: np.any([nonzero_along(matrix, 0) for matrix in designs], axis=0)
@@ -145,7 +124,7 @@ class Assembly:
     def _effects(self, placement: Placement) -> Any:
         source, columns, monomial = placement
         variance = forms.monomial_power(monomial, 2.0)
-        scale = FLAT if source.flat else self._scale_of(variance, source.variable)
+        scale = FLAT if source.flat else self.axes.axis_of(variance)
         parts = [
             part.misfit.terms[source, monomial]
             if (source, monomial) in part.misfit.terms
@@ -171,9 +150,3 @@ class Assembly:
 
 def _noise_weights(part: GaussianRows) -> Any:
     return defer(lambda *columns: sum(columns), *(noise.variances for noise in part.noise))
-
-
-def _as_scale(declared: Declared, power: float, prior: LogPrior, slope: np.ndarray) -> Scale:
-    of_log_variance = (prior + LogPrior(slope=slope.item())).substitute(power)
-    name, variable = declared.name, declared.variable.name
-    return Scale(name, of_log_variance, power, declared.is_log, variable, declared.index)

@@ -22,12 +22,18 @@ from pymc_exactbox.recognition.blocks.assembly import Assembly
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.graph.densities import log_density
 from pymc_exactbox.recognition.graph.evaluation import Program, stored_value
-from pymc_exactbox.recognition.graph.nodes import family_name, quoted, upstream
+from pymc_exactbox.recognition.graph.nodes import family_name, kind, quoted, upstream
 from pymc_exactbox.recognition.graph.refusals import Obstacle, Unreadable
 from pymc_exactbox.recognition.variables import transforms
-from pymc_exactbox.recognition.variables.latents import Latents, is_gaussian
+from pymc_exactbox.recognition.variables.latents import (
+    Latents,
+    is_gaussian,
+    is_mixture,
+    too_many_hidden,
+)
 from pymc_exactbox.recognition.variables.observations import Observations, is_observable
 from pymc_exactbox.recognition.variables.scale_variables import (
+    MOST_WITH_HIDDEN,
     ScaleVariables,
     exponentiated,
     find_density,
@@ -41,6 +47,9 @@ class Block:
     the random variables and potentials whose log densities the mixed model holds: all of them if
     `whole`, else those that involve the block, but never one that is `skipped`. `snapshot` is None
     if none is a Gaussian observation.
+
+    Only a `whole` block may have hidden variances, priors that couple its scales, or the `signed`
+    variables as scales.
     """
 
     def __init__(
@@ -50,8 +59,9 @@ class Block:
         point: Mapping[str, np.ndarray],
         whole: bool = False,
         skipped: Container[Variable] = (),
+        signed: Container[Variable] = (),
     ) -> None:
-        self.model = model
+        self.model, self._is_whole, self._signed = model, whole, signed
         self._read = read = Interpreter(model, variables)
         self.variables = [rv for rv in model.free_RVs if rv in read.block]
         self.given = [rv for rv in model.free_RVs if rv not in read.block]
@@ -62,10 +72,10 @@ class Block:
         ]
         self.latents = Latents(read)
         self.observations = Observations(read)
-        self._scales = ScaleVariables(read)
+        self._scales = ScaleVariables(read, may_couple=whole)
         self._log_masses: list[Form] = []
         self._notes: list[str] = []
-        self._exponentiated = exponentiated(model)
+        self._exponentiated = exponentiated(model, with_priors=whole)
 
         self._check_families()
         with np.errstate(all="ignore"):
@@ -110,7 +120,13 @@ class Block:
         return self._read.parents(*self._inputs(term))
 
     def _is_log_scale(self, rv: Variable) -> bool:
-        return rv in self._exponentiated and find_density(rv, is_log=True) is not None
+        is_exponent = rv in self._exponentiated and rv not in self._signed
+        return is_exponent and find_density(rv, is_log=True) is not None
+
+    def _is_accepted(self, rv: Variable) -> bool:
+        if self._is_whole and (is_mixture(rv) or kind(rv.owner.op) == "BetaRV"):
+            return True
+        return bool(is_gaussian(rv) or self._is_log_scale(rv) or find_density(rv, is_log=False))
 
     def _check_families(self) -> None:
         """Refuse what needs no arithmetic to refuse, beginning with the likelihood."""
@@ -134,7 +150,7 @@ class Block:
                     raise Obstacle(message, parents, term=rv, is_response=is_response)
             elif "lkj" in family.lower():
                 raise Obstacle(f"{name} gives effects an unknown correlation", [rv])
-            elif not (is_gaussian(rv) or self._is_log_scale(rv) or find_density(rv, is_log=False)):
+            elif not self._is_accepted(rv):
                 raise Obstacle(
                     f"{name} has a {family} prior, which is not among those accepted for effects "
                     "or for scales",
@@ -189,9 +205,11 @@ class Block:
         return value
 
     def _unknown(self, rv: Variable) -> Form:
-        if self._is_log_scale(rv) or not is_gaussian(rv):
-            return self._scales.add(rv, self._is_log_scale(rv))
+        if self._is_log_scale(rv) or rv in self._signed or not (is_gaussian(rv) or is_mixture(rv)):
+            return self._scales.add(rv, self._is_log_scale(rv), rv in self._signed)
         transforms.require_whole_space(self._read, rv)
+        if is_mixture(rv):
+            return _usable(self.latents.add_mixture(rv, self._scales))
         return _usable(self.latents.add(rv))
 
     def _add_term(self, term: Variable) -> None:
@@ -222,17 +240,24 @@ class Block:
         self._notes.append(f"the Potential '{potential.name}' is not normalised")
 
     def _assemble(self) -> Any:
+        declared = self._scales.declared
+        hidden = [scale.variable for scale in declared if scale.is_hidden]
+        if hidden and len(declared) > MOST_WITH_HIDDEN:
+            raise too_many_hidden(max(hidden, key=hidden.count))
+        parts = self.latents, self.observations, self._scales
         assembly = Assembly(
             self.observations.rows,
             [*self.latents.innovations, *self.observations.innovations],
-            self._scales.declared,
-            [*self.latents.log_masses, *self.observations.log_masses, *self._log_masses],
+            declared,
+            [*(mass for part in parts for mass in part.log_masses), *self._log_masses],
+            may_join=self._is_whole,
         )
         if assembly.mixed is None:
             return None
         names = tuple(rv.name for rv in self.variables)
         values = defer_tuple(*(self._read.values[rv].snapshot() for rv in self.variables))
-        return defer(Snapshot, assembly.mixed, assembly.placements, names, values)
+        bases = assembly.axes.logs, assembly.axes.signs
+        return defer(Snapshot, assembly.mixed, assembly.placements, names, values, *bases)
 
 
 def _naming(term: Variable, clause: str) -> str:

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_exactbox.recognition.graph.nodes import family_name, kind, node_kind, quoted, upstream
 from pymc_exactbox.recognition.graph.refusals import Obstacle
-from pymc_exactbox.recognition.variables.latents import is_gaussian
+from pymc_exactbox.recognition.variables.latents import is_gaussian, is_mixture
 
 _LINEAR = {
     "Add", "Sub", "Neg", "Sum", "DimShuffle", "ViewOp", "Identity", "Reshape", "SpecifyShape",
@@ -21,12 +21,12 @@ _WITH_A_MEAN = {"NormalRV", "LogNormalRV", "MvNormalRV"}
 def in_authors_terms(model: pm.Model, obstacle: Obstacle, held: Collection[Variable]) -> str:
     """`held` are the variables to blame."""
     term, names, stops = obstacle.term, quoted(held), set(model.basic_RVs)
-    if len(held) == 1 and not any(map(is_gaussian, held)):
+    if len(held) == 1 and not any(is_gaussian(rv) or is_mixture(rv) for rv in held):
         (rv,) = held
         if owners := [x for x in model.basic_RVs if rv in _coefficients(x, stops)]:
             return (
                 f"{names} is a term in the mean of '{owners[0].name}', and has a {family_name(rv)} "
-                "prior. A proof needs a Normal or flat prior there."
+                "prior. A proof needs a Normal, flat, Student-t, Cauchy or Laplace prior there."
             )
     if term is None or term in held or term in model.potentials or not obstacle.is_operation:
         return obstacle.sentence
@@ -38,8 +38,8 @@ def in_authors_terms(model: pm.Model, obstacle: Obstacle, held: Collection[Varia
     if any(map(is_gaussian, held)):
         return obstacle.sentence
     return (
-        f"{names} enters '{term.name}' through a function that is not linear, as a length-scale, "
-        "a share or a rate does. A proof needs it to be a plain standard deviation, variance or "
+        f"{names} enters '{term.name}' through a function that is not linear, as a length-scale "
+        "or a rate does. A proof needs it to be a plain standard deviation, variance or "
         "precision."
     )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,17 @@ from pytensor.graph.traversal import ancestors
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
-from pymc_exactbox.model import FLAT, LOG_2PI, LogPrior, Matrix, MixedModel, UnsupportedModelError
+from pymc_exactbox.model import (
+    FLAT,
+    LOG_2PI,
+    Matrix,
+    MixedModel,
+    Scale,
+    UnsupportedModelError,
+    mixtures,
+)
+from pymc_exactbox.model.parameters import draw_signs, into_support, shown
+from pymc_exactbox.model.scales import Link, couplings_of
 from pymc_exactbox.recognition.algebra import forms
 from pymc_exactbox.recognition.algebra.forms import Form, Innovations
 from pymc_exactbox.recognition.algebra.staging import Tape, current, defer_tuple
@@ -61,7 +71,7 @@ def check_against_logp(block: Block, point: Mapping[str, np.ndarray]) -> ModelLo
             x, draws = (_fitted_point if fitted else _random_point)(snapshot, rng)
             draws.update({source: np.zeros(source.size) for source in auxiliary})
             pairs = list(zip(spreads, sources, strict=True))
-            ours, values = _log_density(snapshot, volume, pairs, auxiliary, x, draws)
+            ours, values = _log_density(snapshot, volume, pairs, auxiliary, x, draws, rng)
         theirs, allowance = logp(given, values)
         if (fitted or (state is not first and block.given)) and not math.isfinite(theirs):
             return math.inf
@@ -135,18 +145,30 @@ def _jitter(point: Mapping[str, np.ndarray], rng: np.random.Generator) -> dict[s
 
 
 def _plausible(
-    prior: LogPrior, rng: np.random.Generator, normals: np.ndarray | tuple[()] = ()
+    scales: Sequence[Scale],
+    x: np.ndarray,
+    k: int,
+    rng: np.random.Generator,
+    normals: np.ndarray | tuple[()] = (),
 ) -> float:
-    """A log variance at which neither the prior nor these normal values drown the other terms."""
+    """A place on axis k at which neither the prior nor these normal values drown the rest."""
+    prior = scales[k].prior
     low = max(prior.lower, min(prior.upper - 1, -100.0))
     high = min(prior.upper, max(prior.lower + 1, 100.0))
     grid = low + (high - low) * (np.arange(400) + rng.uniform(0.1, 0.9)) / 400
     fit = -0.5 * (len(normals) * np.maximum(grid, 0) + np.square(normals).sum() * np.exp(-grid))
+    for own, of in couplings_of(scales):
+        line = np.where(np.arange(len(x)) == k, grid[:, None], x)
+        fit += own(np.clip(of(line), own.lower, own.upper))
     return float(grid[np.argmax(prior(grid) + fit - grid**2 / 16 + rng.gumbel(size=400))])
 
 
 def _random_point(snapshot: Snapshot, rng: np.random.Generator) -> Probe:
-    x = np.array([_plausible(scale.prior, rng) for scale in snapshot.mixed.scales])
+    scales = snapshot.mixed.scales
+    x = np.zeros(len(scales))
+    for k in [*range(len(scales))] * (2 if couplings_of(scales) else 1):
+        x[k] = _plausible(scales, x, k, rng)
+    x = into_support(scales, x)
     sources = dict.fromkeys(placement.innovations for placement in snapshot.placements)
     return x, {source: rng.normal(size=source.size) for source in sources}
 
@@ -161,8 +183,9 @@ def _fitted_point(snapshot: Snapshot, rng: np.random.Generator) -> Probe:
     for _ in range(_FITTING_ROUNDS):
         effects, residual = _rough_fit(mixed, x, rng)
         normals = np.concatenate([*effects, residual / np.sqrt(mixed.noise_weight)])
-        for k, scale in enumerate(mixed.scales):
-            x[k] = _plausible(scale.prior, rng, normals[scale_of == k])
+        for k in range(len(x)):
+            x[k] = _plausible(mixed.scales, x, k, rng, normals[scale_of == k])
+    x = into_support(mixed.scales, x)
     for (source, columns, monomial), values in zip(snapshot.placements, effects, strict=True):
         unit = np.exp(snapshot.log_monomial(monomial, x))
         draws[source][slice(None) if columns is None else columns] = values / unit
@@ -208,6 +231,7 @@ def _log_density(
     auxiliary: set[Innovations],
     x: np.ndarray,
     draws: dict[Innovations, np.ndarray],
+    rng: np.random.Generator,
 ) -> tuple[float, dict[str, np.ndarray]]:
     """The log density according to the mixed model, and the values of the variables."""
     mixed, placements = snapshot.mixed, snapshot.placements
@@ -225,10 +249,28 @@ def _log_density(
 
     one_draw = x[None], [values[None] for values in effects]
     correction -= snapshot.evaluate(log_volume, *one_draw).item()
-    for scale, log_variance in zip(mixed.scales, x, strict=True):
-        correction -= math.log(abs(scale.power)) + (not scale.is_log) * scale.power * log_variance
-    values = {name: value[0] for name, value in snapshot.values(*one_draw).items()}
-    return mixed.log_joint(x, effects) + correction, values
+    correction -= _log_jacobian(mixed.scales, x)
+    for block, values in zip(mixed.effects, effects, strict=True):
+        if block.scale >= 0 and mixed.scales[block.scale].is_hidden:
+            prior = mixed.scales[block.scale].prior
+            correction -= mixtures.log_density_given(prior, values.item(), x[block.scale])
+    signs = draw_signs(mixed.scales, 1, rng)
+    drawn = {name: value[0] for name, value in snapshot.values(*one_draw, signs).items()}
+    return mixed.log_joint(x, effects) + correction, drawn
+
+
+def _log_jacobian(scales: Sequence[Scale], x: np.ndarray) -> float:
+    """Of the declared values by the axes. Two values of a signed scale share each place."""
+    slopes, total = np.eye(len(x)), 0.0
+    for k, scale in enumerate(shown(scales)):
+        if scale.parameter is None or scale.is_signed:
+            slopes[k, k] = scale.power
+            total += (not scale.is_log) * scale.power * x[k] + scale.is_signed * math.log(2)
+            continue
+        link, w = scale.parameter.link, float(scale.parameter.of(x))
+        slopes[k] = scale.parameter.of.derivatives(x[None])[0][0]
+        total += w * (link != Link.LOG) - 2 * np.logaddexp(0.0, w) * (link == Link.SHARE)
+    return total + float(np.linalg.slogdet(slopes)[1])
 
 
 def _shorten(

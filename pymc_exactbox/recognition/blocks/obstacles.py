@@ -13,9 +13,9 @@ from pymc_exactbox.bounds.row_target import MAX_COUPLED, MAX_SCALES
 from pymc_exactbox.model import MixedModel
 from pymc_exactbox.model.parts import split_model
 from pymc_exactbox.recognition.algebra.staging import current
-from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.causes import in_authors_terms
 from pymc_exactbox.recognition.blocks.stand_ins import with_normal_for
+from pymc_exactbox.recognition.blocks.whole import whole_block
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 
 _MOST_NAMED = 12
@@ -37,7 +37,7 @@ def _by_removal(model: pm.Model) -> Iterator[str]:
     first_point = model.initial_point
     while True:
         try:
-            block = Block(model, inside, point, whole=True, skipped=skipped)
+            block = whole_block(model, inside, point, skipped)
             break
         except Obstacle as obstacle:
             ways_out = [way & inside for way in obstacle.ways_out if way & inside]

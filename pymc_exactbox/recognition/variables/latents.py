@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_exactbox.model import LOG_2PI
+from pymc_exactbox.model import LOG_2PI, LogPrior, mixtures
 from pymc_exactbox.recognition.algebra import (
     contractions,
     covariance,
@@ -24,6 +24,7 @@ from pymc_exactbox.recognition.algebra.operations import as_form, is_symbolic, s
 from pymc_exactbox.recognition.algebra.staging import Deferred, defer, defer_linear
 from pymc_exactbox.recognition.graph.nodes import family_name, is_inverse, kind, quoted, round_trips
 from pymc_exactbox.recognition.graph.refusals import Obstacle, Unreadable
+from pymc_exactbox.recognition.variables.scale_variables import MOST_WITH_HIDDEN, ScaleVariables
 
 _HALF_LOG_TWO_PI = 0.5 * LOG_2PI
 
@@ -102,6 +103,30 @@ class Latents:
     def add(self, variable: Variable) -> Form:
         self._variable = variable
         return self._draw(variable)
+
+    def add_mixture(self, variable: Variable, scales: ScaleVariables) -> Form:
+        """A variable each of whose elements is Gaussian given a hidden variance of its own."""
+        node, family = variable.owner, family_name(variable)
+        *tails, location, width = node.op.dist_params(node)
+        shape = self.read.draw_shape(node)
+        size = math.prod(shape)
+        if size >= MOST_WITH_HIDDEN:
+            raise too_many_hidden(variable)
+        numbers = [
+            known(self.read, x, f"{family} prior's shape and width") for x in (*tails, width)
+        ]
+        if any(isinstance(x, Deferred) for x in numbers):
+            raise Obstacle(f"its {family} prior must have a known shape and width", [variable])
+        *nus, widths = (np.broadcast_to(x, shape).astype(float).ravel() for x in numbers)
+        if not all((np.isfinite(x) & (x > 0)).all() for x in (*nus, widths)):
+            raise ValueError("its prior has a shape or a width that is not positive and finite")
+        priors = [MIXTURES[kind(node.op)](*(nu[i] for nu in nus)) for i in range(size)]
+        terms = []
+        for i, root in enumerate(scales.add_hidden(variable, shape, priors)):
+            self.innovations.append(Innovations(variable, 1, hidden=root))
+            self.log_volumes += [forms.constant(math.log(widths[i])), forms.log_of(root)]
+            terms.append(((self.innovations[-1], root), widths[i] * np.eye(size, 1, -i)))
+        return forms.add(read_mean(self.read, location, shape), Form(shape, terms))
 
     def _draw(self, rv: Variable) -> Form:
         rule = _RULES.get(kind(rv.owner.op))
@@ -242,6 +267,26 @@ _RULES: dict[str, Callable[[Latents, Apply], Form]] = {
     "CARRV": Latents._car,
     "ICARRV": Latents._icar,
 }
+
+
+# From the parameters before the location and the width, the prior of the hidden log variance.
+MIXTURES: dict[str, Callable[..., LogPrior]] = {
+    "StudentTRV": mixtures.student_t_variance,
+    "CauchyRV": partial(mixtures.student_t_variance, 1.0),
+    "LaplaceRV": mixtures.laplace_variance,
+}
+
+
+def too_many_hidden(variable: Variable) -> Obstacle:
+    return Obstacle(
+        f"each element of '{variable.name}' needs a hidden variance for its "
+        f"{family_name(variable)} prior, and a proof takes {MOST_WITH_HIDDEN} variances in all",
+        [variable],
+    )
+
+
+def is_mixture(rv: Variable) -> bool:
+    return kind(rv.owner.op) in MIXTURES
 
 
 def is_gaussian(rv: Variable) -> bool:

@@ -37,6 +37,24 @@ class Varying(float):
 
 POSITIVE: dict[str, PriorFamily] = {}
 LOGARITHMIC: dict[str, PriorFamily] = {}
+# The prior of the absolute value of a variable that is as likely to be negative.
+SYMMETRIC: dict[str, PriorFamily] = {}
+
+# The parameter that only stretches a positive variable, or only shifts its log, by its position.
+# It may be made of other scales.
+STRETCHES = {"HalfCauchyRV": 0, "ExponentialRV": 0} | dict.fromkeys(
+    [
+        "HalfNormalRV",
+        "HalfStudentTRV",
+        "GammaRV",
+        "InvGammaRV",
+        "WeibullBetaRV",
+        "ParetoRV",
+        "UniformRV",
+    ],
+    1,
+)
+SHIFTS = {"LogNormalRV": 0, "NormalRV": 0}
 
 
 def _family(
@@ -171,6 +189,39 @@ def _log_uniform(lower: float, upper: float) -> LogPrior:
 def _log_truncated_normal(mu: float, sigma: float, lower: float, upper: float) -> LogPrior:
     mass = _log_normal_mass((lower - mu) / sigma, (upper - mu) / sigma)
     return _normal(mu, sigma) + LogPrior(-mass, lower=lower, upper=upper)
+
+
+def beta(alpha: float, beta: float) -> LogPrior:
+    """Without its factor (1 - value) ** (beta - 1)."""
+    constant = lgamma(alpha + beta) - lgamma(alpha + 1) - lgamma(beta + 1) + log(alpha) + log(beta)
+    return LogPrior(constant, alpha, upper=0.0)
+
+
+_family(SYMMETRIC, "NormalRV")(_half_normal)
+_family(SYMMETRIC, "FlatRV")(lambda: _half_flat() + LogPrior(log(2)))
+
+
+@_family(SYMMETRIC, "StudentTRV")
+def _folded_student_t(nu: float, location: float, sigma: float) -> LogPrior:
+    _require_zero(location)
+    return _half_student_t(nu, sigma)
+
+
+@_family(SYMMETRIC, "CauchyRV")
+def _folded_cauchy(location: float, beta: float) -> LogPrior:
+    return _folded_student_t(1.0, location, beta)
+
+
+@_family(SYMMETRIC, "LaplaceRV")
+def _folded_laplace(location: float, scale: float) -> LogPrior:
+    _require_zero(location)
+    return _exponential(scale)
+
+
+@_family(SYMMETRIC, "UniformRV")
+def _folded_uniform(lower: float, upper: float) -> LogPrior:
+    _require_zero(lower if isinstance(lower, Varying) else lower + upper)
+    return _uniform(0.0, upper)
 
 
 def truncated(family: PriorFamily) -> PriorOf:

@@ -1,6 +1,8 @@
 """PyMC's transforms: whether one cuts a variable's support, and the way to its space."""
 
+from collections.abc import Callable
 from math import inf
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,6 +17,11 @@ from pymc_exactbox.recognition.graph.nodes import kind
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 
 _RANGES = {"LogTransform": (0.0, inf), "LogExpM1": (0.0, inf), "LogOddsTransform": (0.0, 1.0)}
+_CHAINS = "Chain", "ChainedTransform"
+_OWN_LIMITS: dict[str, Callable[..., tuple[Any, Any]]] = {
+    "UniformRV": lambda lower, upper: (lower, upper),
+    "ParetoRV": lambda _, minimum: (minimum, None),
+}
 
 
 def restriction(rv: Variable, transform: object) -> Obstacle:
@@ -25,16 +32,30 @@ def restriction(rv: Variable, transform: object) -> Obstacle:
     )
 
 
-def reach(read: Interpreter, rv: Variable) -> tuple[ArrayLike, ArrayLike]:
+def without_order(transform: Any) -> tuple[int, Any]:
+    """1 if it makes the last axis rise, -1 if fall, or 0, and what it does to each element."""
+    *inner, last = transform.transform_list if kind(transform) in _CHAINS else [transform]
+    is_positive = getattr(last, "positive", False)
+    if kind(last) != "Ordered" or len(inner) + is_positive > 1:
+        return 0, transform
+    each = pm.distributions.transforms.log if is_positive else next(iter(inner), None)
+    return 1 if getattr(last, "ascending", True) else -1, each
+
+
+def reach(read: Interpreter, rv: Variable, transform: Any) -> tuple[ArrayLike, ArrayLike]:
     """The lowest and highest values that a sampler can give each element."""
-    transform = read.model.rvs_to_transforms[rv]
     if transform is None:
         return -inf, inf
     if kind(transform) in _RANGES:
         return _RANGES[kind(transform)]
     if kind(transform) not in ("Interval", "IntervalTransform"):
         raise restriction(rv, transform)
-    ends = [read(x) if isinstance(x, Variable) else x for x in transform.args_fn(*rv.owner.inputs)]
+    limits = transform.args_fn(*rv.owner.inputs)
+    ends = [read(x) if isinstance(x, Variable) else x for x in limits]
+    if any(map(is_symbolic, ends)) and kind(rv.owner.op) in _OWN_LIMITS:
+        own = _OWN_LIMITS[kind(rv.owner.op)](*rv.owner.op.dist_params(rv.owner))
+        if all(x is None or x is y for x, y in zip(limits, own, strict=True)):
+            return -inf, inf
     if any(is_symbolic(end) or isinstance(end, Deferred) for end in ends):
         raise Obstacle("its bounds depend on another variable", [rv])
     return -inf if ends[0] is None else ends[0], inf if ends[1] is None else ends[1]

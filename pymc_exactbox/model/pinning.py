@@ -1,0 +1,68 @@
+"""A model in which one linear function of the effects is held at a value."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pymc_exactbox.model.mixed import FLAT, KNOWN, Matrix, MixedModel
+
+# By the number of a block of effects, the weight of each of its effects.
+Contrast = Mapping[int, np.ndarray]
+
+
+def pinned(model: MixedModel, contrast: Contrast, value: float) -> MixedModel:
+    """Its density is the model's joint density with the contrast at `value`, times a constant.
+
+    One effect is written in terms of the value and the others, and its prior becomes a row.
+    """
+    block, column = _pivot(model, contrast)
+    weight, scale = contrast[block][column], model.effects[block].scale
+    own = _dense(_columns(model.effects[block].design, [column]))
+    ratios = {i: weights / weight for i, weights in contrast.items()}
+    value, is_alone = value / weight, sum(map(np.count_nonzero, ratios.values())) == 1
+    response, constant = model.response - value * own[:, 0], model.log_constant
+    has_row = scale != FLAT and not (scale == KNOWN and is_alone)
+    effects = []
+    for i, part in enumerate(model.effects):
+        design, ratio = part.design, ratios.get(i, np.zeros(part.size))[None]
+        is_sparse = sparse.issparse(design)
+        if not is_alone and i in ratios:
+            outer = sparse.csr_array(own) @ sparse.csr_array(ratio) if is_sparse else own * ratio
+            design = design - outer
+        if has_row:
+            design = sparse.vstack([design, ratio]) if is_sparse else np.vstack([design, ratio])
+        if i == block:
+            design = _columns(design, np.delete(np.arange(part.size), column))
+        if design.shape[1]:
+            effects.append(replace(part, design=sparse.csr_array(design) if is_sparse else design))
+    if not has_row:
+        constant -= 0.5 * value**2 * (scale == KNOWN)
+        return replace(model, response=response, effects=tuple(effects), log_constant=constant)
+    noise = np.append(model.noise_weight, 1.0), np.append(model.noise_scale, scale)
+    return MixedModel(np.append(response, value), tuple(effects), *noise, model.scales, constant)
+
+
+def _pivot(model: MixedModel, contrast: Contrast) -> tuple[int, int]:
+    """The effect that moves the contrast most, for what it moves the data."""
+    scores = {}
+    for i, weights in contrast.items():
+        used = np.flatnonzero(weights)
+        part = _columns(model.effects[i].design, used)
+        lengths = np.sqrt(1 / model.noise_weight @ (part * part))
+        with np.errstate(divide="ignore"):
+            scores.update(
+                zip(((i, int(j)) for j in used), np.abs(weights[used]) / lengths, strict=True)
+            )
+    return max(scores, key=scores.__getitem__)
+
+
+def _columns(design: Matrix, columns: np.ndarray | list[int]) -> Matrix:
+    return (sparse.csc_array(design) if sparse.issparse(design) else design)[:, columns]
+
+
+def _dense(matrix: Matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

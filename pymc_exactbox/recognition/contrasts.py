@@ -1,0 +1,95 @@
+"""One number of a trace as a linear function of the effects."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_exactbox.model.pinning import Contrast
+from pymc_exactbox.recognition import frontends
+from pymc_exactbox.recognition.algebra import contractions, forms, matrices
+from pymc_exactbox.recognition.algebra.forms import Form
+from pymc_exactbox.recognition.blocks.recovery import Snapshot
+from pymc_exactbox.recognition.blocks.whole import whole_block
+from pymc_exactbox.recognition.reading import Reading
+
+
+class LinearValue(NamedTuple):
+    offset: float
+    contrast: Contrast
+
+
+def find_linear_value(reading: Reading, name: str) -> LinearValue | None:
+    """By the name that ArviZ gives it, such as "b[age]". None if the model has no such variable."""
+    model, snapshot = reading.model, reading.snapshot
+    variables = [*model.free_RVs, *model.deterministics]
+    matches = [x for x in variables if name == x.name or name.startswith(f"{x.name}[")]
+    if not matches:
+        return None
+    variable = max(matches, key=lambda x: len(x.name))
+    named = dict(zip(snapshot.names, snapshot.forms, strict=True))
+    form = named.get(variable.name)
+    if form is None:
+        if reading.watch():
+            raise ValueError(
+                f"The model's data have changed, so {name!r} is no longer this certificate's. Call "
+                "certify again."
+            )
+        block = whole_block(model)
+        form, snapshot = block.linear_form(variable), block.snapshot
+    elif reading.bambi_model is not None:
+        for intercept, slope, means in frontends.intercept_shifts(reading.bambi_model):
+            if intercept == variable.name:
+                shift = forms.multiply(named[slope].reshape((len(means),)), forms.constant(means))
+                form = forms.subtract(form, contractions.total(shift))
+    value = form and _as_linear(snapshot, _element(reading, variable.name, form, name))
+    if not value:
+        raise ValueError(
+            f"{name!r} is not a coefficient: it is not a fixed, linear function of the Gaussian "
+            "effects, as a standardised effect or a ratio is not. summary() gives its quantiles "
+            "from exact draws."
+        )
+    return value
+
+
+def _element(reading: Reading, variable: str, form: Form, name: str) -> Form:
+    if form.size == 1 and name == variable:
+        return form
+    names = list(_element_names(reading, variable, form.shape))
+    if name not in names:
+        raise ValueError(
+            f"{name!r} is not one number. Name an element of {variable!r}, such as {names[:1]}."
+        )
+    return form.take(np.array(names.index(name)))
+
+
+def _element_names(reading: Reading, variable: str, shape: tuple[int, ...]) -> Iterator[str]:
+    model = reading.model
+    dims = list(model.named_vars_to_dims.get(variable) or [None] * len(shape))
+    labels = [model.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=True)]
+    order = list(range(len(dims)))
+    if reading.bambi_model is not None and None not in dims:
+        order = [dims.index(dim) for dim in frontends.bambi_order(reading.bambi_model, dims)]
+    for at in itertools.product(*labels):
+        yield f"{variable}[{', '.join(str(at[axis]) for axis in order)}]" if at else variable
+
+
+def _as_linear(snapshot: Snapshot, form: Form) -> LinearValue | None:
+    offset, contrast = 0.0, {}
+    for (source, monomial), matrix in form.terms.items():
+        row = matrices.dense(matrix).ravel()
+        if source is None and not monomial:
+            offset = row.item()
+            continue
+        blocks = [(i, x) for i, x in enumerate(snapshot.placements) if x.innovations is source]
+        if not blocks:
+            return None
+        for i, (_, columns, unit) in blocks:
+            if (weights := row if columns is None else row[columns]).any():
+                if unit != monomial:
+                    return None
+                contrast[i] = weights
+    return LinearValue(offset, contrast) if contrast else None
