@@ -69,13 +69,15 @@ REFUSED = {
     "mean of 'y'.*'s'.*mean is zero": lambda: observe(scale() * pm.Normal("z", 1, 1, shape=N)),
     "mean of 'y'.*'w'": lambda: observe((w := pm.Normal("w")), pt.exp(w)),
     "'z'.*more than one scale": lambda: observe(((1 + scale()) * standard())[group]),
-    "product of scales, 's', 't'": lambda: with_sd(scale() * scale("t")),
+    "product of scales, 's', 't'": lambda: observe(
+        (s := scale()) * standard()[group] + (t := scale("t")) * pm.Normal("b") * x, s * t
+    ),
     "'s'.*different power": lambda: observe((s := scale()) ** 2 * standard()[group], s),
     "'s'.*sum of standard deviations": lambda: with_sd(scale() + 1e-9),
     "'s'.*difference of scales": lambda: with_sd(pt.sqrt(4 - scale() ** 2)),
     "'s'.*only scales with positive priors": lambda: with_sd(pm.Normal("s", 5, 0.1)),
     "'s'.*negative values": lambda: with_sd(pm.Uniform("s", -1, 3)),
-    "'s' has a Beta prior": lambda: with_sd(pm.Beta("s", 2, 2)),
+    "'s'.*does not divide a total": lambda: with_sd(pm.Beta("s", 2, 2)),
     "'s', 'z'.*unit diagonal": lambda: observe(
         pt.linalg.solve_triangular(scale() * K, standard(), lower=True, unit_diagonal=True)[group]
     ),
@@ -85,7 +87,7 @@ REFUSED = {
         pm.HalfNormal("s", default_transform=transforms.Interval(0.1, 5))
     ),
     "'s'.*transform, Chain": lambda: with_sd(
-        pm.HalfNormal("s", shape=J, transform=transforms.ordered, initval=[1, 2, 3, 4])
+        pm.Uniform("s", 0, [5, 6, 7, 8], transform=transforms.ordered, initval=[1, 2, 3, 4])
     ),
     "'b'.*transform, Log": lambda: observe(pm.Normal("b", 1, transform=transforms.log) * x),
     "'u'.*default transform": lambda: observe(

@@ -6,6 +6,8 @@ import shared_files
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition import read_conditional, read_model
 
+PROVED = "student_t_coefficient", "laplace_coefficients", "scale_hyperprior"
+
 
 def spellings():
     return shared_files.module("model_spellings")
@@ -31,8 +33,11 @@ def test_exact_spelling(name):
 @pytest.mark.parametrize("name", shared_files.cases(lambda: spellings().CONDITIONAL))
 def test_conditional_spelling(name):
     model, (given,) = spellings().CONDITIONAL[name](), spellings().GIVEN[name]
-    with pytest.raises(UnsupportedModelError, match=f"'{given}'"):
-        read_model(model)
+    if name in PROVED:
+        assert not all(scale.is_plain for scale in read_model(model).mixed.scales)
+    else:
+        with pytest.raises(UnsupportedModelError, match=f"'{given}'|'counts' has a Poisson"):
+            read_model(model)
     assert [rv.name for rv in read_conditional(model).given] == [given]
 
 
