@@ -12,7 +12,6 @@ from pymc_exactbox.bounds.posterior import reduce_posterior
 from pymc_exactbox.certificate.verify.series_likelihood import design_rows
 from pymc_exactbox.model import Effects
 from pymc_exactbox.reduction import draw_effects, log_density_by_effects, reduce_series
-from pymc_exactbox.reduction.effects import conditional_means
 
 pytestmark = pytest.mark.usefixtures("short_series")
 short_series = series.short_series
@@ -32,7 +31,7 @@ def test_effects_have_the_dense_conditional_mean_and_covariance(kind):
     model, draws = series.model(kind, 1, n=12), 4000
     reduction, point = reduce_series(model), np.linspace(-0.5, 0.5, len(model.scales))
     mean, covariance = oracle.conditional(model, point)
-    means = np.hstack(conditional_means(reduction, point[None]))[0]
+    means = np.hstack(draw_effects(reduction, point[None], None))[0]
     np.testing.assert_allclose(means, mean, atol=1e-8)
     points = np.tile(point, (draws, 1))
     effects = np.hstack(draw_effects(reduction, points, np.random.default_rng(0)))
