@@ -303,9 +303,8 @@ class ChainRun:
             run._sweep()
             yield run._points.copy(), run._state[0].copy()
 
-    def likely(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """A few draws of the point and `z`."""
-        return self._points[:count], self._z()[:count]
+    def check(self, count: int) -> None:
+        self.integral.check(self._points[:count], self._z()[:count])
 
     def draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
         """Points, effects and their effective number. Each chain's draws are kept together."""

@@ -68,11 +68,8 @@ class EstimatedPosterior:
         self.pool: Pool = self._pool._replace(points=self._unconstrained(self._pool.points))
         modes = [self._unconstrained_mode(mode) for mode in self._landscape.modes]
         self.landscape = self._landscape._replace(modes=modes)
+        self._run.check(_N_CHECKED)
         self.doubts = tuple(self._doubts())
-        # A run that has gone astray may be where PyMC's own logp underflows.
-        if self.reliable:
-            points, z = self._run.likely(_N_CHECKED)
-            self.integral.check(self._unconstrained(points), z)
 
     @classmethod
     def of(

@@ -113,11 +113,10 @@ class WeightedRun:
         error = weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
         return Measured(float(np.nanmax(self._logs) + np.log(weights.mean())), float(error))
 
-    def likely(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """A few draws of the point and `z`."""
+    def check(self, count: int) -> None:
         pool, rng = self.pool(), self._rng
         points = rng.choice(pool.points, count, p=pool.weights)
-        return points, rng.standard_normal((count, self._integral.n_effects))
+        self._integral.check(points, rng.standard_normal((count, self._integral.n_effects)))
 
     def draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
         """Points, effects and their effective number. Copies of a point are kept together."""

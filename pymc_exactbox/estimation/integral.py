@@ -258,7 +258,8 @@ class EffectIntegral:
                 return
 
     def check(self, points: np.ndarray, z: np.ndarray) -> None:
-        """Refuse the model unless its own logp agrees at these points, in PyMC's coordinates."""
+        """Refuse the model unless its own logp agrees at these draws."""
+        points = self.chart.unconstrained(points)[0]
         given = self._given(points)
         normal = -0.5 * (z**2 + LOG_2PI).sum(axis=1) - given.log_volume
         claimed = given.log_mass + normal + self.remainder(given, z)[0]

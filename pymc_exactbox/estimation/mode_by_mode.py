@@ -63,3 +63,7 @@ class ModeByMode:
     def refit_sites(self) -> None:
         for part in self._parts:
             part.refit_sites()
+
+    def check(self, points: np.ndarray, z: np.ndarray) -> None:
+        for part, rows in self._split(nearest_mode(self._modes, points)):
+            part.check(points[rows], z[rows])
