@@ -26,8 +26,9 @@ Integrand: TypeAlias = EffectIntegral | ModeByMode
 _STATE_ENTRIES = 8_000_000
 _KEPT_DRAWS = 4000
 _MOST_LEAPS = 16
-# Each effect's least effective size. Among thousands, some fall well short of theirs by chance.
-LEAST_EFFECTS_SIZE = 250
+LEAST_EFFECTIVE_SIZE = 400
+# A chain that is worth fewer draws than this has not forgotten where it started.
+_LEAST_FOR_EACH_CHAIN = 5
 # The rough time after which chains that mix slowly are given up.
 _PATIENCE_SECONDS = 25.0
 
@@ -39,16 +40,18 @@ def hamiltonian_step(
     angle: float,
     rng: np.random.Generator,
     power: float = 1.0,
+    reach: float = 1.0,
 ) -> np.ndarray:
     """Move (z, remainder, gradient) in place, and return the chances of acceptance.
 
-    The target is the standard normal times the exponential of `power` times the remainder.
+    The target is the standard normal times the exponential of `power` times the remainder. A step
+    is long enough to cross it if `reach` is its largest standard deviation.
     """
     z, remainder, gradient = state
-    n_leaps = min(math.ceil(1.4 / angle), _MOST_LEAPS)
+    n_leaps = math.ceil(reach * min(1.4 / angle, _MOST_LEAPS))
     # A few short steps free a chain from where the curvature is far above its site's.
     shrink = np.where(rng.random(len(z)) < 0.08, 0.25, rng.uniform(0.8, 1.2, len(z)))[:, None]
-    angles = min(angle, 1.5 / n_leaps) * shrink
+    angles = min(angle, 1.5 * reach / n_leaps) * shrink
     cos, sin, kick = np.cos(angles), np.sin(angles), 0.5 * power * angles
     momentum = rng.standard_normal(z.shape)
     gain = _energy(z, momentum) - power * remainder
@@ -86,10 +89,13 @@ class ChainRun:
         rng: np.random.Generator,
     ) -> None:
         self.integral, self._modes, self._rng = integral, modes, rng
-        self.proposal, self.angle = proposal, 0.7
+        self.proposal, self.angle, self._reach = proposal, 0.7, 1.0
         self._seconds = integral.seconds + 4 * integral.gradient_seconds
         most = min(_STATE_ENTRIES // integral.entries, 0.008 / self._seconds)
         self.n_chains = int(np.clip(most, 16, 192))
+        self.least_size = max(LEAST_EFFECTIVE_SIZE, _LEAST_FOR_EACH_CHAIN * self.n_chains)
+        # Among thousands of effects, some fall well short of their effective size by chance.
+        self.least_effects_size = 0.6 * self.least_size
         self._step, self._jump_share = 0.5, 0.7
         self._n_tried = self._n_failed = self._n_warm = 0
         self._history: list[np.ndarray] = []
@@ -98,7 +104,6 @@ class ChainRun:
 
     def run(self, target: int, report: Report) -> None:
         self._warm_up(report)
-        limit = max(_PATIENCE_SECONDS / (self._seconds + 2e-5), 8 * target) / self.n_chains
         length, n_refits = max(math.ceil(1.5 * target / self.n_chains), 24), 0
         self._n_tried = self._n_failed = 0
         while True:
@@ -107,22 +112,46 @@ class ChainRun:
                 self._advance()
             lags = length * self.n_chains / self._effective_sizes(0)
             lag = _worst_lag(lags)
-            needed = max(lag * target / self.n_chains, 10 * lag, 6 * lags[0])
-            if length >= 0.85 * needed and self._n_moving:
+            # Slow chains make do with fewer draws.
+            wanted = max(target * min(8 / lag, 1.0), 1.6 * self.least_size)
+            needed = max(lag * wanted / self.n_chains, 10 * lag, 6 * lags[0])
+            if self._n_moving:
                 slowest = self.effects_effective_sizes().min()
-                needed = max(needed, length * 1.5 * LEAST_EFFECTS_SIZE / slowest)
-            is_hopeless = length > 300 and lag > length / 3
+                needed = max(needed, length * 1.6 * self.least_effects_size / slowest)
+            limit = max(self._affordable_sweeps() - self._n_warm, 8 * target / self.n_chains)
+            is_hopeless = length > max(300, limit / 4) and lag > length / 3
             if length >= min(0.85 * needed, limit) or is_hopeless:
                 return
-            if needed > 3 * length and n_refits < 2 and self._points.size:
+            if needed > 3 * length and n_refits < 3:
                 # So slow a run is worth more as further warm-up.
-                points = np.concatenate(self._history)[:, 1:]
-                self._refit(points, len(points) / np.median(lags))
-                self._n_warm, limit, n_refits = self._n_warm + length, limit - length, n_refits + 1
+                if self._points.size:
+                    points = np.concatenate(self._history)[:, 1:]
+                    self._refit(points, len(points) / np.median(lags))
+                if self._n_moving and self.effects_effective_sizes().min() < 3 * self.n_chains:
+                    self._retune(length // 2)
+                self._n_warm, n_refits = self._n_warm + length, n_refits + 1
                 self._history, self._kept, self._thinning = [], [], 1
                 length = math.ceil(1.5 * length)
             else:
                 length = math.ceil(min(needed, 2 * length, limit))
+
+    def _affordable_sweeps(self) -> float:
+        n_gradients = 1 + self._reach * min(1.4 / self.angle, _MOST_LEAPS) * bool(self._n_moving)
+        each = self.integral.seconds + n_gradients * self.integral.gradient_seconds
+        return _PATIENCE_SECONDS / (self.n_chains * each + 1e-3 + 1e-4 * n_gradients)
+
+    def _retune(self, length: int) -> None:
+        """For effects far from Gaussian, such as that of a group with only zeros."""
+        for _ in range(length):
+            self._sweep(is_tuning=True)
+            self.integral.observe(self._given, self._state[0])
+        self.integral.refit_sites()
+        self._refresh()
+        variances = np.zeros(self._n_moving)
+        for _ in range(length):
+            self._sweep(is_tuning=True)
+            variances += self._state[0].var(axis=0) / length
+        self._reach = float(np.clip(np.sqrt(variances.max()), 1.0, 5.0))
 
     def _refit(self, points: np.ndarray, n_effective: float) -> None:
         weights = np.ones(len(points))
@@ -197,7 +226,9 @@ class ChainRun:
         """Move `z` and then the points. Returns the rate at which jumps were accepted."""
         integral, rng = self.integral, self._rng
         if not integral.is_gaussian:
-            chances = hamiltonian_step(integral, self._given, self._state, self.angle, rng)
+            chances = hamiltonian_step(
+                integral, self._given, self._state, self.angle, rng, reach=self._reach
+            )
             if is_tuning:
                 self.angle = min(self.angle * math.exp(0.8 * (chances.mean() - 0.85)), 0.75)
         z, remainder, gradient = self._state

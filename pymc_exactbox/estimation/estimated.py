@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_exactbox.estimation.annealing import bridged_evidence, reweighed
-from pymc_exactbox.estimation.chains import LEAST_EFFECTS_SIZE, ChainRun, Integrand
+from pymc_exactbox.estimation.chains import ChainRun, Integrand
 from pymc_exactbox.estimation.importance import Report, WeightedRun
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.estimation.mode_by_mode import ModeByMode
@@ -25,7 +25,6 @@ from pymc_exactbox.runtime.limits import require_output_memory
 from pymc_exactbox.runtime.progress import progress
 from pymc_exactbox.runtime.threads import one_blas_thread
 
-LEAST_EFFECTIVE_SIZE = 400
 _LARGEST_DRIFT = 5.5
 _LARGEST_FAILED_SHARE = 0.02
 _N_CHECKED = 4
@@ -118,11 +117,6 @@ class EstimatedPosterior:
                 f"The posterior of {', '.join(map(repr, endless))} does not die away as far out as "
                 "it can be computed. It may be improper: give it a prior with lighter tails."
             )
-        if self.pool.n_effective < LEAST_EFFECTIVE_SIZE:
-            yield (
-                f"Its independent repeats disagree: together they are worth only "
-                f"{self.pool.n_effective:.0f} draws, where {LEAST_EFFECTIVE_SIZE} are needed."
-            )
         if isinstance(self._run, ChainRun):
             yield from self._doubts_of_chains(self._run)
         if not self.landscape.is_complete:
@@ -141,9 +135,14 @@ class EstimatedPosterior:
             yield "It found a mode that looks heavy, but could not reach it to weigh it."
 
     def _doubts_of_chains(self, run: ChainRun) -> Iterator[str]:
+        if self.pool.n_effective < run.least_size:
+            yield (
+                f"Its independent repeats disagree: together they are worth only "
+                f"{self.pool.n_effective:.0f} draws, where {run.least_size} are needed."
+            )
         if run.drift > _LARGEST_DRIFT:
             yield "Its answer was still changing when it stopped."
-        is_slow = run.effects_effective_sizes() < LEAST_EFFECTS_SIZE
+        is_slow = run.effects_effective_sizes() < run.least_effects_size
         if slow := [k for k, x in self.latent.effects.items() if is_slow[x.columns - 1].any()]:
             yield (
                 f"Its independent repeats disagree about {', '.join(map(repr, slow))}. If a "
