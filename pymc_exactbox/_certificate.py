@@ -265,15 +265,17 @@ class Certificate:
         if model is None or isinstance(model, LineForm):
             return _verify_parts(self._record, model)
         # Imported here, so that a loaded certificate never waits for PyMC.
-        from pymc_exactbox.recognition import read_model
+        from pymc_exactbox.recognition.pairs import PairedReading, read_either
 
-        reading, digests = read_model(model), self._record.origin.digests
+        reading, digests = read_either(model), self._record.origin.digests
         for name, values in reading.observed.items():
             if name in digests and digests[name] != data_digest(values):
                 raise ValueError(
                     "The certificate does not describe this model: it was made from other data "
                     f"in {name!r}."
                 )
+        if isinstance(reading, PairedReading):
+            return verify(self._record, reading.paired)
         return _verify_parts(self._record, reading.mixed)
 
     def _checked(self) -> Record:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pymc_exactbox._certificate import Certifiable, Certificate
-from pymc_exactbox._posterior import Posterior
+from pymc_exactbox._paired import read_posterior
 from pymc_exactbox.bounds.forecast import DEFAULT_RTOL
 from pymc_exactbox.bounds.posterior import posterior_target
 from pymc_exactbox.certificate.enclose import (
@@ -63,7 +63,7 @@ def certify(
     check_settings(rtol, max_boxes)
     if not isinstance(model, LineForm):
         with explained(model):
-            posterior = Posterior.of(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
+            posterior = read_posterior(model, precise=rtol is not None and rtol < DEFAULT_RTOL[2])
         return Certificate(posterior.enclose(rtol, max_boxes, progressbar))
     target = posterior_target(row_form(model), LINE_SCALES)
     origin = Origin(("The evidence is that of the lines, which carry no constant.",))

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from pymc_exactbox._paired import AnyPosterior
 from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.summary import chosen_scales
@@ -22,23 +23,26 @@ def draw_variables(
     posterior = Posterior.behind(record)
     assert posterior is not None
     is_stale = bool(record.origin.stale_note())
+    scales = dict.fromkeys(scale.source.variable for scale in shown(record.scales))
     if names is None:
         scalars = [x.name for x in posterior.reading.deterministics(None) if x.type.ndim == 0]
         names = [*_parameters(posterior), *([] if is_stale else scalars)]
-    elif is_stale and posterior.reading.deterministics(names):
+        # A packed factor is reported as its standard deviations and correlation.
+        packed = {getattr(scale, "packed", "") for scale in record.scales}
+        names = [*scales, *(name for name in names if name not in packed)]
+    elif is_stale and posterior.reading.deterministics([x for x in names if x not in scales]):
         raise ValueError(
             "The model's data have changed, so its Deterministics are no longer those of this "
             "certificate. Call certify again."
         )
     if not names:
         return {}
-    scales = {scale.source.variable for scale in shown(record.scales)}
     kept, points, signs = [], [], []
     for batch in posterior.batches(draws, rng):
         finished = posterior.reading.finish_posterior(
-            posterior.reading.labelled(batch.values), names
+            posterior.reading.labelled(batch.values), [x for x in names if x not in scales]
         )
-        kept.append(finished.drop_vars(scales, errors="ignore"))
+        kept.append(finished.drop_vars(list(scales), errors="ignore"))
         points.append(batch.log_variances)
         signs.append(batch.signs)
         if len(kept) == 1:
@@ -50,16 +54,9 @@ def draw_variables(
     return drawn
 
 
-def _parameters(posterior: Posterior) -> list[str]:
+def _parameters(posterior: AnyPosterior) -> list[str]:
     """The free variables, less the arrays of effects that have an unknown variance of their own."""
-    mixed = posterior.reading.mixed
-    own = set(range(len(shown(mixed.scales)))) - set(np.unique(mixed.noise_scale).tolist())
-    # Two draws that differ in just those effects.
-    rng = np.random.default_rng(0)
-    effects = [
-        np.outer([0, block.scale in own], rng.normal(size=block.size)) for block in mixed.effects
-    ]
-    values = posterior.reading.values(np.tile(posterior.target.centre, (2, 1)), effects)
+    values = posterior.apart_in_effects()
     hidden = ("_unobserved", "_offset") if posterior.reading.bambi_model else ("_unobserved",)
     return [
         name

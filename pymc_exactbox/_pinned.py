@@ -88,7 +88,11 @@ def find_coefficient(record: Record, name: str) -> NamedCoefficient | None:
     if record in _latest and _latest[record][0] == name:
         return _latest[record][1]
     posterior = Posterior.behind(record)
-    assert posterior is not None
+    if not isinstance(posterior, Posterior):
+        raise ValueError(
+            f"{name!r} is not one of {record.names}, which alone have proved intervals in a model "
+            "with a correlation. summary() gives a coefficient's quantiles from exact draws."
+        )
     if (value := find_linear_value(posterior.reading, name)) is None:
         return None
     shares = [_share_of(part, value.contrast) for part in posterior.parts]

@@ -17,7 +17,7 @@ from pymc_exactbox.certificate.product import enclose_parts
 from pymc_exactbox.certificate.product_target import ProductTarget
 from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import KNOWN, MixedModel
-from pymc_exactbox.model.parameters import draw_signs
+from pymc_exactbox.model.parameters import draw_signs, shown
 from pymc_exactbox.model.parts import ModelPart, split_model
 from pymc_exactbox.model.scales import couplings_of
 from pymc_exactbox.recognition import Reading, read_model
@@ -65,7 +65,10 @@ class Posterior:
 
     @classmethod
     def of(cls, model: ModelLike, precise: bool = False) -> Posterior:
-        reading = read_model(model)
+        return cls.of_reading(read_model(model), precise)
+
+    @classmethod
+    def of_reading(cls, reading: Reading, precise: bool = False) -> Posterior:
         values = np.concatenate([np.ravel(data) for data in reading.observed.values()])
         if len(values) > 1 and np.ptp(values) == 0 and (reading.mixed.noise_scale != KNOWN).all():
             raise ValueError(
@@ -139,6 +142,24 @@ class Posterior:
             signs = draw_signs(scales, len(x), rng)
             values = self.reading.values(x, self._joined(drawn, len(x)), signs)
             yield DrawBatch(rows, x, proposals[rows], density, values, signs)
+
+    def values_at(
+        self, points: np.ndarray, rng: np.random.Generator, signs: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """An exact draw of the free variables, given each point."""
+        return self.reading.values(points, self.draw_effects(points, rng), signs)
+
+    def example(self) -> dict[str, np.ndarray]:
+        """One row of values of the right shapes."""
+        effects = [np.ones((1, block.size)) for block in self.reading.mixed.effects]
+        return self.reading.values(self.target.centre[None], effects)
+
+    def apart_in_effects(self) -> dict[str, np.ndarray]:
+        """Two rows of values, that differ in just the effects with an unknown variance."""
+        mixed, rng = self.reading.mixed, np.random.default_rng(0)
+        own = set(range(len(shown(mixed.scales)))) - set(np.unique(mixed.noise_scale).tolist())
+        effects = [np.outer([0, x.scale in own], rng.normal(size=x.size)) for x in mixed.effects]
+        return self.reading.values(np.tile(self.target.centre, (2, 1)), effects)
 
     def _joined(self, drawn: Sequence[list[np.ndarray]], count: int) -> list[np.ndarray]:
         """The whole model's blocks of effects, from each part's."""

@@ -15,7 +15,7 @@ from pymc_exactbox._certificate import Certifiable, Certificate
 from pymc_exactbox._certify import certify
 from pymc_exactbox._compat import Seed
 from pymc_exactbox._estimate import Estimate, posterior_of
-from pymc_exactbox._posterior import Posterior
+from pymc_exactbox._paired import AnyPosterior, read_posterior
 from pymc_exactbox.certificate.record import NO_PROOF, Record
 from pymc_exactbox.estimation import EstimatedPosterior
 from pymc_exactbox.lines.line_form import LineForm
@@ -35,7 +35,7 @@ _FEW_BOXES = 100_000
 
 
 def prove_or_estimate(
-    prove: Callable[[Posterior], Proof],
+    prove: Callable[[AnyPosterior], Proof],
     model: ModelLike,
     require_proof: bool,
     random_seed: Seed = _SEED,
@@ -44,9 +44,9 @@ def prove_or_estimate(
     """`prove` of the model's `Posterior`, or an estimate, which may not be reliable."""
     if require_proof:
         with explained(model, ", once require_proof is left out"):
-            return prove(Posterior.of(model))
+            return prove(read_posterior(model))
     try:
-        return prove(Posterior.of(model))
+        return prove(read_posterior(model))
     except RoundingError:
         raise
     except (UnsupportedModelError, LooseBoundsError) as error:

@@ -2,7 +2,7 @@
 
 import warnings
 
-from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.target import Target
 
 DEFAULT_RTOL = {0: 1e-3, 1: 1e-3, 2: 1e-3, 3: 1e-2, 4: 0.02, 5: 0.1, 6: 0.25}
 # Evaluations, and boxes, at that tolerance: about the median of the benchmark's hard models.
@@ -10,14 +10,14 @@ _TYPICAL_COUNT = {0: 1, 1: 30, 2: 150, 3: 600, 4: 4_000, 5: 22_000, 6: 150_000}
 _SECONDS_PER_BOX, _LONG_SECONDS = 3e-5, 90.0
 
 
-def expected_seconds(target: RowTarget, rtol: float, max_boxes: int) -> float:
+def expected_seconds(target: Target, rtol: float, max_boxes: int) -> float:
     """On one core. The number of boxes grows as rtol^(-d/3)."""
-    d = len(target.priors)
+    d = len(target.centre)
     count = _TYPICAL_COUNT[d] * (DEFAULT_RTOL[d] / max(rtol, 1e-12)) ** (d / 3)
     return min(count, max_boxes) * (1e-9 * target.work + _SECONDS_PER_BOX)
 
 
-def warn_if_long(target: RowTarget, rtol: float, max_boxes: int, stacklevel: int) -> None:
+def warn_if_long(target: Target, rtol: float, max_boxes: int, stacklevel: int) -> None:
     seconds = expected_seconds(target, rtol, max_boxes)
     if seconds < _LONG_SECONDS:
         return
@@ -31,7 +31,7 @@ def warn_if_long(target: RowTarget, rtol: float, max_boxes: int, stacklevel: int
             break
     warnings.warn(
         f"This proof should take {_duration(seconds)} on one core, since it has "
-        f"{len(target.priors)} unknown variances and {1e-6 * target.work:.3g} ms of linear algebra "
+        f"{len(target.centre)} unknown variances and {1e-6 * target.work:.3g} ms of linear algebra "
         f"for each set of their values. Ctrl-C stops it. {ways}",
         stacklevel=stacklevel + 1,
     )

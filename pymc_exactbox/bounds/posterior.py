@@ -100,12 +100,12 @@ def tail_rates(
     d = len(target.priors)
     subsets = sorted(itertools.product([False, True], repeat=d), key=sum)[1:]
     for direction in (1, -1):
-        rates = np.array([_prior_rate(p, direction) + tilt * direction for p in target.priors])
+        rates = np.array([prior_rate(p, direction) + tilt * direction for p in target.priors])
         for axes in map(np.array, subsets):
             rate = rates[axes].sum()
             for prior, of in couplings:
                 if speed := of.rate(direction * axes):
-                    rate += abs(speed) * _prior_rate(prior, 1 if speed > 0 else -1)
+                    rate += abs(speed) * prior_rate(prior, 1 if speed > 0 else -1)
             if rate == -math.inf or (direction > 0 and rate < -_LEVEL):
                 continue
             if direction > 0:
@@ -116,7 +116,8 @@ def tail_rates(
                 yield axes, direction, rate + 0.5 * dimension
 
 
-def _prior_rate(prior: LogPrior, direction: int) -> float:
+def prior_rate(prior: LogPrior, direction: int) -> float:
+    """The limiting slope of a prior, as its axis goes to ``direction * inf``."""
     if math.isfinite(prior.upper if direction > 0 else prior.lower):
         return -math.inf
     rate = prior.slope * direction

@@ -35,6 +35,10 @@ class Target(Protocol):
     def upper(self) -> np.ndarray:
         """The upper corner of the support."""
 
+    @property
+    def work(self) -> int:
+        """Roughly the nanoseconds that one evaluation takes."""
+
     def bound(
         self,
         lo: np.ndarray,

@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_exactbox.bounds.forecast import warn_if_long
 from pymc_exactbox.bounds.partition import Choice, Partition, enclose_mass, refine
-from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.bounds.target import NO_EVALUATIONS, Levels, Target
 from pymc_exactbox.certificate.weights import Bounds, log_plane_mass
 from pymc_exactbox.runtime.errors import LooseBoundsError
@@ -61,9 +60,7 @@ def require_usable(boxes: Partition) -> None:
         )
 
 
-def draw_from(
-    target: RowTarget, size: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def draw_from(target: Target, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """`draw_log_variances`, within boxes that are made for the purpose."""
     warn_if_long(target, 1.0, _MAX_BOXES, stacklevel=2)
     return draw_log_variances(target, quickest_envelope(target, size), size, rng)
@@ -97,7 +94,7 @@ def _likely_mass(boxes: Partition) -> np.ndarray:
 
 
 def draw_log_variances(
-    target: RowTarget, boxes: Partition, size: int, rng: np.random.Generator
+    target: Target, boxes: Partition, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Independent draws from the target within these boxes, and the proposals that each took."""
     log_mass = log_plane_mass(boxes)

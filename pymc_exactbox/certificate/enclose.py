@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pymc_exactbox.bounds.forecast import DEFAULT_RTOL, warn_if_long
+from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.record import Origin, Record
@@ -25,7 +26,7 @@ def check_settings(rtol: float | None, max_boxes: int) -> None:
 
 
 def enclose(
-    target: RowTarget,
+    target: RowTarget | PairTarget,
     scales: Sequence[Scale],
     origin: Origin,
     rtol: float | None = None,

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class ProductRecord(Record):
         scales = [scale for part in parts for scale in part.record.scales]
         order = np.argsort(np.concatenate([part.axes for part in parts]))
         target = ProductTarget(
-            [part.record.target for part in parts], [part.axes for part in parts]
+            [cast(RowTarget, part.record.target) for part in parts], [part.axes for part in parts]
         )
         vars(self).update(
             parts=tuple(parts),

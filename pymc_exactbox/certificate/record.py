@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate.draws import draw_from, draw_log_variances, require_usable
@@ -102,7 +103,7 @@ class Record:
     """All that a certificate knows. `boxes` enclose `target`, whose axes are the `scales`."""
 
     scales: tuple[Scale, ...]
-    target: RowTarget
+    target: RowTarget | PairTarget
     boxes: Partition
     rtol: float
     origin: Origin

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
 from pymc_exactbox.bounds.posterior import describe_tail, tail_rates
 from pymc_exactbox.bounds.row_target import RowTarget
@@ -74,13 +75,19 @@ class Region:
         return f"<p>{html.escape(text)}</p>{extent.to_html(float_format='{:.4g}'.format)}"
 
 
-def check_region(target: RowTarget, scales: Sequence[Scale], drop: float, density: str) -> None:
+def check_region(
+    target: RowTarget | PairTarget, scales: Sequence[Scale], drop: float, density: str
+) -> None:
     if density not in list(_TILTS):
         raise ValueError(f'density must be "log" or "variance", not {density!r}')
     if not 0 < drop < np.inf:
         raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
     if not scales:
         raise ValueError("The model has no unknown variance, so there is no region to find.")
+    if isinstance(target, PairTarget):
+        if density != "log":
+            raise ValueError('A correlation is no variance, so this model needs density="log".')
+        return
     for axes, direction, rate in tail_rates(target, _TILTS[density], couplings_of(scales)):
         if rate > 1e-9:
             raise ValueError(

@@ -24,15 +24,19 @@ from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.coupled_target import count_touches, with_couplings
 from pymc_exactbox.bounds.kernels import boxes as layout
+from pymc_exactbox.bounds.pairs.rules import CEILING, FEATURES
+from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
 from pymc_exactbox.certificate.product import ProductRecord
 from pymc_exactbox.certificate.record import Origin, Record, RecordPart
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
 from pymc_exactbox.model.combinations import Combination, Weights, as_row, collected, is_exact
+from pymc_exactbox.model.pairs import NOISE, PairScale
 from pymc_exactbox.model.scales import Coupling, Derived, Link, couplings_of
 from pymc_exactbox.reduction import Rounding, RowForm
 from pymc_exactbox.reduction.chain import Chain
+from pymc_exactbox.reduction.pairs import PairForm
 from pymc_exactbox.reduction.rounding import LEAST
 
 FORMAT = 2
@@ -56,6 +60,7 @@ _CURVES = {
     "expm1_squared": Curve.EXPM1_SQUARED,
 }
 _CHAIN_TYPES = ("<i8", "<f8", "<f8", "|u1", "<f8", "<f8")
+_PAIR_NUMBERS, _MOST_PAIR_COLUMNS = ("line_squares", "line_error", "constant_size"), 1000
 _BOX_COLUMNS = {
     "top": (layout.TOP, "<f8"),
     "gap": (layout.GAP, "<f8"),
@@ -124,13 +129,18 @@ def _part_header(record: Record) -> dict[str, Any]:
         }
         for scale, centre in zip(record.scales, record.target.centre, strict=True)
     ]
-    return {
+    header = {
         "rtol": float(record.rtol),
         "scales": scales,
         "n_flat": int(form.n_flat),
         "log_constant": float(form.log_constant),
-        "rounding": {"relative": form.rounding.relative, "constant": form.rounding.constant},
     }
+    if isinstance(form, PairForm):
+        pairs = {name: float(getattr(form, name)) for name in _PAIR_NUMBERS}
+        packed = getattr(record.scales[0], "packed", "")
+        return header | {"pairs": pairs | {"line_count": int(form.line_count), "packed": packed}}
+    rounding = {"relative": form.rounding.relative, "constant": form.rounding.constant}
+    return header | {"rounding": rounding}
 
 
 def _prior_entry(prior: LogPrior) -> dict[str, Any]:
@@ -156,8 +166,33 @@ def _role_entries(scale: Scale) -> dict[str, Any]:
 
 
 def _arrays(record: Record) -> dict[str, np.ndarray]:
-    form, boxes = record.target.form, record.boxes
-    rounding = form.rounding
+    target, boxes = record.target, record.boxes
+    typed = _pair_arrays(target.form) if isinstance(target, PairTarget) else _row_arrays(target)
+    typed |= {
+        f"boxes/{name}": (getattr(boxes, name), "<f8") for name in ("lo", "hi", "slope", "anchor")
+    }
+    if boxes.touches.size:
+        typed["boxes/touches"] = boxes.touches, "<f8"
+    for name, (column, dtype) in _BOX_COLUMNS.items():
+        typed[f"boxes/{name}"] = boxes.results[:, column], dtype
+    # The kernels' -1 means the last axis, as it does to NumPy.
+    typed["boxes/split_axis"] = boxes.curved_axis % max(len(record.scales), 1), "<i2"
+    return {name: np.ascontiguousarray(array, dtype) for name, (array, dtype) in typed.items()}
+
+
+def _pair_arrays(form: PairForm) -> dict[str, tuple[ArrayLike, str]]:
+    return {
+        "pairs/roots": (form.roots.reshape(-1, 4)[:, [0, 1, 3]], "<f8"),
+        "pairs/is_single": (form.is_single, "|u1"),
+        "pairs/grouped": (form.grouped.reshape(-1, form.n_columns + 1), "<f8"),
+        "pairs/plain": (form.plain, "<f8"),
+        "pairs/contrasts": (form.contrasts, "<f8"),
+        "pairs/least_error": (form.least_error.flat[[0, 1, 3]], "<f8"),
+    }
+
+
+def _row_arrays(target: RowTarget) -> dict[str, tuple[ArrayLike, str]]:
+    form, rounding = target.form, target.form.rounding
     erring = np.flatnonzero(rounding.stretch + rounding.tilt)
     typed: dict[str, tuple[ArrayLike, str]] = {
         "rows/variance": (form.variance, "<f8"),
@@ -166,26 +201,16 @@ def _arrays(record: Record) -> dict[str, np.ndarray]:
         "design/block_shapes": (np.reshape([b.shape for b in form.blocks], (-1, 2)), "<i8"),
         "design/block_entries": (np.concatenate([[], *(b.ravel() for b in form.blocks)]), "<f8"),
         "design/border": (form.border, "<f8"),
-        "design/independent": (record.target.rank_decisions, "|u1"),
+        "design/independent": (target.rank_decisions, "|u1"),
         "rounding/noises": (rounding.noises.reshape(-1, form.n_scales + 1), "<f8"),
         "rounding/columns": (rounding.columns, "<f8"),
         "rounding/rows": ([erring, rounding.row_noise[erring]], "<i8"),
         "rounding/row_errors": ([rounding.stretch[erring], rounding.tilt[erring]], "<f8"),
-        "boxes/lo": (boxes.lo, "<f8"),
-        "boxes/hi": (boxes.hi, "<f8"),
-        "boxes/slope": (boxes.slope, "<f8"),
-        "boxes/anchor": (boxes.anchor, "<f8"),
     }
     if form.chain is not None:
         fields = zip(form.chain._asdict().items(), _CHAIN_TYPES, strict=True)
         typed |= {f"chain/{name}": (array, dtype) for (name, array), dtype in fields}
-    if boxes.touches.size:
-        typed["boxes/touches"] = boxes.touches, "<f8"
-    for name, (column, dtype) in _BOX_COLUMNS.items():
-        typed[f"boxes/{name}"] = boxes.results[:, column], dtype
-    # The kernels' -1 means the last axis, as it does to NumPy.
-    typed["boxes/split_axis"] = boxes.curved_axis % max(form.n_scales, 1), "<i2"
-    return {name: np.ascontiguousarray(array, dtype) for name, (array, dtype) in typed.items()}
+    return typed
 
 
 @contextlib.contextmanager
@@ -278,6 +303,10 @@ def _record(archive: zipfile.ZipFile) -> Record:
         all(len(part.record.scales) == len(part.axes) for part in parts),
         "a part must have one axis for each of its scales",
     )
+    _require(
+        all(isinstance(part.record.target, RowTarget) for part in parts),
+        "a 2 x 2 covariance cannot be one of several parts",
+    )
     record = ProductRecord(parts, _rtol(header), origin)
     _require(not couplings_of(record.scales), "parts cannot have priors that couple their axes")
     _require_roles(record.scales)
@@ -308,6 +337,8 @@ def _part(folder: _Folder, header: dict[str, Any], version: int, origin: Origin)
     _require(version > 1 or all(scale.is_plain for scale in scales), "format 1 has plain scales")
     centre = np.array([_number(entry, "centre") for entry in entries])
     rtol = _rtol(header)
+    if "pairs" in header and version > 1:
+        return _pair_part(folder, header, scales, centre, origin)
     form = _form(folder, header, d)
     independent = _array(folder, "design/independent", "|u1", 2 ** (d + 1), form.n_columns)
     _require(
@@ -320,6 +351,49 @@ def _part(folder: _Folder, header: dict[str, Any], version: int, origin: Origin)
         )
     boxes = _boxes(folder, target, version, count_touches(couplings_of(scales)))
     return Record(tuple(scales), with_couplings(target, scales), boxes, rtol, origin)
+
+
+def _pair_part(
+    folder: _Folder, header: dict[str, Any], scales: list[Scale], centre: np.ndarray, origin: Origin
+) -> Record:
+    entry, n_flat = _field(header, "pairs", dict), _field(header, "n_flat", int)
+    _require(len(scales) in (NOISE, NOISE + 1), "a 2 x 2 covariance must have 3 or 4 scales")
+    _require(all(scale.is_plain for scale in scales), "a 2 x 2 covariance has plain scales")
+    for k, scale in enumerate(scales[:NOISE]):
+        scales[k] = PairScale(**vars(scale), axis=k, packed=_field(entry, "packed", str))
+    corners = _array(folder, "pairs/roots", "<f8", None, 3)
+    count, plain = len(corners), _array(folder, "pairs/plain", "<f8", None, None)
+    is_single = _array(folder, "pairs/is_single", "|u1", count) != 0
+    grouped = _array(folder, "pairs/grouped", "<f8", 2 * count, plain.shape[1])
+    contrasts = _array(folder, "pairs/contrasts", "<f8", 2, count)
+    least = _array(folder, "pairs/least_error", "<f8", 3)
+    _require(
+        all(np.isfinite(x).all() for x in (corners, plain, grouped, contrasts, least)),
+        "the pairs hold NaN or infinite values",
+    )
+    _require(
+        count > 0
+        and 0 <= n_flat < plain.shape[1] <= _MOST_PAIR_COLUMNS
+        and not (corners[is_single, 2].any() or grouped[1::2][is_single].any()),
+        "the pairs do not fit their rows",
+    )
+    numbers = {name: _number(entry, name) for name in _PAIR_NUMBERS}
+    line_count = _field(entry, "line_count", int)
+    _require(min(*numbers.values(), line_count, 2**53 - line_count) >= 0, "its line is impossible")
+    form = PairForm(
+        roots=np.insert(corners, 2, 0.0, axis=1).reshape(count, 2, 2),
+        is_single=is_single,
+        grouped=grouped.reshape(count, 2, -1),
+        plain=plain,
+        n_flat=n_flat,
+        line_count=line_count,
+        log_constant=_number(header, "log_constant"),
+        contrasts=contrasts,
+        least_error=least[[[0, 1], [1, 2]]],
+        **numbers,
+    )
+    target = PairTarget(form, tuple(scale.prior for scale in scales), centre)
+    return Record(tuple(scales), target, _boxes(folder, target, FORMAT, 0), _rtol(header), origin)
 
 
 def _require_roles(scales: Sequence[Scale]) -> None:
@@ -485,7 +559,9 @@ def _rounding(
     return rounding
 
 
-def _boxes(folder: _Folder, target: RowTarget, version: int, n_touches: int) -> Partition:
+def _boxes(
+    folder: _Folder, target: RowTarget | PairTarget, version: int, n_touches: int
+) -> Partition:
     d = len(target.priors)
     lo = _array(folder, "boxes/lo", "<f8", None, d)
     hi = _array(folder, "boxes/hi", "<f8", len(lo), d)
@@ -507,7 +583,9 @@ def _boxes(folder: _Folder, target: RowTarget, version: int, n_touches: int) -> 
         "gap": np.where(boxes.top < np.inf, boxes.gap >= 0, boxes.gap == np.inf),
         "slope": np.isfinite(boxes.slope).all(axis=1) | (boxes.top == np.inf),
         "mass": (lower <= upper) & (lower < np.inf) & (upper > -np.inf),
-        "rule": boxes.rule >= (layout.TANGENTS if version > 1 else layout.NO_BOUND),
+        "rule": np.isin(boxes.rule, [FEATURES, CEILING, layout.NO_BOUND])
+        if isinstance(target, PairTarget)
+        else boxes.rule >= (layout.TANGENTS if version > 1 else layout.NO_BOUND),
         "anchor": (np.abs(boxes.anchor - target.centre) <= layout.REACH + 1).all(axis=1)
         | (np.isnan(boxes.anchor).all(axis=1) & (boxes.rule >= layout.NO_BOUND)),
         "split_axis": (axis >= 0) & (axis < max(d, 1)),

@@ -21,6 +21,7 @@ from pymc_exactbox.comparing.folds import Folds, Groups, make_folds
 from pymc_exactbox.comparing.held_out import HeldOut
 from pymc_exactbox.model import ImproperPosteriorError, MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition.frontends import ModelLike
+from pymc_exactbox.recognition.pairs import PairedReading, read_either
 from pymc_exactbox.runtime.limits import require_memory
 from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.sampling.arguments import generator
@@ -77,7 +78,13 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
     """
     rng = generator(random_seed)
     with one_blas_thread():
-        posterior = Posterior.of(model)
+        reading = read_either(model)
+        if isinstance(reading, PairedReading):
+            raise UnsupportedModelError(
+                "loo cannot leave rows out of a model with correlated effects. Use arviz.loo on "
+                'xb.sample(idata_kwargs={"log_likelihood": True}), or xb.compare_models.'
+            )
+        posterior = Posterior.of_reading(reading)
         folds = make_folds(posterior.reading, groups)
         held_out = HeldOut(posterior.reading.mixed, folds.of_row)
         affordable = min(_WORK // held_out.work, _ENTRIES // held_out.n_folds)

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.diagnostics.chains import check_repeats, count_divergences, fewest_effective
 from pymc_exactbox.diagnostics.checks import check_scales, is_clipped, on_axes
 from pymc_exactbox.diagnostics.estimated import SEED, EstimatedRecord, Yardstick, draws_in_words
@@ -127,8 +128,7 @@ class Examination:
             source, example = record.source, {name: x[:1] for name, x in record.values.items()}
         else:
             source, centre = posterior.reading, posterior.target.centre[None]
-            effects = posterior.draw_effects(centre, np.random.default_rng(SEED))
-            example = posterior.reading.values(centre, effects)
+            example = posterior.values_at(centre, np.random.default_rng(SEED))
         layout = TraceLayout(source, scales, getattr(group, "attrs", {}), example)
         variables = TraceVariables(trace, layout, aliases, _chosen(layout.names, scales, selection))
         self.skipped |= variables.skipped
@@ -202,7 +202,7 @@ class Examination:
         points = self._points if self.points is None else self.points
         joint = (
             JointDensities(record, variables, self.draws, rounding)
-            if isinstance(record, EstimatedRecord)
+            if isinstance(record, EstimatedRecord) or isinstance(record.target, PairTarget)
             else Joint(record.origin.live.posterior, variables, points, self._signs, rounding)
         )
         computed = [name for name in variables.arrays if name not in variables.layout.free]

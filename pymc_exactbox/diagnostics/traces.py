@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_exactbox.diagnostics.rows import listed
 from pymc_exactbox.model import Scale
+from pymc_exactbox.model.pairs import PairScale
 from pymc_exactbox.model.parameters import axis_values
 from pymc_exactbox.model.scales import couplings_of
 
@@ -57,7 +58,10 @@ def read_draws(
     for scale, source in zip(scales, sources, strict=True):
         indices = [other.index for other in sources if other.variable == source.variable]
         shape = tuple(max(positions) + 1 for positions in zip(*indices, strict=True))
-        columns.append(_read_scale(posterior, scale, shape, var_names))
+        if isinstance(scale, PairScale):
+            columns.append(_read_pair_scale(posterior, scale, shape, var_names))
+        else:
+            columns.append(_read_scale(posterior, scale, shape, var_names))
     if len({column.shape for column in columns}) > 1:
         shapes = ", ".join(f"{s.name} {c.shape}" for s, c in zip(sources, columns, strict=True))
         raise ValueError(f"the trace's variables differ in shape (chain, draw): {shapes}")
@@ -79,6 +83,21 @@ def _require_in_order(scales: Sequence[Scale], declared: np.ndarray) -> None:
             is_outside = (w < prior.lower - _JOINT_ROUNDING) | (w > prior.upper + _JOINT_ROUNDING)
             fault = "values outside its prior's support, given the other scales"
             require_none(is_outside, scale.source.name, fault)
+
+
+def _read_pair_scale(
+    posterior: Mapping[str, Any],
+    scale: PairScale,
+    shape: tuple[int, ...],
+    aliases: Mapping[str, str],
+) -> np.ndarray:
+    """From the packed factor, where the trace has that."""
+    name = aliases.get(scale.packed, scale.packed)
+    if not name or name not in posterior:
+        return _read_scale(posterior, scale, (2, 2) if len(shape) == 2 else shape, aliases)
+    values = scale.from_packed(by_chain_and_draw(posterior[name], name, (3,)).astype(float))
+    _require_possible(values, name, scale)
+    return values
 
 
 def _read_scale(
@@ -137,11 +156,14 @@ def _require_possible(values: np.ndarray, name: str, scale: Scale) -> None:
         )
     x, prior = scale.coordinate.on_axis(values), scale.prior
     low, high = np.sort(scale.declared([prior.lower, prior.upper]))
+    least, most = scale.coordinate.range
     faults = {
         "NaN values": np.isnan(values),
         "infinite values": np.isinf(values),
-        f"negative values, though {scale.name} must be positive": values
-        < scale.coordinate.range[0],
+        f"negative values, though {scale.name} must be positive": (values < 0) & (least == 0),
+        f"values outside the range of {scale.name}, {least:g} to {most:g}": (
+            (values < least - _ROUNDING) | (values > most + _ROUNDING)
+        ),
         f"values outside the support of {scale.name}'s prior, {low:.6g} to {high:.6g}": (
             (x < prior.lower - _ROUNDING) | (x > prior.upper + _ROUNDING)
         ),

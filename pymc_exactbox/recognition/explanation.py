@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition.blocks.obstacles import all_obstacles
 from pymc_exactbox.recognition.frontends import ModelLike, resolve
-from pymc_exactbox.runtime.errors import RoundingError
+from pymc_exactbox.runtime.errors import PairError, RoundingError
 
 
 @contextlib.contextmanager
@@ -46,5 +46,6 @@ def without_us(bambi_model: object) -> str:
 
 
 def _no_proof(model: ModelLike, refusal: Exception) -> str:
-    obstacles = all_obstacles(resolve(model)[0]) or [str(refusal)]
+    obstacles = [] if isinstance(refusal, PairError) else all_obstacles(resolve(model)[0])
+    obstacles = obstacles or [str(refusal)]
     return "\n- ".join(["This model cannot be certified:", *obstacles])

@@ -19,3 +19,7 @@ class RoundingError(UnsupportedModelError):
 
 class LooseBoundsError(RuntimeError):
     """The budget of boxes ran out before they were close enough to draw from."""
+
+
+class PairError(UnsupportedModelError):
+    """A correlation is used in a way that has no proof, and no other part of the model is why."""

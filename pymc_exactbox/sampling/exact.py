@@ -11,7 +11,7 @@ import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants
 
 from pymc_exactbox._compat import Seed, Trace, dict_to_dataset, make_trace
-from pymc_exactbox._posterior import Posterior
+from pymc_exactbox._paired import AnyPosterior
 from pymc_exactbox._routes import announce, prove_or_estimate, require_reliable
 from pymc_exactbox.estimation import EstimatedPosterior
 from pymc_exactbox.recognition.deterministics import count_entries
@@ -140,15 +140,13 @@ class _Drawn(NamedTuple):
 
 
 def _exact_draws(
-    posterior: Posterior,
+    posterior: AnyPosterior,
     total: int,
     rng: np.random.Generator,
     is_shown: bool,
     require_room: Callable[..., None],
 ) -> _Drawn:
-    mixed = posterior.reading.mixed
-    effects = [np.ones((1, block.size)) for block in mixed.effects]
-    require_room(posterior.reading.values(posterior.target.centre[None], effects), posterior.size)
+    require_room(posterior.example(), posterior.size)
     values: dict[str, np.ndarray] = {}
     proposals, joint = np.empty(total, dtype=int), JointDensity(posterior)
     with progress(is_shown) as report:

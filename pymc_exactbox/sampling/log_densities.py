@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_exactbox._posterior import DrawBatch, Posterior
+from pymc_exactbox._paired import AnyPosterior
+from pymc_exactbox._posterior import DrawBatch
 from pymc_exactbox.recognition.deterministics import for_each_draw
 from pymc_exactbox.recognition.graph.densities import log_density
 from pymc_exactbox.recognition.graph.evaluation import Program
@@ -44,7 +45,7 @@ class JointDensity:
     Where effects were drawn that PyMC's model lacks, the check fails and the graph is used.
     """
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: AnyPosterior) -> None:
         self._reading = posterior.reading
         self._points: list[np.ndarray] = []
         self._densities: list[np.ndarray] = []

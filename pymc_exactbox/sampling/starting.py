@@ -88,13 +88,12 @@ def _exact_starts(record: Record, chains: int, rng: np.random.Generator) -> _Pla
     posterior, modes = record.origin.live.posterior, record.modes
     allotted = _allot(chains, (modes.mass_lower + modes.mass_upper) / 2)
     log_variances = np.array([record.draw_in_mode(mode, rng) for mode in allotted])
-    effects = posterior.draw_effects(log_variances, rng)
     left = percent_range(modes.mass_lower[chains:].sum(), min(modes.mass_upper[chains:].sum(), 1))
     # The chains of each mode take turns with the signs, so that its mirror images get chains too.
     turns = np.array([allotted[:chain].count(mode) for chain, mode in enumerate(allotted)])
     places = np.cumsum([scale.is_signed for scale in record.scales], dtype=int) - 1
     signs = 1.0 - 2 * (turns[:, None] >> places.clip(0) & 1)
-    return _Placed(posterior.reading.values(log_variances, effects, signs), len(modes.peaks), left)
+    return _Placed(posterior.values_at(log_variances, rng, signs), len(modes.peaks), left)
 
 
 def _estimated_starts(

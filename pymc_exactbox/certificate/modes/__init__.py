@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_exactbox.bounds.partition import Partition
-from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.target import Target
 from pymc_exactbox.certificate.modes.basins import weigh_basins
 from pymc_exactbox.certificate.modes.effort import Effort
 from pymc_exactbox.certificate.modes.search import find_peaks
@@ -41,7 +41,7 @@ class ModeMap(Modes):
         return self.label[BoxIndex(self.boxes).locate(inside)]
 
 
-def find_modes(target: RowTarget, boxes: Partition, rtol: float) -> ModeMap:
+def find_modes(target: Target, boxes: Partition, rtol: float) -> ModeMap:
     """Find the peaks, keep those that a valley is proved to cut off, and weigh their basins."""
     peaks, effort = target.centre[None], Effort.beside(target, boxes)
     if len(target.centre):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from pymc_exactbox.bounds.partition import Partition
-from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.target import Target
 
 # So many multiplications take no time that anyone would notice.
 _FREE_WORK = 60_000_000
@@ -20,7 +20,7 @@ class Effort(NamedTuple):
     climbs: int
 
     @classmethod
-    def beside(cls, target: RowTarget, boxes: Partition) -> Effort:
+    def beside(cls, target: Target, boxes: Partition) -> Effort:
         free = _FREE_WORK // target.work
         evaluations = max(free, len(boxes) // _BOXES_PER_EVALUATION)
         cuts = max(len(boxes) // 4, min(len(boxes), _FREE_CUTS), min(free, _FREE_CUTS))

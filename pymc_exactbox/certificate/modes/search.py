@@ -6,8 +6,7 @@ import numpy as np
 
 from pymc_exactbox.bounds.climb import climb, distinct_peaks
 from pymc_exactbox.bounds.partition import Choice, Partition, refine
-from pymc_exactbox.bounds.row_target import RowTarget
-from pymc_exactbox.bounds.target import Levels
+from pymc_exactbox.bounds.target import Levels, Target
 from pymc_exactbox.certificate.modes.effort import Effort
 from pymc_exactbox.certificate.neighbours import BoxIndex
 
@@ -21,7 +20,7 @@ _STEPS = np.array([0, 1 / 32, 1 / 12, 1 / 6, 0.3, 0.5, 0.7])[:, None, None]
 _FIRST_CLIMBS, _WAYPOINTS, _MOST_CLIMBS = 1, 8, 256
 
 
-def find_peaks(target: RowTarget, boxes: Partition, effort: Effort) -> tuple[Partition, np.ndarray]:
+def find_peaks(target: Target, boxes: Partition, effort: Effort) -> tuple[Partition, np.ndarray]:
     """The boxes, cut where they were too coarse to tell, and the peaks, highest first."""
     floor = boxes.log_mass()[0] + math.log(_SEARCHED_MASS.get(len(target.centre), _SEARCHED_BEYOND))
 
@@ -60,7 +59,7 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
     return rows[:: 1 + len(rows) // _MOST_SUSPECTS]
 
 
-def _may_hold_a_peak(target: RowTarget, boxes: Partition) -> np.ndarray:
+def _may_hold_a_peak(target: Target, boxes: Partition) -> np.ndarray:
     at_edge = np.where(boxes.slope > 0, boxes.hi, boxes.lo)
     at_edge = np.isfinite(at_edge) & ((at_edge == target.upper) | (at_edge == target.lower))
     with np.errstate(invalid="ignore", over="ignore"):
@@ -74,7 +73,7 @@ def _heights(boxes: Partition, points: np.ndarray) -> np.ndarray:
         return np.fmax(boxes.top - fall.sum(axis=1) - boxes.gap / 2, -np.inf)
 
 
-def _bend(target: RowTarget, peak: np.ndarray) -> np.ndarray | None:
+def _bend(target: Target, peak: np.ndarray) -> np.ndarray | None:
     """Less the Hessian, if the peak is round."""
     bend = -target.derivatives(peak[None])[2][0]
     return bend if np.isfinite(bend).all() and np.linalg.eigvalsh(bend)[0] > 0 else None

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.certificate.record import LINE_SCALES, Record
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import MixedModel
+from pymc_exactbox.model.pairs import PairedModel
 from pymc_exactbox.model.scales import couplings_of
 
 
-def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
+def verify(record: Record, model: MixedModel | PairedModel | LineForm | None = None) -> bool:
     """Prove that the boxes tile the priors' support, and that every box's bounds hold.
 
     With a model, first confirm that the record describes it. Returns True, or raises a ValueError
@@ -40,6 +42,8 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
     target, boxes = record.target, record.boxes
+    if isinstance(target, PairTarget) or isinstance(model, PairedModel):
+        return _verify_pairs(record, model)
     rows = StackedRows(target.form, target.rank_decisions)
     priors = [scale.prior for scale in record.scales]
     if model is not None:
@@ -61,4 +65,24 @@ def verify(record: Record, model: MixedModel | LineForm | None = None) -> bool:
     with np.errstate(all="ignore"):
         check_ranks(rows)
         check_boxes(rows, priors, target.centre, boxes, couplings_of(record.scales))
+    return True
+
+
+def _verify_pairs(record: Record, model: MixedModel | PairedModel | LineForm | None) -> bool:
+    from pymc_exactbox.certificate.verify.cost import announce
+    from pymc_exactbox.certificate.verify.pairs.boxes import check_pair_boxes
+    from pymc_exactbox.certificate.verify.pairs.same_model import check_same_pairs
+    from pymc_exactbox.certificate.verify.tiling import check_tiling
+
+    target, boxes = record.target, record.boxes
+    if not isinstance(target, PairTarget) or isinstance(model, MixedModel | LineForm):
+        raise ValueError(
+            "The certificate does not describe this model: only one of them has a correlation."
+        )
+    announce(record, None)
+    check_tiling(boxes.lo, boxes.hi, [(x.prior.lower, x.prior.upper) for x in record.scales])
+    with np.errstate(all="ignore"):
+        if model is not None:
+            check_same_pairs(record, target.form, model)
+        check_pair_boxes(record, target.form)
     return True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_exactbox.certificate.verify.arrays import Balls
-from pymc_exactbox.certificate.verify.evaluations import Evaluations
+from pymc_exactbox.certificate.verify.evaluations import AxisEvaluations, Evaluations
 
 # An axis that reaches this far from the centre counts as vanishing, or as infinite.
 REACH = 200.0
@@ -24,12 +24,12 @@ class Proved(NamedTuple):
     mass_upper: Balls
 
 
-class Batch:
+class AxisBatch:
     """Each box must have a finite end on every axis, and a plane that is highest at such ends."""
 
     def __init__(
         self,
-        at: Evaluations,
+        at: AxisEvaluations,
         centre: np.ndarray,
         lo: np.ndarray,
         hi: np.ndarray,
@@ -38,7 +38,7 @@ class Batch:
     ) -> None:
         self.at, self.exact, self.centre = at, at.kind.exact, centre[:, None]
         self.lo, self.hi, self.slope = lo.T.copy(), hi.T.copy(), slope.T.copy()
-        lo, hi, self.active = self.lo, self.hi, at.rows.active[:, None]
+        lo, hi, self.active = self.lo, self.hi, at.active[:, None]
         # G and Q ignore an inactive axis.
         self.anchor = np.where(self.active, anchor.T, self.centre)
         self.is_bounded = np.isfinite(lo) & np.isfinite(hi)
@@ -90,3 +90,9 @@ class Batch:
     def from_above(self, above: Balls) -> Proved:
         nothing = self.exact(np.full(above.shape, math.nan))
         return Proved(above, nothing, nothing, above + self.log_volume())
+
+
+class Batch(AxisBatch):
+    """Of a row form."""
+
+    at: Evaluations

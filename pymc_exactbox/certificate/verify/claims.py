@@ -74,11 +74,39 @@ def check_boxes(
                 break
         return some
 
+    _prove_all(boxes, unproved, partial(_batches, rows, centre, boxes), prove)
+
+
+def check_claims(
+    boxes: Partition,
+    batches: Callable[[np.ndarray], Iterator[np.ndarray]],
+    proofs: Callable[[np.ndarray, int, type[Balls]], Iterator[Proved]],
+) -> None:
+    """As `check_boxes`, for other rules. `proofs` takes a batch, a precision and a kind of ball."""
+    unproved = np.array([getattr(boxes, name) != empty for name, empty in _EMPTY.items()])
+
+    def prove(some: np.ndarray, bits: int, kind: type[Balls]) -> np.ndarray:
+        with precision(bits):
+            for proved in proofs(some, bits, kind) if len(some) else ():
+                unproved[:, some] &= ~_holds(proved, boxes[some])
+                if not unproved[:, some].any():
+                    break
+        return some[unproved[:, some].any(axis=0)]
+
+    _prove_all(boxes, unproved, batches, prove)
+
+
+def _prove_all(
+    boxes: Partition,
+    unproved: np.ndarray,
+    batches: Callable[[np.ndarray], Iterator[np.ndarray]],
+    prove: Callable[[np.ndarray, int, type[Balls]], np.ndarray],
+) -> None:
     # The rules measure from a finite end, and put the plane's top at a finite corner.
     is_usable = (np.isfinite(boxes.peak_corner) & np.isfinite(boxes.slope)).all(axis=1)
     is_open = unproved.any(axis=0)
     _reject_any(boxes, unproved, np.flatnonzero(is_open & ~is_usable))
-    for batch in _batches(rows, centre, boxes, np.flatnonzero(is_open)):
+    for batch in batches(np.flatnonzero(is_open)):
         left = prove(batch, PRECISIONS[0], DoubleBalls)
         for start in range(0, len(left), _SLOW_AT_ONCE):
             some = left[start : start + _SLOW_AT_ONCE]

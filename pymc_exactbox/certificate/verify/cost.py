@@ -8,14 +8,22 @@ import numpy as np
 
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.series_likelihood import seconds_to_filter
+from pymc_exactbox.reduction import RowForm
+from pymc_exactbox.reduction.pairs import PairForm
 
 MAX_SECONDS, _NOTICE_SECONDS = 1200, 120
 
 
+def _rows(form: RowForm | PairForm) -> int:
+    return form.n_rows if isinstance(form, PairForm) else len(form.count)
+
+
 def seconds_for_boxes(record: Record) -> float:
     form, boxes, d = record.target.form, record.boxes, len(record.scales)
-    rows = len(form.count)
-    if form.chain is None:
+    rows = _rows(form)
+    if isinstance(form, PairForm):
+        each = 1e-6 * rows * (form.n_columns + 1)
+    elif form.chain is None:
         width = form.border.shape[1] + int(form.block_shapes[:, 1].max(initial=0))
         each = 5e-4 + 1.5e-6 * rows + form.n_coupled * width * (1.5e-7 + 1e-9 * width)
     else:
@@ -29,7 +37,7 @@ def announce(record: Record, model_seconds: float | None, model_size: str = "") 
     form, boxes = record.target.form, len(record.boxes)
     costs = {
         f"the model has {model_size}. verify() checks the bounds alone": model_seconds or 0.0,
-        f"the certificate has {boxes:,} boxes, each over {len(form.count):,} rows and "
+        f"the certificate has {boxes:,} boxes, each over {_rows(form):,} rows and "
         f"{form.n_columns:,} columns. A larger rtol makes fewer boxes": seconds_for_boxes(record),
     }
     cause, total = max(costs, key=costs.__getitem__), sum(costs.values())

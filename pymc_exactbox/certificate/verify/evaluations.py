@@ -13,7 +13,7 @@ from flint import arb
 
 from pymc_exactbox.certificate.verify import quick
 from pymc_exactbox.certificate.verify.arrays import Balls
-from pymc_exactbox.certificate.verify.axis import ZERO
+from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
 
@@ -48,14 +48,50 @@ class AxisBounds(NamedTuple):
     majorant_gap: Balls
 
 
-class Evaluations:
+class AxisEvaluations:
+    """Of the constant and the functions of one axis, in balls of one kind."""
+
+    def __init__(
+        self, functions: list[AxisFunction], active: np.ndarray, constant: arb, kind: type[Balls]
+    ) -> None:
+        self._functions, self.active, self.kind = functions, active, kind
+        self.constant = kind.from_arb(constant)
+        self._kept: dict[tuple[str, int], dict[bytes, np.ndarray]] = {}
+
+    def axes(self, near: np.ndarray, far: np.ndarray) -> AxisBounds:
+        tables = [self.kind.exact(np.zeros((len(AxisBounds._fields), 0, near.shape[1])))]
+        for k, axis in enumerate(self._functions):
+
+            def compute(ends: np.ndarray, bounds: Callable = axis.bounds) -> Balls:
+                return self.kind.from_arb([bounds(*pair) for pair in ends.tolist()])
+
+            tables.append(self._recall(("axis", k), np.array([near[k], far[k]]), compute)[:, None])
+        table = self.kind.join(tables, 1)
+        return AxisBounds._make(table[i] for i in range(table.shape[0]))
+
+    def _recall(
+        self, name: tuple[str, int], points: np.ndarray, compute: Callable[[np.ndarray], Balls]
+    ) -> Balls:
+        """`compute` takes new points as rows, and gives a row for each. This gives columns."""
+        kept, rows = self._kept.setdefault(name, {}), np.ascontiguousarray(points.T)
+        if kept and len(kept) * next(iter(kept.values())).size > _MOST_KEPT:
+            kept.clear()
+        keys = [row.tobytes() for row in rows]
+        new = {key: i for i, key in enumerate(keys) if key not in kept}
+        if new:
+            answers = np.stack(compute(rows[list(new.values())]).parts, axis=1)
+            kept.update(zip(new, answers, strict=True))
+        table = np.array([kept[key] for key in keys]).transpose(1, 2, 0)
+        return self.kind(*np.ascontiguousarray(table))
+
+
+class Evaluations(AxisEvaluations):
     """In balls of one kind, at the density's precision. Points are by [axis, box]."""
 
     def __init__(self, density: Density, kind: type[Balls]) -> None:
-        self.density, self.rows, self.kind = density, density.rows, kind
-        self.constant = kind.from_arb(density.constant)
+        super().__init__(density.axes, density.rows.active, density.constant, kind)
+        self.density, self.rows = density, density.rows
         self._is_quick = kind is DoubleBalls and self.rows.form.chain is None
-        self._kept: dict[tuple[str, int], dict[bytes, np.ndarray]] = {}
 
     @cached_property
     def counts(self) -> Balls:
@@ -89,17 +125,6 @@ class Evaluations:
         least = self._recall(("Q", 0), np.vstack([points, dropped]), compute)[0].lower()
         return least.where(least.is_nonnegative(), 0.0)
 
-    def axes(self, near: np.ndarray, far: np.ndarray) -> AxisBounds:
-        tables = [self.kind.exact(np.zeros((len(AxisBounds._fields), 0, near.shape[1])))]
-        for k, axis in enumerate(self.density.axes):
-
-            def compute(ends: np.ndarray, bounds: Callable = axis.bounds) -> Balls:
-                return self.kind.from_arb([bounds(*pair) for pair in ends.tolist()])
-
-            tables.append(self._recall(("axis", k), np.array([near[k], far[k]]), compute)[:, None])
-        table = self.kind.join(tables, 1)
-        return AxisBounds._make(table[i] for i in range(table.shape[0]))
-
     def _moments(self, points: np.ndarray, width: int) -> Balls:
         is_full = width > 1 + points.shape[1]
         if self._is_quick:
@@ -124,18 +149,3 @@ class Evaluations:
         entries = sum(stack.entries.size for stack in self.rows.stacks) + self.rows.variance.size
         step = max(1, _AT_ONCE // (1 + entries))
         return self.kind.join([compute(points[i : i + step]) for i in range(0, len(points), step)])
-
-    def _recall(
-        self, name: tuple[str, int], points: np.ndarray, compute: Callable[[np.ndarray], Balls]
-    ) -> Balls:
-        """`compute` takes new points as rows, and gives a row for each. This gives columns."""
-        kept, rows = self._kept.setdefault(name, {}), np.ascontiguousarray(points.T)
-        if kept and len(kept) * next(iter(kept.values())).size > _MOST_KEPT:
-            kept.clear()
-        keys = [row.tobytes() for row in rows]
-        new = {key: i for i, key in enumerate(keys) if key not in kept}
-        if new:
-            answers = np.stack(compute(rows[list(new.values())]).parts, axis=1)
-            kept.update(zip(new, answers, strict=True))
-        table = np.array([kept[key] for key in keys]).transpose(1, 2, 0)
-        return self.kind(*np.ascontiguousarray(table))

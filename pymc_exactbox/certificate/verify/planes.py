@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_exactbox.certificate.verify.arrays import Balls
-from pymc_exactbox.certificate.verify.batch import Batch, Proved
+from pymc_exactbox.certificate.verify.batch import AxisBatch, Batch, Proved
 from pymc_exactbox.certificate.verify.expansion import Choices, Coordinates, Cubic, diagonal
 
 
@@ -109,7 +109,7 @@ def chord_and_range(
     return chord, lowest.where(is_used, xi_lo), highest.where(is_used, xi_hi)
 
 
-def h_moments(boxes: Batch) -> tuple[Balls, Balls, Balls]:
+def h_moments(boxes: AxisBatch) -> tuple[Balls, Balls, Balls]:
     """The means of h, h^2 and h^3 under the plane, through (coth a - 1/a) / a."""
     half = boxes.half
     a = half * boxes.slope

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from pymc_exactbox.certificate.verify.arrays import Balls
-from pymc_exactbox.certificate.verify.batch import REACH, Batch, Proved
+from pymc_exactbox.certificate.verify.batch import REACH, AxisBatch, Batch, Proved
 from pymc_exactbox.certificate.verify.expansion import Choices, share_of_Q
 
 FLOOR_DEPTH = 20.0
@@ -27,9 +27,9 @@ def by_tangents(boxes: Batch, choices: Choices, uses_corner: bool) -> Proved:
     height, slopes = _above_G(boxes, c, floored, *at_c)
     if is_endless:
         least = _corner_Q(boxes) if uses_corner else 0.0
-        return boxes.from_above(_top(boxes, height - least / 2, slopes))
+        return boxes.from_above(top_with_axes(boxes, height - least / 2, slopes))
     more, steeper = _above_Q(boxes, choices)
-    return boxes.from_above(_top(boxes, height + more, slopes + steeper))
+    return boxes.from_above(top_with_axes(boxes, height + more, slopes + steeper))
 
 
 def by_corners(boxes: Batch, is_mild: bool) -> Proved:
@@ -41,7 +41,7 @@ def by_corners(boxes: Batch, is_mild: bool) -> Proved:
     c = np.where(vanishing, centre + np.maximum(deepest, -REACH) - FLOOR_DEPTH, c)
     c = np.where(boxes.active, c, centre)
     height, slopes = _above_G(boxes, c, vanishing, *boxes.at.tangent(c))
-    return boxes.from_above(_top(boxes, height - _corner_Q(boxes) / 2, slopes))
+    return boxes.from_above(top_with_axes(boxes, height - _corner_Q(boxes) / 2, slopes))
 
 
 def by_cones(boxes: Batch, depth: float) -> Proved:
@@ -61,7 +61,7 @@ def by_cones(boxes: Batch, depth: float) -> Proved:
             growth = (D / (2 * len(axes))).where(np.arange(d)[:, None] == k, growth)
         height, slopes = _above_G(boxes, c, np.zeros((d, 1), bool), *boxes.at.tangent(c))
         height += (growth * (boxes.exact(boxes.near) - corner)).sum() - least / 2
-        top = _top(boxes, height, (slopes + growth).where(boxes.active, 0.0))
+        top = top_with_axes(boxes, height, (slopes + growth).where(boxes.active, 0.0))
         above = top if above is None else above.max(top)
     assert above is not None
     return boxes.from_above(above.where(np.asarray((boxes.hi[axes] <= corner[axes]).all(axis=0))))
@@ -104,7 +104,7 @@ def _corner_Q(boxes: Batch) -> Balls:
     return boxes.at.least_Q(_upper_corner(boxes), infinite)
 
 
-def _top(boxes: Batch, height: Balls, slopes: Balls) -> Balls:
+def top_with_axes(boxes: AxisBatch, height: Balls, slopes: Balls) -> Balls:
     """The most by which this plane and the u together exceed the stored one."""
     u, half = boxes.u, boxes.half
     by_majorant = u.majorant_value + boxes.climb(u.majorant_slope - boxes.slope + slopes)

@@ -39,6 +39,8 @@ from pymc_exactbox.recognition.variables.scale_variables import (
     find_density,
 )
 
+_ONE_PAIR = ", which is proved only for one pair of effects, and with no other obstacle"
+
 
 class Block:
     """The mixed model of `variables`. Raises `Obstacle` if they are not one.
@@ -149,7 +151,7 @@ class Block:
                         message += f", and it depends on {quoted(parents)}"
                     raise Obstacle(message, parents, term=rv, is_response=is_response)
             elif "lkj" in family.lower():
-                raise Obstacle(f"{name} gives effects an unknown correlation", [rv])
+                raise Obstacle(f"{name} gives effects an unknown correlation{_ONE_PAIR}", [rv])
             elif not self._is_accepted(rv):
                 raise Obstacle(
                     f"{name} has a {family} prior, which is not among those accepted for effects "

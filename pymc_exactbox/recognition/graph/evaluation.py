@@ -1,7 +1,9 @@
 """Evaluate PyTensor graphs in NumPy, without the rewrites and compilation that take seconds."""
 
+import contextlib
 import functools
 import importlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +18,7 @@ from pytensor.graph.traversal import toposort
 from pymc_exactbox.recognition.graph.nodes import kind
 
 Runner = Callable[..., list[Any]]
+_MANY, _SMALL = 64, 8
 
 # Scalar ops that name no NumPy function, or one that takes fewer arguments than they do.
 _FUNCTIONS: dict[str, Any] = {
@@ -101,12 +104,36 @@ def _batched(node: Apply) -> Runner:
         if n_batch == 0:
             return core(*inputs)
         batch = np.broadcast_shapes(*(x.shape[:n_batch] for x in inputs))
+        if (whole := _small_at_once(op.core_op, inputs, math.prod(batch))) is not None:
+            return [whole]
         spread = [np.broadcast_to(x, batch + x.shape[n_batch:]) for x in inputs]
         results = [core(*(np.asarray(x[at]) for x in spread)) for at in np.ndindex(batch)]
         stacks = [np.stack(output) for output in zip(*results, strict=True)]
         return [stack.reshape(batch + stack.shape[1:]) for stack in stacks]
 
     return run
+
+
+def _small_at_once(op: Any, inputs: Sequence[np.ndarray], count: int) -> np.ndarray | None:
+    """Many small Cholesky factors or triangular solves, unless one of them fails."""
+    if kind(op) not in ("Cholesky", "SolveTriangular") or not op.lower or count < _MANY:
+        return None
+    matrix, size = inputs[0], inputs[0].shape[-1]
+    if size > _SMALL or any(x.dtype != float for x in inputs):
+        return None
+    if kind(op) == "Cholesky":
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(matrix)
+        return None
+    if op.unit_diagonal or op.b_ndim != 1 or inputs[1].shape[-1] != size:
+        return None
+    found: list[np.ndarray] = []
+    with np.errstate(all="ignore"):
+        for i in range(size):
+            known = sum(matrix[..., i, j] * x for j, x in enumerate(found))
+            found.append((inputs[1][..., i] - known) / matrix[..., i, i])
+    solution = np.stack(found, axis=-1)
+    return solution if np.isfinite(solution).all() else None
 
 
 class Program:

@@ -1,0 +1,90 @@
+"""A user's model with a 2 x 2 covariance, read and reduced, and exact draws of its variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_exactbox._posterior import DrawBatch, Posterior
+from pymc_exactbox.bounds.pairs.posterior import pair_posterior
+from pymc_exactbox.bounds.pairs.target import PairTarget
+from pymc_exactbox.certificate.draws import draw_from
+from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
+from pymc_exactbox.certificate.record import Origin, Record
+from pymc_exactbox.recognition.frontends import ModelLike
+from pymc_exactbox.recognition.pairs import PairedReading, read_either
+from pymc_exactbox.reduction.pair_effects import draw_pair_effects
+
+_ENTRIES_AT_ONCE = 2**19
+# By default the boxes stop at this much of the target's `work`: about half a minute.
+_MOST_WORK, _FEWEST_BOXES, _MOST_BOXES = 1e10, 25_000, 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class PairedPosterior:
+    """It answers as a `Posterior` does."""
+
+    reading: PairedReading
+    target: PairTarget
+
+    def origin(self) -> Origin:
+        return self.reading.origin(self.reading.notes, self)
+
+    @property
+    def size(self) -> int:
+        return self.reading.n_effects + len(self.target.priors)
+
+    def enclose(
+        self,
+        rtol: float | None = None,
+        max_boxes: int = DEFAULT_MAX_BOXES,
+        progressbar: bool = False,
+    ) -> Record:
+        if max_boxes == DEFAULT_MAX_BOXES:
+            max_boxes = int(np.clip(_MOST_WORK / self.target.work, _FEWEST_BOXES, _MOST_BOXES))
+        scales = self.reading.paired.scales
+        return enclose(self.target, scales, self.origin(), rtol, max_boxes, progressbar, 4)
+
+    def batches(self, draws: int, rng: np.random.Generator) -> Iterator[DrawBatch]:
+        """Independent exact draws of the free variables. They have no `log_density`."""
+        points, proposals = draw_from(self.target, draws, rng)
+        step = 1 + _ENTRIES_AT_ONCE // (self.size + self.target.groups.columns.size)
+        for start in range(0, draws, step):
+            rows = slice(start, min(start + step, draws))
+            x = points[rows]
+            values, unknown = self.values_at(x, rng), np.full(len(x), np.nan)
+            yield DrawBatch(rows, x, proposals[rows], unknown, values, np.ones(x.shape))
+
+    def values_at(
+        self, points: np.ndarray, rng: np.random.Generator, signs: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """An exact draw of the free variables, given each point. No scale has a sign."""
+        reading = self.reading
+        effects = rng.standard_normal((len(points), reading.n_effects + 1))
+        coefficients, pairs = draw_pair_effects(self.target.form, points, rng)
+        effects[:, reading.kept] = coefficients
+        effects[:, reading.pairs.columns[reading.seen]] = pairs
+        return reading.values(points, effects)
+
+    def example(self) -> dict[str, np.ndarray]:
+        """One row of values of the right shapes."""
+        return self.values_at(self.target.centre[None], np.random.default_rng(0))
+
+    def apart_in_effects(self) -> dict[str, np.ndarray]:
+        """Two rows of values, that differ in just the groups' effects."""
+        columns, effects = self.reading.pairs.columns, np.zeros((2, self.reading.n_effects + 1))
+        effects[1, columns] = np.random.default_rng(0).normal(size=columns.shape)
+        return self.reading.values(np.tile(self.target.centre, (2, 1)), effects)
+
+
+AnyPosterior = Posterior | PairedPosterior
+
+
+def read_posterior(model: ModelLike, precise: bool = False) -> AnyPosterior:
+    """Of whichever kind the model is."""
+    reading = read_either(model)
+    if not isinstance(reading, PairedReading):
+        return Posterior.of_reading(reading, precise)
+    return PairedPosterior(reading, pair_posterior(reading.paired))
