@@ -19,7 +19,10 @@ LIBRARIES = ("arviz", "bambi", "formulae", "numba", "pymc", "pytensor")
 PRIVATE = re.compile(r"_[A-Za-z]\w*")
 NAMED_TUPLE = {"_asdict", "_fields", "_make", "_replace"}
 # A private name may be used only if its library is capped, or a test below covers its absence.
-CAPPED = {"numba": {"_nrt"}, "formulae": set()}
+CAPPED = {
+    "numba": {"_nrt", "_codegen", "_ensure_finalized", "_compilation_chain_init_hook"},
+    "formulae": set(),
+}
 WITH_FALLBACK = {"_print_name"}
 
 
