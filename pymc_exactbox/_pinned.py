@@ -21,6 +21,7 @@ from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.model import LogPrior, Scale
 from pymc_exactbox.model.pinning import Contrast, pinned
 from pymc_exactbox.recognition.contrasts import find_linear_value
+from pymc_exactbox.recognition.graph.watch import Watch
 from pymc_exactbox.reduction import draw_effects, reduce_model, reduce_series
 from pymc_exactbox.runtime.threads import one_blas_thread
 
@@ -30,7 +31,7 @@ _STEP = 3.0
 # Roughly the nanoseconds that one question may spend on evaluations.
 _MOST_WORK = 3e9
 _CONVERSION = 2.0**-50
-_latest: weakref.WeakKeyDictionary[Record, tuple[str, NamedCoefficient]] = (
+_latest: weakref.WeakKeyDictionary[Record, tuple[str, Watch, NamedCoefficient]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -85,8 +86,8 @@ class NamedCoefficient:
 
 def find_coefficient(record: Record, name: str) -> NamedCoefficient | None:
     """A certificate keeps its latest, since questions about one coefficient come in runs."""
-    if record in _latest and _latest[record][0] == name:
-        return _latest[record][1]
+    if record in _latest and _latest[record][0] == name and not _latest[record][1]():
+        return _latest[record][2]
     posterior = Posterior.behind(record)
     if not isinstance(posterior, Posterior):
         raise ValueError(
@@ -108,7 +109,7 @@ def find_coefficient(record: Record, name: str) -> NamedCoefficient | None:
         quantity = pinned_coefficient(part, shares[i], middle, step)
     parts = tuple((x.record, x.axes.tolist()) for x in record.parts)
     found = NamedCoefficient(parts, own, quantity, value.offset, middle, step)
-    _latest[record] = name, found
+    _latest[record] = name, value.watch, found
     return found
 
 

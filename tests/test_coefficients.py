@@ -99,6 +99,24 @@ def test_with_no_unknown_variance_and_in_independent_parts():
         cert.quantile("gap", 0.5)
 
 
+def test_a_model_that_changes_after_its_proof():
+    with pm.Model() as model:
+        mu = pm.Flat("mu")
+        pm.Deterministic("forecast", mu * pm.Data("x_new", 1.0))
+        pm.Normal("y", mu, 2.0, observed=[1.0, 3.0])
+        cert = xb.certify(model)
+        for x_new in (1.0, 5.0):
+            pm.set_data({"x_new": x_new})
+            lower, upper = cert.quantile("forecast", 0.5)
+            assert lower <= 2 * x_new <= upper <= lower + 0.1
+        pm.Deterministic("later", mu - 3)
+        lower, upper = cert.quantile("later", 0.5)
+        assert lower <= -1 <= upper <= lower + 0.1
+        pm.Normal("new", mu, 2.0)
+    with pytest.raises(ValueError, match="has gained 'new'"):
+        cert.quantile("new", 0.9)
+
+
 @pytest.mark.parametrize(
     ("event", "message"),
     [

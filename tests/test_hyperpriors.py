@@ -16,6 +16,8 @@ from scipy import stats
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
 from pymc_exactbox.bounds.kernels import boxes as layout
+from pymc_exactbox.model.scales import couplings_of
+from pymc_exactbox.recognition import read_model
 
 # The quadrature's own error.
 SLACK = 2e-5
@@ -193,6 +195,24 @@ def test_a_trace_out_of_order_is_refused():
         xb.audit({"s": np.tile([2.0, 1.0], (1, 10, 1))}, certified("ordered")[1])
 
 
+@pytest.mark.parametrize("ends", [{"upper": 1}, {"lower": -3}, {"lower": -3, "upper": 1}])
+def test_the_order_is_the_one_that_a_sampler_keeps(ends):
+    def declare():
+        logs = pm.TruncatedNormal("l", 0, 1, shape=2, transform=ORDERED, **ends)
+        return pt.exp(logs[0]), pt.exp(logs[1])
+
+    model = built(declare)
+    logs = model["l"]
+    reached = model.rvs_to_transforms[logs].backward(pt.zeros(2), *logs.owner.inputs).eval()
+    (order,) = couplings_of(read_model(model).mixed.scales)
+    assert order(2 * reached) == 0 and order(2 * reached[::-1]) == -np.inf
+
+
+def _ordered_shares_of_limits():
+    s = pm.Uniform("s", 0, pm.HalfNormal("t") * np.array([5.0, 1.0]), transform=ORDERED)
+    return s[0], s[1]
+
+
 def _two_shares():
     total, (h, k) = pm.HalfNormal("t"), pm.Beta("h", 2, 2, shape=2)
     return total * pt.sqrt((1 - h) * (1 - k)), total * pt.sqrt(h)
@@ -229,6 +249,7 @@ NEAR_MISSES = {
         (e := pm.HalfNormal("e")),
         e * pm.TruncatedNormal("r", 1, 1, lower=0),
     ),
+    "an order under unknown limits": _ordered_shares_of_limits,
     "ordered coefficients": lambda: (
         1.0,
         1.0,

@@ -14,12 +14,17 @@ from pymc_exactbox.recognition.algebra import contractions, forms, matrices
 from pymc_exactbox.recognition.algebra.forms import Form
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.blocks.whole import whole_block
+from pymc_exactbox.recognition.graph.nodes import quoted
+from pymc_exactbox.recognition.graph.watch import Watch, containers_of
 from pymc_exactbox.recognition.reading import Reading
 
 
 class LinearValue(NamedTuple):
+    """`watch` names the data that it was made from, if they have changed since."""
+
     offset: float
     contrast: Contrast
+    watch: Watch
 
 
 def find_linear_value(reading: Reading, name: str) -> LinearValue | None:
@@ -31,14 +36,19 @@ def find_linear_value(reading: Reading, name: str) -> LinearValue | None:
         return None
     variable = max(matches, key=lambda x: len(x.name))
     named = dict(zip(snapshot.names, snapshot.forms, strict=True))
-    form = named.get(variable.name)
+    form, watch = named.get(variable.name), Watch()
     if form is None:
         if reading.watch():
             raise ValueError(
                 f"The model's data have changed, so {name!r} is no longer this certificate's. Call "
                 "certify again."
             )
-        block = whole_block(model)
+        if added := [x for x in (*model.basic_RVs, *model.potentials) if x not in reading.factors]:
+            raise ValueError(
+                f"The model has gained {quoted(added)} since it was certified. Call certify again "
+                f"to ask about {name!r}."
+            )
+        block, watch = whole_block(model), Watch(containers_of([variable]))
         form, snapshot = block.linear_form(variable), block.snapshot
     elif reading.bambi_model is not None:
         for intercept, slope, means in frontends.intercept_shifts(reading.bambi_model):
@@ -52,7 +62,7 @@ def find_linear_value(reading: Reading, name: str) -> LinearValue | None:
             "effects, as a standardised effect or a ratio is not. summary() gives its quantiles "
             "from exact draws."
         )
-    return value
+    return LinearValue(*value, watch)
 
 
 def _element(reading: Reading, variable: str, form: Form, name: str) -> Form:
@@ -77,7 +87,7 @@ def _element_names(reading: Reading, variable: str, shape: tuple[int, ...]) -> I
         yield f"{variable}[{', '.join(str(at[axis]) for axis in order)}]" if at else variable
 
 
-def _as_linear(snapshot: Snapshot, form: Form) -> LinearValue | None:
+def _as_linear(snapshot: Snapshot, form: Form) -> tuple[float, Contrast] | None:
     offset, contrast = 0.0, {}
     for (source, monomial), matrix in form.terms.items():
         row = matrices.dense(matrix).ravel()
@@ -92,4 +102,4 @@ def _as_linear(snapshot: Snapshot, form: Form) -> LinearValue | None:
                 if unit != monomial:
                     return None
                 contrast[i] = weights
-    return LinearValue(offset, contrast) if contrast else None
+    return (offset, contrast) if contrast else None

@@ -28,6 +28,8 @@ class Reading(SourceModel):
     mixed : MixedModel
     notes : tuple of str
         What a reader of the results should know about the model's density.
+    factors : frozenset
+        The random variables and Potentials that the model had when it was read.
     values : callable
         From log variances and effects to every free variable: see `Snapshot.values`.
     """
@@ -37,6 +39,7 @@ class Reading(SourceModel):
     ) -> None:
         super().__init__(block.model, bambi_model)
         self.logp = logp
+        self.factors = frozenset([*block.model.basic_RVs, *block.model.potentials])
         self.mixed: MixedModel = block.snapshot.mixed
         reasons = "; ".join(dict.fromkeys(block.notes))
         doubt = [f"Bayes factors from this evidence mean nothing: {reasons}."] if reasons else []

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from scipy import sparse
 
@@ -14,7 +15,11 @@ from scipy import sparse
 def density_containers(model: pm.Model) -> list[SharedVariable]:
     """The data containers that the model's density depends on."""
     data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    inputs = graph_inputs([*model.basic_RVs, *model.potentials, *data])
+    return containers_of([*model.basic_RVs, *model.potentials, *data])
+
+
+def containers_of(variables: Iterable[Variable]) -> list[SharedVariable]:
+    inputs = graph_inputs(variables)
     return [x for x in inputs if isinstance(x, SharedVariable) and hasattr(x.type, "dtype")]
 
 

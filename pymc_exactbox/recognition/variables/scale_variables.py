@@ -163,6 +163,9 @@ class ScaleVariables:
         if order:
             if not shape or any((end != end[..., :1]).any() for end in (lowest, highest)):
                 raise transforms.restriction(rv, transform)
+            # With only an upper end, the order is of the distances from that end.
+            if (np.isinf(lowest) & np.isfinite(highest)).any():
+                order = -order
             self.notes.append(f"the order of '{rv.name}' cuts its prior, which is not normalised")
         if is_signed:
             return order, np.zeros(shape), np.minimum(highest, -lowest)

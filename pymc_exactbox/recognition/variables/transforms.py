@@ -52,7 +52,9 @@ def reach(read: Interpreter, rv: Variable, transform: Any) -> tuple[ArrayLike, A
         raise restriction(rv, transform)
     limits = transform.args_fn(*rv.owner.inputs)
     ends = [read(x) if isinstance(x, Variable) else x for x in limits]
-    if any(map(is_symbolic, ends)) and kind(rv.owner.op) in _OWN_LIMITS:
+    # An order would be of the elements' shares of their limits, and not of the elements.
+    is_whole = transform is read.model.rvs_to_transforms[rv]
+    if is_whole and any(map(is_symbolic, ends)) and kind(rv.owner.op) in _OWN_LIMITS:
         own = _OWN_LIMITS[kind(rv.owner.op)](*rv.owner.op.dist_params(rv.owner))
         if all(x is None or x is y for x, y in zip(limits, own, strict=True)):
             return -inf, inf
