@@ -14,12 +14,12 @@ from pymc_exactbox.bounds.posterior import build_target
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate import declared
 from pymc_exactbox.certificate.averages import MOST_CUTS, Condition, joint_probability, quantile_of
-from pymc_exactbox.certificate.coefficient import Coefficient
+from pymc_exactbox.certificate.coefficient import Coefficient, OwnPrior
 from pymc_exactbox.certificate.declared import Event
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.model import LogPrior, Scale
-from pymc_exactbox.model.pinning import Contrast, pinned
+from pymc_exactbox.model.pinning import Contrast, lone_scale, pinned
 from pymc_exactbox.recognition.contrasts import find_linear_value
 from pymc_exactbox.recognition.graph.watch import Watch
 from pymc_exactbox.reduction import draw_effects, reduce_model, reduce_series
@@ -137,7 +137,9 @@ def _place(part: ReducedPart, record: Record, contrast: Contrast) -> tuple[float
 def pinned_coefficient(
     part: ReducedPart, contrast: Contrast, middle: float, step: float
 ) -> Coefficient:
-    return Coefficient([_target(part, contrast, middle + t * step) for t in (-1, 0, 1)])
+    lone = lone_scale(part.source.model, contrast)
+    own = OwnPrior(lone[0], (step / lone[1]) ** 2, -middle / step) if lone else None
+    return Coefficient([_target(part, contrast, middle + t * step) for t in (-1, 0, 1)], own)
 
 
 def _target(part: ReducedPart, contrast: Contrast, value: float) -> RowTarget:

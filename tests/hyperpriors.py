@@ -4,7 +4,7 @@ The quadrature runs over the declared variables, with SciPy's densities. It has 
 and knows nothing of the package.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -18,6 +18,7 @@ x = _rng.normal(size=len(group))
 y = 1.5 + 0.5 * x + 0.9 * _rng.normal(size=GROUPS)[group] + 0.6 * _rng.normal(size=len(group))
 _spectrum, _basis = np.linalg.eigh(1.0 * (group[:, None] == group))
 _spectrum = _spectrum.round(9)
+_GAUSS = np.polynomial.legendre.leggauss(80)
 ORDERED = pm.distributions.transforms.ordered
 
 
@@ -27,15 +28,15 @@ def observe(noise, spread, a=None, response=y):
     pm.Normal("y", mean, noise, observed=response)
 
 
-def log_likelihood(noise, spread, a):
-    """With b and the effects integrated out."""
+def in_level(noise, spread):
+    """With b and the effects integrated out, the log likelihood is ``c + d a - p a**2 / 2``."""
     variance = noise[..., None] ** 2 + spread[..., None] ** 2 * _spectrum
     columns = _basis.T @ np.column_stack([y, np.ones(len(y)), 2 * x])
     gram = np.einsum("...i,ij,ik->...jk", 1 / variance, columns, columns, optimize=True)
     pivot = 1 + gram[..., 2, 2]
     gram = gram - gram[..., :, 2:] * gram[..., 2:, :] / pivot[..., None, None]
-    squares = gram[..., 0, 0] - 2 * a * gram[..., 0, 1] + a * a * gram[..., 1, 1]
-    return -0.5 * (np.log(2 * np.pi * variance).sum(-1) + np.log(pivot) + squares)
+    c = -0.5 * (np.log(2 * np.pi * variance).sum(-1) + np.log(pivot) + gram[..., 0, 0])
+    return c, gram[..., 0, 1], gram[..., 1, 1]
 
 
 def positive(w):
@@ -57,12 +58,15 @@ LEVEL = real, -3.0, 3.5
 
 @dataclass(frozen=True)
 class Kind:
-    """`density` takes the variables of `ranges`, and gives noise, spread and their log prior."""
+    """`density` takes the variables of `ranges`, and gives noise, spread and their log prior.
+
+    `level` is the prior of `a`, unless that is Normal(0, 5).
+    """
 
     declare: object
     ranges: dict
     density: object
-    level: object = field(default_factory=lambda: stats.norm(0, 5))
+    level: object = None
     names: tuple = ()
 
     def model(self):
@@ -72,19 +76,27 @@ class Kind:
 
     def log_mass(self, **limits):
         """Of the variables, `a` among them, between these limits."""
-        ranges = self.ranges | {"a": LEVEL}
+        ranges = self.ranges | ({"a": LEVEL} if self.level else {})
         values, log_weight = {}, 0.0
         for axis, (name, (link, low, high)) in enumerate(ranges.items()):
             below, above = limits.get(name, (None, None))
             low = low if below is None else INVERSES[link](below)
             high = high if above is None else INVERSES[link](above)
-            nodes, weights = np.polynomial.legendre.leggauss(100 if len(ranges) < 4 else 56)
             shape = [-1 if k == axis else 1 for k in range(len(ranges))]
-            values[name], jacobian = link(low + (high - low) * (nodes.reshape(shape) + 1) / 2)
-            log_weight = log_weight + jacobian + np.log(weights.reshape(shape) * (high - low) / 2)
-        a = values.pop("a")
+            nodes, weights = (x.reshape(shape) for x in _GAUSS)
+            values[name], jacobian = link(low + (high - low) * (nodes + 1) / 2)
+            log_weight = log_weight + jacobian + np.log(weights * (high - low) / 2)
+        a = values.pop("a", None)
         noise, spread, log_prior = self.density(**values)
-        log_density = log_likelihood(*np.broadcast_arrays(noise, spread), a) + self.level.logpdf(a)
+        c, d, p = in_level(*np.broadcast_arrays(noise, spread))
+        if self.level:
+            log_density = c + d * a - p * a * a / 2 + self.level.logpdf(a)
+        else:
+            p, (below, above) = p + 1 / 25, limits.get("a", (None, None))
+            ends = (special.ndtr((end - d / p) * p**0.5) for end in (above or 1e9, below or -1e9))
+            log_density = (
+                c + d * d / p / 2 + np.log((np.subtract(*ends) + 1e-300) / (25 * p) ** 0.5)
+            )
         return special.logsumexp(log_density + (log_prior + log_weight))
 
     def probability(self, **limits):

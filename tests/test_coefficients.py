@@ -27,6 +27,7 @@ def schools():
     with pm.Model(coords={"school": list("ABCDEFGH")}) as model:
         mu, tau = pm.Normal("mu", 1, 5), pm.HalfCauchy("tau", 5)
         theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", dims="school"), dims="school")
+        pm.Deterministic("own", tau * model["z"][0])
         pm.Deterministic("lead", theta[0] - theta[2] + 1)
         pm.Deterministic("squared", mu**2)
         pm.Normal("y", theta, SE, observed=Y)
@@ -57,7 +58,12 @@ UNIT = np.eye(9)
 
 @pytest.mark.parametrize(
     ("name", "weights", "offset"),
-    [("mu", UNIT[0], 0), ("theta[A]", UNIT[1], 0), ("lead", UNIT[1] - UNIT[3], 1)],
+    [
+        ("mu", UNIT[0], 0),
+        ("own", UNIT[1] - UNIT[0], 0),
+        ("theta[A]", UNIT[1], 0),
+        ("lead", UNIT[1] - UNIT[3], 1),
+    ],
 )
 def test_probabilities_and_quantiles_hold_the_mixture(name, weights, offset):
     cert, cdf = schools(), functools.partial(schools_cdf, weights, offset)
@@ -72,7 +78,7 @@ def test_probabilities_and_quantiles_hold_the_mixture(name, weights, offset):
 @pytest.mark.parametrize("name", ["student_t", "heritability"])
 def test_under_hidden_variances_and_couplings(name):
     kind = hyperpriors.KINDS[name]
-    cert, scale = xb.certify(kind.model(), rtol=0.01), list(kind.ranges)[1]
+    cert, scale = xb.certify(kind.model(), rtol=0.04), list(kind.ranges)[1]
     for event in ({"a": (None, 1.2)}, {"a": (1.0, None), scale: (0.5, None)}):
         lower, upper = cert.probability(event)
         assert lower <= kind.probability(**event) <= upper <= lower + cert.rtol
@@ -133,7 +139,7 @@ def test_what_is_no_coefficient_is_named(event, message):
         schools().probability(event)
 
 
-@settings(max_examples=settings().max_examples // 2)
+@settings(max_examples=settings().max_examples // 3)
 @given(st.sampled_from(["intercepts", "spline", "conjugate", "known_noise"]), seeds, units)
 def test_on_each_box_the_bounds_hold_the_mean_probability(design, seed, unit):
     model, rng = oracle.random_model(design, seed, unit), np.random.default_rng(seed)

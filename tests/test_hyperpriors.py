@@ -1,6 +1,7 @@
 """Hidden variances, signed scales and priors that couple scales, through the whole interface."""
 
 import functools
+import os
 import pickle
 from dataclasses import replace
 
@@ -36,6 +37,7 @@ EVERY = KINDS | {
     )
     for name, (declare, density) in SIGNED.items()
 }
+THOROUGH = bool(os.environ.get("EXACTBOX_THOROUGH"))
 ONE_OF_EACH = ["student_t", "signed_normal", "heritability", "ordered", "pooled"]
 
 
@@ -95,7 +97,7 @@ def test_a_signed_scale_is_its_size_and_a_coin():
     assert not xb.audit(arrays | {"s": -arrays["s"]}, cert).passed
 
 
-@pytest.mark.parametrize("name", ONE_OF_EACH)
+@pytest.mark.parametrize("name", ONE_OF_EACH if THOROUGH else ONE_OF_EACH[::3])
 def test_exact_draws_follow_the_quadrature_and_pass_the_audit(name):
     kind, (model, cert) = EVERY[name], certified(name)
     trace = xb.sample(model=model, random_seed=1, require_proof=True)
@@ -130,7 +132,7 @@ def test_exact_draws_follow_the_quadrature_and_pass_the_audit(name):
     assert last.get_xlabel() == cert.names[-1]
 
 
-@pytest.mark.parametrize("name", [*ONE_OF_EACH, "bounded_share"])
+@pytest.mark.parametrize("name", EVERY if THOROUGH else [*ONE_OF_EACH[:2], "bounded_share"])
 def test_a_file_keeps_the_answers_and_verifies(name, tmp_path):
     model, cert = certified(name)
     cert.save(tmp_path / "file.xb")
@@ -150,7 +152,7 @@ def test_a_file_keeps_the_answers_and_verifies(name, tmp_path):
         (layout.GAP, -0.05),
         (layout.MASS_UPPER, -1e-3),
         (layout.MASS_LOWER, 1e-3),
-    ],
+    ][:: 1 if THOROUGH else 3],
 )
 def test_verify_rejects_a_bound_that_is_too_tight(column, change):
     record = record_of(certified("heritability")[1])

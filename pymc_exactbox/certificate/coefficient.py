@@ -37,14 +37,23 @@ class _Extent(NamedTuple):
     mean_most: np.ndarray
 
 
+class OwnPrior(NamedTuple):
+    """A Normal prior with mean `zero` and precision ``E = weight * exp(-x)``, on one axis."""
+
+    axis: int
+    weight: float
+    zero: float
+
+
 class Coefficient:
-    """A `Measurable`, whose table has the `_Extent` of A and that of B.
+    """A `Measurable`, whose table has the `_Extent` of A, of B and of E.
 
     `pinned` are the likelihood with the coefficient at -1, 0 and 1, with the posterior's centre.
+    They leave out the `own` prior, which is far the steepest part where its variance is small.
     """
 
-    def __init__(self, pinned: Sequence[RowTarget]) -> None:
-        self.pinned = pinned
+    def __init__(self, pinned: Sequence[RowTarget], own: OwnPrior | None = None) -> None:
+        self.pinned, self._own, self._zero = pinned, own, own.zero if own else 0.0
         self._tables: weakref.WeakKeyDictionary[Partition, np.ndarray] = weakref.WeakKeyDictionary()
 
     def table(self, boxes: Partition, log_floor: float) -> np.ndarray:
@@ -55,18 +64,20 @@ class Coefficient:
 
     def cdf(self, boxes: Partition, table: np.ndarray, t: float) -> Bounds:
         with np.errstate(all="ignore"):
-            lower, upper = _normal_cdf(t, _Extent(*table[:4]), _Extent(*table[4:8]))
+            lower, upper = _normal_cdf(
+                t, self._zero, *(_Extent(*table[i : i + 4]) for i in (0, 4, 8))
+            )
         return np.fmax(lower * (1 - ROUNDING), 0.0), np.fmin(upper * (1 + ROUNDING) + 1e-300, 1.0)
 
     def guess(self, measure: Measure, table: np.ndarray, q: float) -> float:
         """From a mixture with one Normal for each of the heavier boxes."""
-        rows = np.flatnonzero((table[0] > 0) & (measure.lower > 0))
+        rows = np.flatnonzero((table[0] + table[8] > 0) & (table[9] < np.inf) & (measure.lower > 0))
         if len(rows) == 0:
             return 0.0
         masses, shares = np.cumsum(measure.lower[rows]), np.arange(0.5, _GUESSED_FROM)
         some = table[:, rows[np.searchsorted(masses, masses[-1] * shares / _GUESSED_FROM)]]
-        A, B = some[2:4].mean(axis=0), some[6:8].mean(axis=0)
-        means, sds = B / A, A**-0.5
+        A, B, E = (some[i : i + 2].mean(axis=0) for i in (2, 6, 10))
+        means, sds = (B + E * self._zero) / (A + E), (A + E) ** -0.5
         each = means + sds * special.ndtri(q)
         low, high = each.min(), each.max()
         for _ in range(20):
@@ -76,18 +87,40 @@ class Coefficient:
         return float(low)
 
     def _table(self, boxes: Partition, is_wanted: np.ndarray) -> np.ndarray:
-        table = np.full((9, len(boxes)), np.nan)
+        table = np.full((13, len(boxes)), np.nan)
         table[-1], some = boxes.curved_axis, boxes[is_wanted]
         planes = []
         for target in self.pinned:
             anchors = np.where(target.active, some.anchor, target.centre)
             results = target.bound(some.lo, some.hi, anchors, _FOR_PLANES)
             planes.append(Partition(some.lo, some.hi, results))
-        loosest = np.argmax([plane.gap for plane in planes], axis=0)
+        gaps = np.array([plane.gap for plane in planes])
+        axes = np.choose(gaps.argmax(axis=0), [plane.curved_axis for plane in planes])
         with np.errstate(all="ignore"):
-            spans = [*_span(some, planes, _A), *_span(some, planes, _B)]
-        table[:, is_wanted] = *spans, np.choose(loosest, [plane.curved_axis for plane in planes])
+            A, B, E = _span(some, planes, _A), _span(some, planes, _B), np.zeros((4, len(some)))
+            if self._own:
+                E, k = np.array(_own_precision(some, self._own)), self._own.axis
+                # Roughly what each costs z
+                width, share = np.minimum(some.hi - some.lo, 8)[:, k], 1 / (1 + A.most / E[1])
+                is_own = share * width**2 / 16 > 2 * gaps.max(axis=0) / np.sqrt(A.most + E[0])
+                axes = np.where(is_own, k, axes)
+        table[:, is_wanted] = *A, *B, *E, axes
         return table
+
+
+def _own_precision(boxes: Partition, own: OwnPrior) -> _Extent:
+    """It is convex, so its mean lies between its value at the mean and its chord."""
+    lo, hi = boxes.lo[:, own.axis], boxes.hi[:, own.axis]
+    down, up = _mean_offset(boxes, 1.0 * (np.arange(boxes.lo.shape[1]) == own.axis))
+    least, most = own.weight * np.exp(-hi), own.weight * np.exp(-lo)
+    is_bounded, middle = np.isfinite(hi - lo), (lo + hi) / 2
+    chord = most - (most - least) * (0.5 + down / (hi - lo))
+    pad = ROUNDING * (
+        1 + np.where(is_bounded, np.abs(middle) + (hi - lo), np.fmin(abs(lo), abs(hi)))
+    )
+    low = np.where(is_bounded, own.weight * np.exp(-middle - up), least)
+    high = np.where(is_bounded, chord, most) + pad * most + 1e-300
+    return _Extent(least * (1 - pad), most * (1 + pad) + 1e-300, low * (1 - pad), high)
 
 
 def _span(boxes: Partition, planes: Sequence[Partition], weights: np.ndarray) -> _Extent:
@@ -107,14 +140,22 @@ def _span(boxes: Partition, planes: Sequence[Partition], weights: np.ndarray) ->
         size += np.abs(plane.top) + plane.gap + 2 * reach.sum(axis=1)
         slope += weight * plane.slope
     low, high = low - SUM_ROUNDING * size, high + SUM_ROUNDING * size
+    swing, (down, up) = (np.abs(slope) * half).sum(axis=1), _mean_offset(boxes, slope)
+    return _Extent(low - swing, high + swing, low + down, high + up)
+
+
+def _mean_offset(boxes: Partition, slope: np.ndarray) -> Bounds:
+    """Of ``slope . (x - middle)``, over the bounded axes.
+
+    It is taken under each box's own plane, from which the posterior differs little.
+    """
+    half = np.where(np.isfinite(boxes.hi - boxes.lo), (boxes.hi - boxes.lo) / 2, 0.0)
     swing = (np.abs(slope) * half).sum(axis=1)
-    # The mean of each axis under the box's own plane, from which the posterior differs little.
     y, pull = np.abs(boxes.slope) * half, slope * np.copysign(half, boxes.slope)
     one, other = pull * y / (3 + y * y / 5), pull * np.minimum(y / 3, 1)
     slip = 2 * swing * np.minimum(boxes.gap / 4, 1)
     down = np.fmax(np.minimum(one, other).sum(axis=1) - slip, -swing)
-    up = np.fmin(np.maximum(one, other).sum(axis=1) + slip, swing)
-    return _Extent(low - swing, high + swing, low + down, high + up)
+    return down, np.fmin(np.maximum(one, other).sum(axis=1) + slip, swing)
 
 
 def _product(a: Bounds, b: Bounds) -> Bounds:
@@ -122,14 +163,19 @@ def _product(a: Bounds, b: Bounds) -> Bounds:
     return np.minimum(a[0] * b[0], a[0] * b[1]), np.maximum(a[1] * b[0], a[1] * b[1])
 
 
-def _normal_cdf(t: float, A: _Extent, B: _Extent) -> Bounds:
-    """The mean on each box of Phi(z), for z = C W, C = t A - B and W = A^-1/2."""
-    pad = ROUNDING * (abs(t) * A.most + np.maximum(-B.least, B.most))
+def _normal_cdf(t: float, zero: float, A: _Extent, B: _Extent, E: _Extent) -> Bounds:
+    """The mean on each box of Phi(C W), for C = t A - B + (t - zero) E and W = (A + E)^-1/2."""
+    pad = abs(t) * np.maximum(-A.least, A.most) + np.maximum(-B.least, B.most)
+    pad = ROUNDING * (pad + (abs(t) + abs(zero)) * E.most)
 
-    def C(a: Bounds, b: Bounds) -> Bounds:
-        return t * a[int(t < 0)] - b[1] - pad, t * a[int(t >= 0)] - b[0] + pad
+    def C(a: Bounds, b: Bounds, e: Bounds) -> Bounds:
+        return (
+            t * a[int(t < 0)] - b[1] + (t - zero) * e[int(t < zero)] - pad,
+            t * a[int(t >= 0)] - b[0] + (t - zero) * e[int(t >= zero)] + pad,
+        )
 
-    whole, mean = C(A[:2], B[:2]), C(A[2:], B[2:])
+    whole, mean = C(A[:2], B[:2], E[:2]), C(A[2:], B[2:], E[2:])
+    A = _Extent(*np.add(A, E))
     W = A.most**-0.5, np.where(A.least > 0, A.least, np.nan) ** -0.5
     # W is convex, so its mean lies between its value at the mean and its chord.
     chord = W[1] - (W[1] - W[0]) * np.fmax((A.mean_least - A.least) / (A.most - A.least), 0.0)

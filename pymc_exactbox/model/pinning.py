@@ -17,15 +17,16 @@ Contrast = Mapping[int, np.ndarray]
 def pinned(model: MixedModel, contrast: Contrast, value: float) -> MixedModel:
     """Its density is the model's joint density with the contrast at `value`, times a constant.
 
-    One effect is written in terms of the value and the others, and its prior becomes a row.
+    One effect is written in terms of the value and the others, and its prior becomes a row. If
+    the contrast has a `lone_scale`, that prior is left out.
     """
     block, column = _pivot(model, contrast)
     weight, scale = contrast[block][column], model.effects[block].scale
     own = _dense(_columns(model.effects[block].design, [column]))
     ratios = {i: weights / weight for i, weights in contrast.items()}
-    value, is_alone = value / weight, sum(map(np.count_nonzero, ratios.values())) == 1
+    value, is_alone = value / weight, _is_alone(contrast)
     response, constant = model.response - value * own[:, 0], model.log_constant
-    has_row = scale != FLAT and not (scale == KNOWN and is_alone)
+    has_row = scale != FLAT and not is_alone
     effects = []
     for i, part in enumerate(model.effects):
         design, ratio = part.design, ratios.get(i, np.zeros(part.size))[None]
@@ -44,6 +45,17 @@ def pinned(model: MixedModel, contrast: Contrast, value: float) -> MixedModel:
         return replace(model, response=response, effects=tuple(effects), log_constant=constant)
     noise = np.append(model.noise_weight, 1.0), np.append(model.noise_scale, scale)
     return MixedModel(np.append(response, value), tuple(effects), *noise, model.scales, constant)
+
+
+def lone_scale(model: MixedModel, contrast: Contrast) -> tuple[int, float] | None:
+    """If the contrast is a multiple of one effect of unknown variance, that scale and multiple."""
+    block, column = _pivot(model, contrast)
+    scale = model.effects[block].scale
+    return (scale, float(contrast[block][column])) if scale >= 0 and _is_alone(contrast) else None
+
+
+def _is_alone(contrast: Contrast) -> bool:
+    return sum(map(np.count_nonzero, contrast.values())) == 1
 
 
 def _pivot(model: MixedModel, contrast: Contrast) -> tuple[int, int]:

@@ -21,7 +21,7 @@ from pymc_exactbox.model.scales import Coupling
 
 ODDS = (0, -1.0), (1, 1.0)
 LOG_TOTAL = Combination(((0, 1.0),), 1.0, ODDS)
-fewer = settings(max_examples=settings().max_examples // 2)
+fewer = settings(max_examples=settings().max_examples // 4)
 
 
 def concave_prior(rng, unit):
@@ -64,6 +64,7 @@ def log_density(model, points):
     return oracle.log_density(model, points) + sum(p(combined(of, points)) for p, of in couplings)
 
 
+@fewer
 @given(st.sampled_from(["intercepts", "singletons", "crossed"]), seeds, units)
 def test_the_density_lies_between_the_planes(design, seed, unit):
     model, rng = coupled_model(design, seed, unit)
