@@ -60,7 +60,7 @@ def _is_alone(contrast: Contrast) -> bool:
 
 def _pivot(model: MixedModel, contrast: Contrast) -> tuple[int, int]:
     """The effect that moves the contrast most, for what it moves the data."""
-    scores = {}
+    scores: dict[tuple[int, int], float] = {}
     for i, weights in contrast.items():
         used = np.flatnonzero(weights)
         part = _columns(model.effects[i].design, used)

@@ -118,8 +118,9 @@ def with_rests(form: Form, shares: Container[int]) -> Form:
             continue
         whole = forms.monomial_product(monomial, ((share, -1.0),))
         other = terms.get((None, whole))
-        are_arrays = isinstance(column, np.ndarray) and isinstance(other, np.ndarray)
-        if are_arrays and np.array_equal(-column, other):
+        if not (isinstance(column, np.ndarray) and isinstance(other, np.ndarray)):
+            continue
+        if np.array_equal(-column, other):
             del terms[None, monomial], terms[None, whole]
             rest = forms.monomial_product(whole, ((forms.REST + share, 1.0),))
             merged.append(((None, rest), other))
