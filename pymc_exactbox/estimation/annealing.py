@@ -51,7 +51,7 @@ def _bridged(
                 for start, path in ((fresh, powers), ((points, z), powers[::-1]))
             ]
         )
-    forward, backward = np.swapaxes(rows, 0, 1)
+    forward, backward = np.array(rows).swapaxes(0, 1)
     value = float(np.median(backward))
     for _ in range(200):
         shares = special.expit(forward - value), special.expit(value - backward)
@@ -68,14 +68,19 @@ def reweighed(
 ) -> list[FoundMode]:
     """With the true density at each peak, roughly, in place of the guide's."""
     found = []
-    powers = _powers(int(np.clip(2 * math.sqrt(integral.n_effects), 8, 100)))
     for point, root, _ in modes:
-        start = np.tile(point, (16, 1)), rng.standard_normal((16, integral.n_effects))
-        logs = _annealed(integral.settled_at(point), *start, 0.3, powers, rng)
-        log_mass = log_sum(logs) - math.log(len(logs)) + np.linalg.slogdet(root)[1]
-        found.append(FoundMode(point, root, float(log_mass)))
+        height = annealed_height(integral.settled_at(point), point, rng)
+        found.append(FoundMode(point, root, height + float(np.linalg.slogdet(root)[1])))
     found.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in found if mode.log_mass >= found[0].log_mass - NEGLIGIBLE]
+
+
+def annealed_height(integral: EffectIntegral, point: np.ndarray, rng: np.random.Generator) -> float:
+    """The log density at one point, roughly."""
+    powers = _powers(int(np.clip(math.sqrt(integral.n_effects), 4, 12)))
+    z = rng.standard_normal((8, integral.n_effects))
+    logs = _annealed(integral, np.tile(point, (len(z), 1)), z, 0.5, powers, rng)
+    return float(log_sum(logs) - math.log(len(logs)))
 
 
 def _powers(n_levels: int) -> np.ndarray:

@@ -30,7 +30,7 @@ LEAST_EFFECTIVE_SIZE = 400
 # A chain that is worth fewer draws than this has not forgotten where it started.
 _LEAST_FOR_EACH_CHAIN = 5
 # The rough time after which chains that mix slowly are given up.
-_PATIENCE_SECONDS = 25.0
+_PATIENCE_SECONDS = 15.0
 
 
 def hamiltonian_step(

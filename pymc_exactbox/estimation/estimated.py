@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_exactbox.estimation.annealing import bridged_evidence, reweighed
-from pymc_exactbox.estimation.chains import ChainRun, Integrand
+from pymc_exactbox.estimation.chains import ChainRun
 from pymc_exactbox.estimation.importance import Report, WeightedRun
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.estimation.mode_by_mode import ModeByMode
+from pymc_exactbox.estimation.outposts import outposts_of
 from pymc_exactbox.estimation.pool import Measured, Pool
 from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
 from pymc_exactbox.estimation.search import FoundMode, explore
@@ -59,9 +60,14 @@ class EstimatedPosterior:
         self.integral = EffectIntegral(latent)
         report("Searching for modes", 0.0)
         self._landscape = explore(self.integral, self._rng)
-        if not self.integral.is_gaussian and len(self._landscape.modes) > 1:
-            modes = reweighed(self.integral, self._landscape.modes, self._rng)
+        # The modes, and any other places that the sampler must be sure to reach.
+        self._places = self._landscape.modes
+        if not self.integral.is_gaussian:
+            modes = self._landscape.modes
+            modes = reweighed(self.integral, modes, self._rng) if len(modes) > 1 else modes
             self._landscape = self._landscape._replace(modes=modes)
+            self.integral = self.integral.settled_at(modes[0].point)
+            self._places = modes + outposts_of(self.integral, modes, self._rng)
         self._run = self._sampled(report)
         self._pool, self.proposal = self._run.pool(), self._run.proposal
         self.pool: Pool = self._pool._replace(points=self._unconstrained(self._pool.points))
@@ -79,7 +85,7 @@ class EstimatedPosterior:
             return cls(read_latent(model), rng, report)
 
     def _sampled(self, report: Report) -> WeightedRun | ChainRun:
-        integral, modes = self.integral, self._landscape.modes
+        integral, modes = self.integral, self._places
         proposal = Proposal.around(modes)
         if integral.is_gaussian:
             target = int(np.clip(5.0 / integral.seconds, 1000, 5000))
@@ -88,12 +94,8 @@ class EstimatedPosterior:
             if weighted.n_effective >= target and weighted.has_light_tails:
                 return weighted
             proposal = weighted.proposal
-        integrand: Integrand = integral
-        if not integral.is_gaussian:
-            is_alone = len(modes) == 1
-            integrand = (
-                integral.settled_at(modes[0].point) if is_alone else ModeByMode(integral, modes)
-            )
+        is_alone = integral.is_gaussian or len(modes) == 1
+        integrand = integral if is_alone else ModeByMode(integral, modes)
         chains = ChainRun(integrand, modes, proposal, self._rng)
         seconds = integral.seconds + 4 * integral.gradient_seconds
         chains.run(int(np.clip(2.0 / seconds, 800, 3000)), report)
@@ -112,6 +114,11 @@ class EstimatedPosterior:
                 f"Rounding leaves no digits at values of {', '.join(map(repr, lost))} that may be "
                 "likely. Write effects as a scale times standard Normals, or narrow that prior."
             )
+        if necks := dict.fromkeys(self.axis_names[axis] for axis in self.landscape.neck_axes):
+            yield (
+                f"Its search fell into a funnel, where the prior of {', '.join(map(repr, necks))} "
+                "has almost no spread. Write that as its scale times a variable of scale one."
+            )
         if endless := dict.fromkeys(self.axis_names[axis] for axis in self.landscape.endless_axes):
             yield (
                 f"The posterior of {', '.join(map(repr, endless))} does not die away as far out as "
@@ -126,13 +133,13 @@ class EstimatedPosterior:
                 f"Rounding left no digits in the density at {self._run.failed_share:.0%} of the "
                 "likely values. Centring and scaling the predictors usually cures that."
             )
-        modes = self._landscape.modes
+        modes = self._places
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         found = np.bincount(nearest_mode(modes, self._pool.points), self.pool.weights, len(modes))
         masses /= masses.sum()
         least = 0.02 if self.integral.is_gaussian else min(10 / self.pool.n_effective, 0.02)
         if ((masses > least) & (found < 0.02 * masses)).any():
-            yield "It found a mode that looks heavy, but could not reach it to weigh it."
+            yield "It found a mode or a tail that looks heavy, but could not reach it to weigh it."
 
     def _doubts_of_chains(self, run: ChainRun) -> Iterator[str]:
         if self.pool.n_effective < run.least_size:

@@ -217,11 +217,13 @@ class EffectIntegral:
     def learn_chart(self, point: np.ndarray) -> None:
         self.chart.learn(lambda x: self._averaged(self._given(x)) - self._prior(x), point)
 
-    def settled_at(self, point: np.ndarray) -> EffectIntegral:
-        """A copy with sites of its own."""
+    def settled_at(self, point: np.ndarray, is_near: bool = False) -> EffectIntegral:
+        """A copy with sites of its own, which start from these if the point is near theirs."""
         other = copy.copy(self)
         other._quadratic = copy.copy(self._quadratic)
-        other.unsettle()
+        other._centres, other._widths = copy.deepcopy((self._centres, self._widths))
+        if not is_near:
+            other.unsettle()
         other.settle(point)
         return other
 
@@ -248,13 +250,17 @@ class EffectIntegral:
                 if not np.isfinite(mean).all():
                     return
                 moves.append(mean - centre)
-                centre += np.clip(moves[-1], -3, 1.5 + np.maximum(-centre, 0))
+                is_bounded = self.latent.counts[len(spread)].family.name == "binomial"
+                rise = np.abs(centre) if is_bounded else np.maximum(-centre, 0)
+                centre += np.clip(
+                    moves[-1], -3 - np.maximum(-centre, centre * is_bounded), 1.5 + rise
+                )
                 seen = np.sqrt(np.mean((others - mean) ** 2, axis=0))
                 width += 0.6 * (np.minimum(seen, _WIDEST_SITE) - width)
                 spread.append(centre + _NODES * width)
             self.set_sites(self.sites_at(spread, given))
             sizes = [move**2 * site.curvature for move, site in zip(moves, self.sites, strict=True)]
-            if max(size.max() for size in sizes) < 1e-3:
+            if max(size.max() for size in sizes) < 3e-3:
                 return
 
     def check(self, points: np.ndarray, z: np.ndarray) -> None:

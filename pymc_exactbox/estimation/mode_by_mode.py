@@ -1,4 +1,4 @@
-"""The integral over the effects for counts, when the hyperparameters have several modes.
+"""The integral over the effects for counts, with several modes or outposts.
 
 Sites that suit one mode can be so far off at another that no chain ever gets there. Since they are
 only a change of variables, each point may use those of its own mode.
@@ -19,7 +19,7 @@ class ModeByMode:
     """Has the methods of an `EffectIntegral` that chains need."""
 
     def __init__(self, whole: EffectIntegral, modes: list[FoundMode]) -> None:
-        self._modes, self._parts = modes, [whole.settled_at(mode.point) for mode in modes]
+        self._modes, self._parts = modes, [whole.settled_at(x.point, True) for x in modes]
         self.n_effects, self.entries = whole.n_effects, whole.entries
         self.seconds, self.gradient_seconds = whole.seconds, whole.gradient_seconds
         self.is_gaussian = False

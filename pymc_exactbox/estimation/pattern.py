@@ -101,7 +101,8 @@ def _plan(links: sparse.csr_array, order: np.ndarray) -> _Plan:
 def _small_blocks_first(links: sparse.csr_array, step: int) -> np.ndarray:
     """One whole factor of a crossed design, where minimum degree takes from both and fills in."""
     size = links.shape[0]
-    block_of, members = np.full(size, -1), {}
+    block_of = np.full(size, -1)
+    members: dict[int, list[int]] = {}
     is_full = np.diff(links.indptr) > size / 4
     for column in np.flatnonzero(~is_full)[::step]:
         met = np.unique(block_of[links.indices[links.indptr[column] : links.indptr[column + 1]]])

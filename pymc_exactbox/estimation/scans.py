@@ -109,3 +109,17 @@ def endless_axes(lines: np.ndarray, profiles: np.ndarray, top: Summits) -> list[
             ):
                 found.add(axis)
     return sorted(found)
+
+
+def neck_axes(integral: EffectIntegral, top: Summits, reach: np.ndarray) -> list[int]:
+    """Those that the prior alone pins far more tightly than usual, as in the neck of a funnel."""
+    shifts = np.diag(top.widths[0])
+    sides = heights_at(integral.log_prior, top.points[0] + np.stack([shifts, -shifts]))
+    falls = 2 * integral.log_prior(top.points) - sides.sum(axis=0)
+    is_neck = np.isfinite(falls) & (falls > 0.3) & (top.widths[0] < 0.01 * reach)
+    if not is_neck.any():
+        return []
+    # A prior that is narrow everywhere is no funnel.
+    sides = heights_at(integral.log_prior, integral.chart.start + np.stack([shifts, -shifts]))
+    usual = 2 * integral.log_prior(integral.chart.start[None]) - sides.sum(axis=0)
+    return list(np.flatnonzero(is_neck & (usual < 0.03 * falls)))

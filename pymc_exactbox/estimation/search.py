@@ -16,7 +16,13 @@ from pymc_exactbox.estimation.climbing import (
     root_of_covariance,
 )
 from pymc_exactbox.estimation.integral import EffectIntegral
-from pymc_exactbox.estimation.scans import bumps_on, endless_axes, lines_through, scan_from
+from pymc_exactbox.estimation.scans import (
+    bumps_on,
+    endless_axes,
+    lines_through,
+    neck_axes,
+    scan_from,
+)
 from pymc_exactbox.estimation.starts import relatives_of, scattered, spread_out, transformed_axes
 from pymc_exactbox.model import ImproperPosteriorError
 
@@ -46,6 +52,7 @@ class Landscape(NamedTuple):
     reach: np.ndarray
     endless_axes: list[int]
     lost_axes: list[int]
+    neck_axes: list[int]
     is_complete: bool
 
 
@@ -56,7 +63,7 @@ def explore(integral: EffectIntegral, rng: np.random.Generator) -> Landscape:
         integral.settle(latent.start)
         _require_density(density(latent.start[None]))
         return Landscape(
-            [FoundMode(latent.start, np.zeros((0, 0)), 0.0)], np.zeros(0), [], [], True
+            [FoundMode(latent.start, np.zeros((0, 0)), 0.0)], np.zeros(0), [], [], [], True
         )
     seconds, is_log = integral.seconds + 2 * integral.gradient_seconds, transformed_axes(latent)
     count = int(np.clip(0.05 / seconds, 60, 200 + 100 * size))
@@ -108,7 +115,12 @@ def explore(integral: EffectIntegral, rng: np.random.Generator) -> Landscape:
     masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
     is_complete &= bool(masses[_MOST_MODES:].sum() < _SMALL_FIND * masses.sum())
     return Landscape(
-        modes[:_MOST_MODES], reach, endless_axes(lines, profiles, top), scan.lost_axes, is_complete
+        modes[:_MOST_MODES],
+        reach,
+        endless_axes(lines, profiles, top),
+        scan.lost_axes,
+        neck_axes(integral, top, reach),
+        is_complete,
     )
 
 

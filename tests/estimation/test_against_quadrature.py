@@ -169,3 +169,13 @@ def test_a_run_of_nuts_in_one_length_scale_fails_its_audit():
     verdict = xb.audit(trace, found)
     assert verdict.passed is False and not verdict.proved
     assert "none of their draws in the mode at length = 2.7" in str(verdict)
+
+
+def test_the_heavy_tail_of_a_coefficient_whose_cell_has_only_zeros():
+    with pm.Model() as model:
+        rate = pm.math.exp(pm.Normal("a") + pm.Cauchy("b", 0, 2.5) * np.arange(2))
+        pm.Poisson("y", rate, observed=[12, 0])
+    a, grid = np.linspace(0, 4, 81), np.sinh(np.linspace(-14, 2, 800))
+    terms = stats.norm.logpdf(a) + poisson(12, a) + poisson(0, a + grid[:, None])
+    prior = stats.cauchy(0, 2.5).logpdf(grid) + np.log(0.05 * np.gradient(grid))
+    assert_matches(estimate(model), "b", grid, special.logsumexp(terms, axis=1) + prior)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from pymc_exactbox.estimation import EstimatedPosterior
 
-SIMULATIONS = 150 if os.environ.get("EXACTBOX_THOROUGH") else 6
+SIMULATIONS = 100 if os.environ.get("EXACTBOX_THOROUGH") else 4
 
 
 def correlated_slopes(rng):

@@ -137,10 +137,43 @@ def test_a_density_that_often_cannot_be_computed(monkeypatch):
     assert "no digits in the density at 10%" in doubts_of(pymc_models.intercepts())
 
 
-def test_a_reading_that_differs_from_the_logp_is_refused():
-    x = np.linspace(-1, 1, 60)
+def test_a_funnel_among_the_hyperparameters(impatient):
     with pm.Model() as model:
-        chance = pm.math.clip(pm.math.sigmoid(pm.Normal("b", 8, 1) * x), 0.02, 0.98)
-        pm.Bernoulli("y", chance, observed=x > 0.1)
+        own = pm.MvStudentT("own", nu=4, mu=np.zeros(4), scale=pm.HalfNormal("s") ** 2 * np.eye(4))
+        pm.Normal("y", own, 1.0, observed=[2.0, -1.0, 0.5, 1.5])
+    assert "fell into a funnel, where the prior of 'own'" in doubts_of(model)
+
+
+def test_a_cap_is_not_read_as_the_plain_link():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.minimum(pm.math.exp(pm.Normal("a", 3)), 30), observed=[28, 33])
+    assert xb.estimate(model, random_seed=0, progressbar=False).names == ["a"]
+
+
+def test_a_reading_that_differs_from_the_logp_is_refused():
+    with pm.Model() as model:
+        rate = pm.math.minimum(pm.math.exp(pm.Normal("a", 21)), 1e9)
+        pm.Poisson("y", rate, observed=[1_000_100_000])
     with pytest.raises(xb.UnsupportedModelError, match="its own logp"):
         xb.estimate(model, random_seed=0)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize(
+    "declare, cause",
+    [
+        (lambda u: pm.Poisson("y", u**2, observed=[1, np.nan]), "'y' has counts that are missing"),
+        (lambda u: pm.Normal("y", pm.VonMises("v", 0, 1) + u, observed=1), "'v' is an angle"),
+        (lambda u: pm.StudentT("y", 4, mu=u, observed=1), "'y' has a StudentT distribution"),
+        (lambda u: pm.Normal("y", pm.Poisson("k", 1) + u, observed=1), "'k' is an unknown that is"),
+        (
+            lambda u: pm.Normal("y", u + pm.Laplace("b", 0, 1, shape=41).sum(), observed=1),
+            "'b', of",
+        ),
+    ],
+)
+def test_what_is_beyond_it_is_refused_by_name(declare, cause):
+    with pm.Model() as model:
+        declare(pm.Normal("u"))
+    with pytest.raises(xb.UnsupportedModelError, match=cause):
+        xb.estimate(model)

@@ -19,6 +19,7 @@ from pymc_exactbox.recognition.latent.values import (
 )
 
 _GRID = np.array([0.0, 1.0, -3.0, -1.7, -0.4, 0.3, 1.6])
+_WIDE_GRID = np.linspace(-30, 30, 241)
 _POISSON = ResponseFamily("poisson", "log")
 
 
@@ -33,6 +34,11 @@ def predictor_of(algebra: Algebra, x: Any, family: ResponseFamily) -> Any:
         # Rounded, so that the usual slope of one and intercept of zero come out as they are.
         start, slope = (_tidied(value) for value in (line[0], line[1] - line[0]))
         if not np.allclose(line, start + slope * _GRID, rtol=1e-7, atol=1e-7):
+            return None
+        # A cap or a floor shows only far out. One that merely guards against rounding may stay.
+        wide = _WIDE_GRID[(18 if family.link == "log" else np.inf) >= _WIDE_GRID]
+        means = x.function((wide - start) / slope) if slope else family.mean(wide)
+        if not np.allclose(means, family.mean(wide), rtol=1e-6, atol=1.1e-6):
             return None
     return algebra.add(algebra.multiply(x.inner, slope), start)
 
@@ -72,7 +78,7 @@ def curve(algebra: Algebra, name: str, function: Callable[..., Any], inputs: lis
 def are_one_curve(parts: list[Any]) -> bool:
     if not all(isinstance(x, Curved) for x in parts):
         return False
-    return all(np.array_equal(x.function(_GRID), parts[0].function(_GRID)) for x in parts)
+    return all(np.array_equal(x.function(_WIDE_GRID), parts[0].function(_WIDE_GRID)) for x in parts)
 
 
 def _are_equal(a: Affine, b: Affine) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -92,6 +93,7 @@ class LatentModel:
 def read_latent(given: ModelLike) -> LatentModel:
     """Raises `UnsupportedModelError`, with every obstacle, if there is no such reading."""
     model, bambi_model = resolve(given)
+    objections.refuse(objections.of_whole_model(model))
     observed = {
         rv: np.asarray(Program([], [model.rvs_to_values[rv]])()[0]) for rv in model.observed_RVs
     }
@@ -99,7 +101,7 @@ def read_latent(given: ModelLike) -> LatentModel:
     obstacles = objections.of_families(model)
     unread = [rv for rv in model.observed_RVs if not objections.is_known_response(rv)]
     terms = {
-        term: log_density(model, term)
+        term: _density(model, term)
         for term in (*model.basic_RVs, *model.potentials)
         if term not in unread
     }
@@ -119,6 +121,15 @@ def read_latent(given: ModelLike) -> LatentModel:
             obstacles += objections.of_hyperparameters(held, sizes, is_all_held * n_dependants)
             objections.refuse(list(dict.fromkeys(obstacles + attempt.obstacles)))
             return reading
+
+
+def _density(model: pm.Model, term: Variable) -> Variable:
+    with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
+        return log_density(model, term)
+    # Some densities need their parameters to be constants.
+    with contextlib.suppress(NotImplementedError, ValueError):
+        return pm.logp(term, term, warn_rvs=False)
+    raise objections.refusal([objections.of_density(term)])
 
 
 def _starting_values(
