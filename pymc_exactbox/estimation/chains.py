@@ -126,7 +126,7 @@ class ChainRun:
                 # So slow a run is worth more as further warm-up.
                 if self._points.size:
                     points = np.concatenate(self._history)[:, 1:]
-                    self._refit(points, len(points) / np.median(lags))
+                    self._refit(points[:: 1 + len(points) // 20_000], len(points) / np.median(lags))
                 if self._n_moving and self.effects_effective_sizes().min() < 3 * self.n_chains:
                     self._retune(length // 2)
                 self._n_warm, n_refits = self._n_warm + length, n_refits + 1

@@ -15,7 +15,7 @@ from pymc_exactbox.estimation.chains import ChainRun
 from pymc_exactbox.estimation.importance import Report, WeightedRun
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.estimation.mode_by_mode import ModeByMode
-from pymc_exactbox.estimation.outposts import outposts_of
+from pymc_exactbox.estimation.outposts import Outpost, outposts_of
 from pymc_exactbox.estimation.pool import Measured, Pool
 from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
 from pymc_exactbox.estimation.search import FoundMode, explore
@@ -60,14 +60,14 @@ class EstimatedPosterior:
         self.integral = EffectIntegral(latent)
         report("Searching for modes", 0.0)
         self._landscape = explore(self.integral, self._rng)
-        # The modes, and any other places that the sampler must be sure to reach.
-        self._places = self._landscape.modes
+        self._outposts: list[Outpost] = []
         if not self.integral.is_gaussian:
             modes = self._landscape.modes
             modes = reweighed(self.integral, modes, self._rng) if len(modes) > 1 else modes
             self._landscape = self._landscape._replace(modes=modes)
             self.integral = self.integral.settled_at(modes[0].point)
-            self._places = modes + outposts_of(self.integral, modes, self._rng)
+            self._outposts = outposts_of(self.integral, modes, self._rng)
+        self._places = self._landscape.modes + [x.place for x in self._outposts]
         self._run = self._sampled(report)
         self._pool, self.proposal = self._run.pool(), self._run.proposal
         self.pool: Pool = self._pool._replace(points=self._unconstrained(self._pool.points))
@@ -134,7 +134,8 @@ class EstimatedPosterior:
                 "likely values. Centring and scaling the predictors usually cures that."
             )
         modes = self._places
-        masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
+        logs = np.array([x.log_mass for x in self._landscape.modes])
+        masses = np.exp(np.append(logs, [x.log_mass for x in self._outposts]) - logs[0])
         found = np.bincount(nearest_mode(modes, self._pool.points), self.pool.weights, len(modes))
         masses /= masses.sum()
         least = 0.02 if self.integral.is_gaussian else min(10 / self.pool.n_effective, 0.02)

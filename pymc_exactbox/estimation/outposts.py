@@ -7,23 +7,32 @@ separates the outcomes, they make a wall that the posterior does not have, and n
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_exactbox.estimation.annealing import annealed_height
 from pymc_exactbox.estimation.integral import EffectIntegral
+from pymc_exactbox.estimation.proposal import student_fall
 from pymc_exactbox.estimation.search import FoundMode
 
 # In standard deviations from the mode.
 _DISTANCES = 3.5 * 2.2 ** np.arange(9)
-_HEAVY_TAIL, _LEAST_SHARE = math.log(0.005), math.log(0.0005)
+_HEAVY_TAIL, _LEAST_SHARE = math.log(0.01), math.log(0.0005)
 _WORTHWHILE_GAIN = 1.0
 _MOST_OUTPOSTS = 12
 
 
+class Outpost(NamedTuple):
+    """Its `place` is made to look heavy enough for `nearest_mode` to give it its surroundings."""
+
+    place: FoundMode
+    log_mass: float
+
+
 def outposts_of(
     integral: EffectIntegral, modes: list[FoundMode], rng: np.random.Generator
-) -> list[FoundMode]:
+) -> list[Outpost]:
     """Along each axis from the heaviest mode, which `integral` has the sites of."""
     centre, root, log_mass = modes[0]
     if not len(centre):
@@ -42,7 +51,9 @@ def outposts_of(
                 if not share > least or any(_covers(mode, point) for mode in modes[1:]):
                     break
                 if gain[0] > _WORTHWHILE_GAIN:
-                    found.append(FoundMode(point, stretched, log_mass + share))
+                    enough = student_fall(distance**2, len(point)) + math.log(0.4 * distance) + 1
+                    place = FoundMode(point, stretched, log_mass + max(share, enough))
+                    found.append(Outpost(place, log_mass + share))
                     nearest, least = last, _LEAST_SHARE
     return sorted(found, key=lambda outpost: -outpost.log_mass)[:_MOST_OUTPOSTS]
 

@@ -158,8 +158,12 @@ def nearest_mode(modes: list[FoundMode], points: np.ndarray) -> np.ndarray:
     for point, root, log_mass in modes:
         squares = (((points - point) @ np.linalg.inv(root).T) ** 2).sum(axis=1)
         top = log_mass - np.linalg.slogdet(root)[1]
-        heights.append(top - 0.5 * (5 + len(point)) * np.log1p(squares / 5))
+        heights.append(top + student_fall(squares, len(point)))
     return np.argmax(heights, axis=0)
+
+
+def student_fall(squares: np.ndarray, size: int) -> np.ndarray:
+    return -0.5 * (5 + size) * np.log1p(squares / 5)
 
 
 def _wide(centre: np.ndarray, matrix: np.ndarray, share: float) -> WarpedMixture:
@@ -210,7 +214,7 @@ def _fitted_mixture(
     rng: np.random.Generator,
 ) -> WarpedMixture:
     size = len(centre)
-    kept = weights > 0.02 / count
+    kept = weights > min(0.02 / count, 0.5 / len(weights))
     points, weights = points[kept], weights[kept] / weights[kept].sum()
     v = (points - centre) @ np.linalg.inv(matrix).T
     warp = Warp(centre, matrix, np.array([_knots(axis, weights, count) for axis in v.T]))
