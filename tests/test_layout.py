@@ -16,8 +16,8 @@ LAYERS = {
     "_estimate _routes sampling comparing diagnostics",
     "pymc_exactbox.bounds": "kernels *",
     "pymc_exactbox.likelihood": "messages names options core design formula structures "
-    "survey specification checks arrays building objectives parameters proof best_fit inference "
-    "report result comparison fitting",
+    "survey specification checks arrays building objectives parameters pair_proof proof best_fit "
+    "inference report result comparison fitting",
     "pymc_exactbox.recognition": "graph algebra variables blocks *",
 }
 FOLDERS = sorted({module.rpartition(".")[0] for module in MODULES} - {""})

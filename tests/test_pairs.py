@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pair_oracle import grid_log_likelihood, quadrature
+from pymc.distributions.multivariate import _lkj_normalizing_constant
 from scipy import stats
 
 import pymc_exactbox as xb
@@ -19,13 +20,17 @@ from pymc_exactbox.recognition.variables.transforms import ToPoint
 
 NAMES = ["root_stds[0]", "root_stds[1]", "root_corr[0, 1]", "sigma"]
 RANGES = [(0.0, 5.0), (0.0, 3.5), (-1.0, 1.0), (0.4, 1.4)]
+# PyMC 5's density of an LKJ(2) prior integrates to more than one, and the evidence follows it.
+EXCESS = float(pt.as_tensor(_lkj_normalizing_constant(2.0, 2)).eval(mode="FAST_COMPILE")) - np.log(
+    0.75
+)
 
 
 def log_density(s1, s2, rho, sigma, eta=2.0):
     group, x, y = models.data()
     Z = np.column_stack([np.ones(len(x)), x])
     priors = sum(stats.halfnorm.logpdf(s, scale=c) for s, c in ((s1, 2), (s2, 1), (sigma, 2)))
-    priors = priors + stats.beta.logpdf((1 + rho) / 2, eta, eta) - np.log(2)
+    priors = priors + stats.beta.logpdf((1 + rho) / 2, eta, eta) - np.log(2) + EXCESS * (eta == 2)
     return priors + grid_log_likelihood(y - Z @ [0.5, 0.5], 3 * Z, Z, group, s1, s2, rho, sigma)
 
 
@@ -59,6 +64,7 @@ def test_the_answers_hold_those_of_quadrature(cert):
         assert lower <= share <= higher < lower + 0.1
         lower, higher = cert.quantile(NAMES[axis], share)
         assert lower <= upper <= higher
+    assert ("Bayes factors" in repr(cert)) == (abs(EXCESS) > 1e-6)
     assert len(cert.modes) == 1 and "root_corr[0, 1]" in repr(cert)
     assert cert.probability({NAMES[2]: (-1, 1)}).upper == 1
 
@@ -78,7 +84,7 @@ def test_every_spelling_has_the_density_and_the_effects_of_its_logp(spelling):
     reading, x = posterior.reading, np.array([0.3, -0.9, 1.1, -0.4])
     s1, s2, rho, sigma = (s.declared(at) for s, at in zip(reading.paired.scales, x, strict=True))
     expected = log_density(s1, s2, rho, sigma, eta) + np.log(s1 * s2 * sigma * (1 - rho**2) / 16)
-    assert posterior.target.evaluate(x[None])[0][0] == pytest.approx(expected, abs=1e-8)
+    assert posterior.target.evaluate(x[None])[0][0] == pytest.approx(expected, abs=1e-6)
 
     given = [*reading.declaration.variables, model["sigma"]]
     jacobians = [

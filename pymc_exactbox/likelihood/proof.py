@@ -10,6 +10,7 @@ from pymc_exactbox.bounds.optimum import Optimum, maximise_likelihood
 from pymc_exactbox.bounds.row_target import MAX_COUPLED
 from pymc_exactbox.likelihood.objectives.base import Deviance, Solution
 from pymc_exactbox.likelihood.objectives.gaussian import GaussianDeviance
+from pymc_exactbox.likelihood.pair_proof import has_one_pair, prove_pair
 from pymc_exactbox.likelihood.parameters import RESIDUAL, variances
 from pymc_exactbox.model import (
     FLAT,
@@ -20,6 +21,7 @@ from pymc_exactbox.model import (
     MixedModel,
     Scale,
 )
+from pymc_exactbox.runtime.errors import PairError
 
 TOLERANCE = 1e-6
 # The core works relative to the residual variance, so a zero one is given a small share instead:
@@ -51,6 +53,8 @@ def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
         return Proof("the model is not linear and Gaussian"), None
     if reason := _obstacle(deviance):
         return Proof(reason), None
+    if has_one_pair(deviance):
+        return _prove_pair(deviance)
     try:
         optimum = maximise_likelihood(
             _mixed_model(deviance),
@@ -88,12 +92,28 @@ def prove(deviance: Deviance) -> tuple[Proof, Solution | None]:
     return proof, replace(solution, deviance=-2.0 * optimum.loglik)
 
 
+def _prove_pair(deviance: GaussianDeviance) -> tuple[Proof, Solution | None]:
+    solution, is_converged = deviance.minimise()
+    if not is_converged:
+        return Proof("the search found no peak to prove"), None
+    try:
+        if deviance.response_rounding > TOLERANCE * deviance.scale(solution.point):
+            raise PairError("rounding error is too large; centre and scale the variables")
+        solution, upper, reason = prove_pair(deviance, solution, TOLERANCE)
+    except ImproperPosteriorError:
+        return Proof("the fixed effects are too nearly collinear; centre the predictors"), None
+    except PairError as error:
+        return Proof(str(error)[0].lower() + str(error)[1:].rstrip(".")), None
+    return Proof(reason, not reason, upper), solution
+
+
 def _obstacle(deviance: GaussianDeviance) -> str:
     count = deviance.effects.n_parameters + deviance.spec.has_residual_variance
     if deviance.spec.survey:
         return "the model has survey weights"
-    if not all(covariance.is_independent for covariance in deviance.effects.covariances):
-        return "correlations between effects are estimated"
+    is_independent = all(covariance.is_independent for covariance in deviance.effects.covariances)
+    if not (is_independent or has_one_pair(deviance)):
+        return "correlations between effects are estimated, and a proof covers one pair alone"
     if not deviance.is_constant:
         return "the residual structure is estimated; hold=fit.structure proves the rest"
     if count > MAX_COUPLED:

@@ -108,6 +108,8 @@ def test_no_point_lies_outside_its_box_or_its_allowance(seed):
     assert_within_planes(boxes, points, truth, truth)
     lower, upper = target.enclose(points)
     assert (lower <= truth).all() and (truth <= upper).all()
+    # The maximised likelihood has other derivatives.
+    target = replace(target, restricted=rng.random() < 0.6)
     many = random_boxes(rng, target, 300)[np.arange(3000) // 10]
     points = points_in(rng, many)
     values, allowance = target.evaluate(points)

@@ -83,11 +83,14 @@ def test_estimates(name):
 
 
 @pytest.mark.parametrize("name", cases_with("loglik"))
-def test_certified_exactly_where_the_variances_are_few_and_uncorrelated(name):
+def test_certified_exactly_where_the_variances_are_few(name):
     case = case_named(name)
     structure = case.get("structure", {})
     is_linear = case["kind"] in ("lmm", "meta") or set(structure) == {"random"}
     is_provable = is_linear and not case.get("covariances") and case["n_variances"] <= 4
+    is_provable |= (
+        is_linear and len(case.get("covariances", ())) == 1 and len(case["variances"]) == 3
+    )
     assert fitted(name).certified is is_provable
 
 

@@ -19,7 +19,7 @@ def marked_up():
 
 
 def test_summary_says_which_kind_of_answer_it_is():
-    proved, searched = fit("y ~ x + (1 | g)", DATA), fit("y ~ x + (x | g)", DATA)
+    proved, searched = fit("y ~ x + (1 | g)", DATA), fit("y ~ x + (x | g)", DATA, certify=False)
     assert "Certified: this is the global maximum" in str(proved)
     assert "Not certified" in str(searched) and "Certified" not in str(searched)
     assert f"{proved.loglik:.4f}" in str(proved)

@@ -48,7 +48,7 @@ def centred_target(
     form: PairForm, priors: Sequence[LogPrior], restricted: bool = True
 ) -> PairTarget:
     """The target, centred at the highest point that a few climbs reach."""
-    _require_usable(form, len(priors) > NOISE)
+    require_usable(form, len(priors) > NOISE)
     noise = math.log(form.line_squares / form.line_count) if len(priors) > NOISE else 0.0
     seen = noise - np.log((form.roots**2).sum(axis=1).mean(axis=0))
     guess = np.array([*seen, 0.0, noise])[: len(priors)]
@@ -71,7 +71,7 @@ def centred_target(
     return target.centred(centre)
 
 
-def _require_usable(form: PairForm, has_noise: bool) -> None:
+def require_usable(form: PairForm, has_noise: bool) -> None:
     rows = np.concatenate([form.grouped.reshape(-1, form.n_columns + 1), form.plain])
     flat = rows[:, : form.n_flat] / np.maximum(form.lengths[: form.n_flat], 1e-300)
     if (np.linalg.svd(flat, compute_uv=False) > 1e-13).sum() < form.n_flat:
