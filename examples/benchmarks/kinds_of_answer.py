@@ -1,8 +1,11 @@
-"""Count the published models that `sample` answers with a proof, with an estimate, or not at all.
+"""Count the published models that are proved, that are left to an estimate, and that are refused.
+
+Each proof is made. An estimate is only read, since some take minutes: public_models.py runs them.
 
 python examples/benchmarks/kinds_of_answer.py [NAME ...]
 """
 
+import contextlib
 import logging
 import runpy
 import sys
@@ -10,16 +13,20 @@ from collections import Counter
 from pathlib import Path
 
 import pymc_exactbox as xb
+from pymc_exactbox.estimation import read_latent
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 
 
 def kind_of_answer(model):
+    with contextlib.suppress(xb.UnsupportedModelError):
+        if xb.certify(model, progressbar=False).converged:
+            return "proved", ""
     try:
-        trace = xb.sample(100, model=model, random_seed=1, progressbar=False)
-    except (xb.UnsupportedModelError, xb.ImproperPosteriorError) as refusal:
+        read_latent(model)
+    except xb.UnsupportedModelError as refusal:
         return "refused", " ".join(str(refusal).split())
-    return "estimated" if trace.posterior.attrs["method"] == "estimate" else "proved", ""
+    return "estimated", ""
 
 
 def main(names):

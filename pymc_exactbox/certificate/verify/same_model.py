@@ -185,8 +185,8 @@ def check_density(
         if is_false or not excess <= excused:
             _reject(
                 f"at {place} its log likelihood is {float(claim):.10g}, and the model's is "
-                f"{float(truth):.10g}. It was made from other data or another design, or its "
-                "reduction is wrong. Certify the model again"
+                f"{float(truth):.10g}. It was made from other data, another design or other "
+                "priors on the coefficients, or its reduction is wrong. Certify the model again"
             )
         if not outside <= excused:
             _reject(
