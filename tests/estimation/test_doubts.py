@@ -92,7 +92,7 @@ def test_chains_that_do_not_move(monkeypatch, only_chains):
 
 
 def test_effects_that_do_not_move(monkeypatch, impatient):
-    monkeypatch.setattr(chains, "hamiltonian_step", lambda _, given, *rest, reach: given.homes + 0.85)
+    monkeypatch.setattr(chains, "hamiltonian_step", lambda *_, reach: np.array([0.85]))
     assert "disagree about 'centre', 'odds'" in doubts_of(pymc_models.centred_odds())
 
 
