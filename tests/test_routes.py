@@ -163,6 +163,21 @@ def test_the_ways_forward_from_a_proof_work_as_written(build):
     assert "Not checked" not in str(found["xb.audit"])
 
 
+def test_a_penalty_rewritten_as_advised_is_proved():
+    def penalised(add):
+        with pm.Model() as model:
+            add(u := pm.Normal("u", 0, pm.HalfNormal("tau"), shape=10))
+            pm.Normal("y", u[GROUP], 1, observed=Y)
+        return model
+
+    before = penalised(lambda u: pm.Potential("sum", pm.logp(pm.Normal.dist(0, 0.01), u.sum())))
+    (advice,) = re.findall(r"pm\.Normal\(.*observed=0\)", refusal(xb.certify, before))
+    after = xb.certify(penalised(lambda u: eval(advice, {"pm": pm, "u": u, "name": "sum"})))
+    lower, upper = xb.estimate(before, random_seed=0).log_evidence
+    assert lower < after.log_evidence.upper
+    assert after.log_evidence.lower < upper
+
+
 def heavy_tailed():
     with pm.Model() as model:
         pm.StudentT("y", 4, mu=pm.Normal("mu"), observed=Y)

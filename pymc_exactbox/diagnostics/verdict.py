@@ -22,7 +22,12 @@ _ORDER = ["chain", "repeats", "mixing", "values", "formula", "dependence", "stra
 def causes(found: Examination) -> list[Check]:
     """The failures that do not follow from others, worst first."""
     failed = [check for check in found.checks if not check.passed]
-    if of_scales := [check for check in failed if check.subject >= 0]:
+    of_scales = [check for check in failed if check.subject >= 0]
+    # Copies leave few distinct draws, and so few may miss a light tail by chance.
+    if any(check.kind == "repeats" for check in failed):
+        of_scales = [c for c in of_scales if c.kind != "tail" or c.error > 2 * c.allowed]
+        failed = [check for check in failed if check.subject < 0]
+    if of_scales:
         return _causes_in_scales(of_scales)
     ranked = sorted(failed, key=lambda check: (_ORDER.index(check.kind), -check.severity))
     first = [check for check in ranked if check.kind == ranked[0].kind]

@@ -24,7 +24,8 @@ _MOST_NAMED = 12
 def all_obstacles(model: pm.Model) -> list[str]:
     """A sentence for each. Bad data or a size limit, which have their own errors, end the list."""
     found: dict[str, None] = {}
-    with contextlib.suppress(ValueError, NotImplementedError):
+    # The refusal stands in any case, so nothing may go wrong in explaining it.
+    with contextlib.suppress(Exception):
         for sentence in _by_removal(model):
             found[sentence] = None
     return list(found)
