@@ -178,6 +178,12 @@ def test_a_penalty_rewritten_as_advised_is_proved():
     assert after.log_evidence.lower < upper
 
 
+def test_the_way_forward_from_loo_works_as_written():
+    model = pymc_models.centred_odds()
+    (advice,) = re.findall(r"xb\.sample\(.*\)", refusal(xb.loo, model))
+    assert group(eval(advice), "log_likelihood")["y"].shape == (4, 1000, 8)
+
+
 def heavy_tailed():
     with pm.Model() as model:
         pm.StudentT("y", 4, mu=pm.Normal("mu"), observed=Y)

@@ -22,6 +22,7 @@ from pymc_exactbox.comparing.held_out import HeldOut
 from pymc_exactbox.model import ImproperPosteriorError, MixedModel, UnsupportedModelError
 from pymc_exactbox.recognition.frontends import ModelLike
 from pymc_exactbox.recognition.pairs import PairedReading, read_either
+from pymc_exactbox.runtime.errors import OtherKindError
 from pymc_exactbox.runtime.limits import require_memory
 from pymc_exactbox.runtime.threads import one_blas_thread
 from pymc_exactbox.sampling.arguments import generator
@@ -33,6 +34,10 @@ _WORST_ERROR = 0.02
 # Dropping this share of the draws moves a result by far less than that.
 _NEGLIGIBLE_SHARE = 0.0025
 _MOST_REFITS, _MOST_FORCED_REFITS = 50, 1000
+_WITHOUT_LOO = (
+    "Use arviz.loo on a trace with its log likelihood, such as that of "
+    'xb.sample(model=model, idata_kwargs={"log_likelihood": True}).'
+)
 
 
 def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = None) -> Any:
@@ -78,11 +83,13 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
     """
     rng = generator(random_seed)
     with one_blas_thread():
-        reading = read_either(model)
+        try:
+            reading = read_either(model)
+        except OtherKindError as refusal:
+            raise UnsupportedModelError(f"{refusal} {_WITHOUT_LOO}") from None
         if isinstance(reading, PairedReading):
             raise UnsupportedModelError(
-                "loo cannot leave rows out of a model with correlated effects. Use arviz.loo on "
-                'xb.sample(idata_kwargs={"log_likelihood": True}), or xb.compare_models.'
+                f"loo cannot leave rows out of a model with correlated effects. {_WITHOUT_LOO}"
             )
         posterior = Posterior.of_reading(reading)
         folds = make_folds(posterior.reading, groups)

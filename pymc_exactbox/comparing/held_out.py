@@ -120,7 +120,7 @@ class HeldOut:
         p = len(self.shared_scale)
         priors = np.eye(p, p + 1) * (self.shared_scale != FLAT)[:, None]
         parts = [left, fitted.reshape(len(sd), -1, p + 1), np.tile(priors, (len(sd), 1, 1))]
-        R = np.linalg.qr(np.concatenate(parts, axis=1), mode="r")
+        R = np.asarray(np.linalg.qr(np.concatenate(parts, axis=1), mode="r"))
         F = left[..., :p] @ np.linalg.inv(R[:, :p, :p])
         return weight, U, F, left[..., p] - (F @ R[:, :p, p:])[..., 0]
 

@@ -78,7 +78,7 @@ class Examination:
             self._compare(variables)
         # The pooled draws may be right by luck, or be few draws over and over.
         watched = np.stack([*self.watched.values()][:_ENOUGH_TO_DIFFER], axis=-1)
-        may_tie = is_clipped(self._points).any(axis=-1)
+        may_tie = np.asarray(is_clipped(self._points).any(axis=-1))
         may_tie |= self._rounding > _COARSE and len(self.watched) < 3
         self.checks += check_repeats(watched, next(iter(self.watched)), ess, may_tie)
 

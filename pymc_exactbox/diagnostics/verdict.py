@@ -14,6 +14,8 @@ _MISSED_MODE = (
 _DEPENDENCE = "the variables do not depend on each other as they should. For one, "
 _MISFIT = " The misfit is a z-score of how far a draw's effects lie from their means together."
 _MOST_FINDINGS = 3
+# Of fewer values than this, R-hat and ESS leave out only the constants.
+_MANY = 100
 _HIGHEST_R_HAT, _NOTABLY_FEW = 1.01, 0.75
 # A fault of an earlier kind tends to cause those of the later ones.
 _ORDER = ["chain", "repeats", "mixing", "values", "formula", "dependence", "stray"]
@@ -132,7 +134,7 @@ def _sampler(found: Examination) -> str:
     count = found.divergences
     parts.append("divergences not recorded" if np.isnan(count) else f"divergences {count:,}")
     text = ", ".join(parts) + "."
-    if (total := len(found.record.names) + sum(found.sizes.values())) > len(names):
+    if (total := len(found.record.names) + sum(found.sizes.values())) > max(len(names), _MANY):
         text += f" R-hat and ESS cover the {len(names)} of {total:,} values that seem to mix worst."
     is_doubtful = (
         (r_hats > _HIGHEST_R_HAT).any() or (ess < found.ess * _NOTABLY_FEW).any() or count > 0

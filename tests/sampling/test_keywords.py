@@ -56,6 +56,9 @@ def test_lp_is_the_models_logp_with_its_jacobians(build, monkeypatch):
 
 
 def test_lp_is_left_out_where_it_would_take_too_long(monkeypatch):
+    quick = sample(marginal()).sample_stats["lp"]
+    monkeypatch.setattr(log_densities, "_AGREEMENT", -1.0)  # so that PyMC's graph is needed
+    np.testing.assert_allclose(sample(marginal()).sample_stats["lp"], quick)
     monkeypatch.setattr(log_densities, "_MOST_WORK", 1e5)
     assert "lp" not in sample(marginal()).sample_stats
 

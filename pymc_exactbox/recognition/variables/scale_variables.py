@@ -106,12 +106,13 @@ class ScaleVariables:
                 parents = _take_out_parents(family, is_log, parameters, shape)
             if parents is None:
                 culprits = self.read.parents(*inputs)
-                message = f"it can only be {role}, but its prior depends on {quoted(culprits)}"
+                message = f"a proof would take it as {role}, but its prior depends on "
+                message += quoted(culprits)
                 raise Obstacle(
                     message + " other than for its scale" * self._may_couple, culprits, [rv]
                 )
         if size > MAX_SCALES_IN_ARRAY:
-            raise Obstacle(f"it can only be {role}, but it has {size:,} elements", [rv])
+            raise Obstacle(f"a proof would take it as {role}, but it has {size:,} elements", [rv])
         if family in ("FlatRV", "HalfFlatRV"):
             self.notes.append(f"'{rv.name}' has an improper prior")
 
@@ -127,7 +128,8 @@ class ScaleVariables:
             except _SupportCut:
                 raise transforms.restriction(rv, transform) from None
             except Unreadable as reason:
-                raise Obstacle(f"it can only be {role}, but it has {reason}", [rv]) from None
+                message = f"a proof would take it as {role}, but it has {reason}"
+                raise Obstacle(message, [rv]) from None
             number, name = len(self.declared), self._label(rv, index)
             above = number - order if order and 0 <= index[-1] - order < shape[-1] else None
             self.declared.append(Declared(rv, index, name, is_log, prior, parent, above, is_signed))
