@@ -117,9 +117,9 @@ def fit(
 ) -> Fit:
     """Fit a mixed model by likelihood.
 
-    A linear model with up to six variances and no estimated correlations is solved by branch
-    and bound, and `Fit.certified` says that its maximum is proved to be the global one. Other
-    models get the best of several local searches.
+    A linear model with up to six variances, or with one correlated pair such as ``(x | g)``, is
+    solved by branch and bound, and `Fit.certified` says that its maximum is proved to be the
+    global one. Other models get the best of several local searches.
 
     Parameters
     ----------
