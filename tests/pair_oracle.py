@@ -5,9 +5,9 @@ from flint import arb, arb_mat, ctx
 from scipy import special
 
 
-def precise_density(model, x):
-    """In 2,000 bits, so that it holds at any point."""
-    with ctx.workprec(2000):
+def precise_density(model, x, bits=2000):
+    """In as many bits as leave it seventeen digits."""
+    with ctx.workprec(bits):
         s1, s2, rho = (arb(x[0]) / 2).exp(), (arb(x[1]) / 2).exp(), (arb(x[2]) / 2).tanh()
         S, noise = arb_mat([[s1**2, rho * s1 * s2], [rho * s1 * s2, s2**2]]), arb(sum(x[3:])).exp()
         Z, n = arb_mat(model.pair.tolist()), len(model.response)
@@ -24,6 +24,8 @@ def precise_density(model, x):
         total = (
             (V.det() * det).log() + normal.det() / det + (n - model.n_flat) * (2 * arb.pi()).log()
         )
+    if not (total.is_finite() and total.rad() < 1e-17 * (1 + abs(total.mid()))):
+        return precise_density(model, x, 4 * bits)
     with np.errstate(over="ignore"):
         priors = sum(float(scale.prior(at)) for scale, at in zip(model.scales, x, strict=True))
     return model.log_constant + priors - float(total) / 2

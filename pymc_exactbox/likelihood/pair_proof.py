@@ -25,9 +25,8 @@ class PairProof(NamedTuple):
 
 
 def has_one_pair(deviance: GaussianDeviance) -> bool:
-    term, *others = deviance.effects.terms or [None]
-    is_pair = term is not None and term.width == 2 and term.shape == "unstructured"
-    return is_pair and not others and not deviance.whitening
+    kinds = [(term.width, term.shape) for term in deviance.effects.terms]
+    return kinds == [(2, "unstructured")] and not deviance.whitening
 
 
 def prove_pair(deviance: GaussianDeviance, solution: Solution, tolerance: float) -> PairProof:

@@ -36,7 +36,8 @@ def random_model(rng, signal=None, rho=None, sizes=None):
     """In any units, with single rows, constant predictors, rows of no group, and weights."""
     sizes = [5, 4, *rng.integers(1, 4, rng.integers(1, 9))] if sizes is None else sizes
     group = np.append(np.repeat(np.arange(len(sizes)), sizes), [-1] * rng.integers(3)).astype(int)
-    n, unit, step = len(group), *10.0 ** rng.uniform(-6, 6, 2)
+    # Powers of two keep dependent columns exactly so, which the far tails take them to be.
+    n, unit, step = len(group), *2.0 ** np.round(rng.uniform(-20, 20, 2))
     x = np.where(group == 2, rng.integers(2), rng.normal(rng.choice([0, 3]), 1, n))
     signal = 10.0 ** rng.uniform(-1.5, 2, 2) if signal is None else np.array(signal)
     rho = rng.uniform(-1, 1) if rho is None else rho
@@ -49,7 +50,7 @@ def random_model(rng, signal=None, rho=None, sizes=None):
     priors += [LogPrior(0.0, eta, (Term(Curve.SOFTPLUS, 2 * eta, 1.0),)), spread_prior(rng, unit)]
     return PairedModel(
         unit * y,
-        unit * design * 10.0 ** rng.uniform(-1, 3),
+        unit * design * 2.0 ** round(rng.uniform(-3, 10)),
         int(rng.integers(design.shape[1] + 1)),
         group,
         pair * [1, step],

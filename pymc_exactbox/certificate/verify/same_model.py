@@ -23,6 +23,7 @@ from pymc_exactbox.certificate.verify.series import density_of
 from pymc_exactbox.model import LogPrior, Scale
 from pymc_exactbox.model.combinations import Combination
 from pymc_exactbox.model.scales import couplings_of
+from pymc_exactbox.reduction import RowForm
 
 Likelihood = LineLikelihood | ModelLikelihood
 
@@ -85,6 +86,7 @@ def _same_prior(a: LogPrior, b: LogPrior) -> bool:
 def plan(record: Record, likelihood: Likelihood) -> tuple[RoughLikelihood | None, float]:
     """A quicker first try at each point, if doubles serve at the centre, and the time in all."""
     d, form = max(len(record.scales), 1), record.target.form
+    assert isinstance(form, RowForm)
     width = form.border.shape[1] + int(form.block_shapes[:, 1].max(initial=0))
     own = d * _STIFF_PER_AXIS * form.n_coupled * width * (1e-5 + 3e-8 * width)
     if isinstance(likelihood, ModelLikelihood):
