@@ -46,6 +46,10 @@ def without_us(bambi_model: object) -> str:
 
 
 def _no_proof(model: ModelLike, refusal: Exception) -> str:
-    obstacles = [] if isinstance(refusal, PairError) else all_obstacles(resolve(model)[0])
+    obstacles = all_obstacles(resolve(model)[0])
+    if isinstance(refusal, PairError):
+        # It replaces the LKJ prior's sentence. A correlation made by hand gives false causes.
+        at = [i for i, x in enumerate(obstacles) if "an unknown correlation" in x]
+        obstacles = [*obstacles[: at[0]], str(refusal), *obstacles[at[0] + 1 :]] if at else []
     obstacles = obstacles or [str(refusal)]
     return "\n- ".join(["This model cannot be certified:", *obstacles])
