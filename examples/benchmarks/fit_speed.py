@@ -95,7 +95,7 @@ def reference_jobs(shared, suite):
     for case in json.loads((shared / "reference" / "fits.json").read_text()):
         options = {key: case[key] for key in ("method", "family", "start", "n_quad") if key in case}
         if suite == "small" and case["kind"] == "lmm":
-            options["weights"] = case.get("weights")
+            options |= {"weights": case.get("weights"), "certify": not case.get("covariances")}
             is_reml, weights = str(case["method"] == "REML").upper(), case.get("weights", "NULL")
             call = f"lmer({{formula}}, d, REML={is_reml}, weights={weights})"
         elif suite == "kinds" and case["name"] in KINDS:
