@@ -105,6 +105,19 @@ def test_with_no_unknown_variance_and_in_independent_parts():
         cert.quantile("gap", 0.5)
 
 
+def test_a_cut_in_a_heavy_tail_does_not_lose_the_answer():
+    with pm.Model() as model:
+        a = pm.Laplace("a", 1, 0.5)
+        b = pm.StudentT("b", nu=2, mu=2 * a, sigma=0.4)
+        pm.Normal("y", pm.math.stack([a + b, b]), 1, observed=[0.0, 4.0])
+    grid = np.arange(-6, 8, 0.02) + 0.01
+    a, b = grid[:, None], grid
+    density = stats.laplace.pdf(a, 1, 0.5) * stats.t.pdf(b, 2, 2 * a, 0.4)
+    density *= stats.norm.pdf(a + b) * stats.norm.pdf(b - 4)
+    lower, upper = xb.certify(model, rtol=0.01).probability({"a": (None, 0.5)})
+    assert lower <= density[grid < 0.5].sum() / density.sum() <= upper <= lower + 0.01
+
+
 def test_a_model_that_changes_after_its_proof():
     with pm.Model() as model:
         mu = pm.Flat("mu")

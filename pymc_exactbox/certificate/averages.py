@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_exactbox.bounds.kernels.boxes import MASS_UPPER
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.target import Levels
 from pymc_exactbox.certificate.measure import Measure
@@ -120,8 +121,7 @@ def _refined(
         # Cutting a box removes about a third of its doubt.
         spare = 3 * (most - least - 0.9 * rtol) / (most - least) * doubt.sum()
         rows = rows[: int(min(1 + np.searchsorted(np.cumsum(doubt[rows]), spare), most_cuts))]
-        every = np.arange(len(rows))
-        parts = measure.boxes[rows].split(record.target, every, axes[rows], Levels(level(rtol)))
+        parts = _halves(record, measure.boxes[rows], axes[rows], Levels(level(rtol)))
         if len(parts) == len(rows):
             break
         kept, most_cuts = np.delete(np.arange(len(doubt)), rows), most_cuts - max(len(rows), 100)
@@ -129,6 +129,15 @@ def _refined(
         tables = [np.hstack([old[:, kept], x.table(parts, level(rtol) - 3)]) for old, x in pairs]
         survey = _Survey(Measure(measure.boxes[kept] + parts, measure.unit), tables)
     return survey
+
+
+def _halves(record: Record, boxes: Partition, axes: np.ndarray, levels: Levels) -> Partition:
+    """Far out, a half's own upper bound can be infinite where the whole's was not."""
+    parts = boxes.split(record.target, np.arange(len(boxes)), axes, levels)
+    wholes = boxes.mass_upper
+    ceiling = np.repeat(wholes, 2) if len(parts) == 2 * len(boxes) else wholes.max()
+    parts.results[:, MASS_UPPER] = np.minimum(parts.mass_upper, ceiling)
+    return parts
 
 
 def _average(measure: Measure, lower: np.ndarray, upper: np.ndarray) -> tuple[float, float]:
