@@ -108,7 +108,7 @@ class Certificate:
                 f"An event can have one coefficient, and this has {list(limits)}. Ask for each "
                 "alone, or for a pm.Deterministic that is their difference, or count exact draws."
             )
-        return coefficient.probability(*limits.values(), of_scales)
+        return coefficient.probability(next(iter(limits.values())), of_scales)
 
     @overload
     def quantile(self, name: str, q: float) -> Interval: ...

@@ -61,10 +61,10 @@ class CoupledTarget(RowTarget):
             weights,
             np.array([float(of.bend) for of in combinations]),
             odds,
-            *(
-                np.array([float(getattr(p, name)) for p in priors])
-                for name in JoinedPrior._fields[3:7]
-            ),
+            np.array([prior.constant for prior in priors], dtype=float),
+            np.array([prior.slope for prior in priors], dtype=float),
+            np.array([prior.lower for prior in priors], dtype=float),
+            np.array([prior.upper for prior in priors], dtype=float),
             np.array(terms, dtype=float).reshape(-1, 6),
             np.array([*map(_peak, priors), 0.0]),
             np.array([*units, 1.0]),

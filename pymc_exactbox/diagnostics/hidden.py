@@ -18,10 +18,10 @@ def with_hidden_variances(
 
     So the result follows the posterior just if the trace does. None if it lacks some effects.
     """
-    layout, mixed, (*lead, n_shown) = variables.layout, reading.mixed, points.shape
+    layout, mixed, (chains, draws, n_shown) = variables.layout, reading.mixed, points.shape
     if (inversion := find_inversion(reading, layout.convertible(variables.arrays))) is None:
         return None
-    whole, rng = np.zeros((np.prod(lead), len(mixed.scales))), np.random.default_rng(SEED + 2)
+    whole, rng = np.zeros((chains * draws, len(mixed.scales))), np.random.default_rng(SEED + 2)
     whole[:, :n_shown], signs = (x.reshape(len(whole), n_shown) for x in (points, signs))
     for rows, values in variables.batches():
         with np.errstate(all="ignore"):
@@ -30,4 +30,4 @@ def with_hidden_variances(
             if block.scale >= n_shown:
                 prior = mixed.scales[block.scale].prior
                 whole[rows, block.scale] = draw_log_variance(prior, own[:, 0], rng)
-    return whole.reshape(*lead, -1)
+    return whole.reshape(chains, draws, -1)

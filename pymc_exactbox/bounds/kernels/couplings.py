@@ -32,6 +32,8 @@ _SOFTPLUS = float(Curve.SOFTPLUS)
 # A box whose tangents at the middle lose less than this is not searched for better ones.
 _GOOD_ENOUGH = 0.7
 _SEARCH_ROUNDS, _LEVEL = 14, 0.01
+# A plane that rises for ever costs more than a steeper tangent gains at any distance.
+_RISING = 1e12
 # No tangent touches further than this from the peak of its prior, in units of its curves.
 _FARTHEST_TOUCH = 100.0
 
@@ -164,11 +166,8 @@ def _log_side(slope: float, lo: float, hi: float) -> float:
             (hi - lo) * (1.0 if fall < 1e-9 else -expm1(-fall) / fall)
         )
     near, decay = (lo, -slope) if hi == inf else (hi, slope)
-    return (
-        slope * near
-        - log(max(decay, _LEVEL))
-        + max(1.0 - decay / _LEVEL, 0.0) * (1.0 + _LEVEL * abs(near))
-    )
+    penalty = max(1.0 - decay / _LEVEL, 0.0) * (1.0 + _LEVEL * abs(near))
+    return slope * near - log(max(decay, _LEVEL)) + penalty + _RISING * max(-decay, 0.0)
 
 
 @inner

@@ -199,6 +199,21 @@ def _unbounded_loss(lo: np.ndarray, hi: np.ndarray, centre: np.ndarray, out: np.
     return 8.0 * width**2 / (1.0 + abs(near - centre[k])) + abs(out[SLOPE + k]) * width
 
 
+@inner
+def _push_tails(
+    prior: JoinedPrior, centre: np.ndarray, lo: np.ndarray, hi: np.ndarray, out: np.ndarray
+) -> None:
+    """If only joined tails rise, any joined tail may be to blame. Cut the one cut least so far."""
+    choice, least = int(out[SPLIT_AXIS]), inf
+    for k in range(len(lo)):
+        near, far = ends(lo[k], hi[k], centre[k])
+        if abs(far) == inf and not prior.is_joined[k] and not out[SLOPE + k] * far < 0:
+            return
+        if abs(far) == inf and prior.is_joined[k] and abs(near - centre[k]) < least:
+            choice, least = k, abs(near - centre[k])
+    out[SPLIT_AXIS] = choice
+
+
 @kernel
 def weigh_boxes(
     prior: JoinedPrior,
@@ -251,6 +266,8 @@ def weigh_boxes(
             out[SPLIT_AXIS] = _loosest_joined(
                 prior, centre, lo[i], hi[i], inner_lo, inner_hi, losses
             )
+        if out[MASS_UPPER] == inf:
+            _push_tails(prior, centre, lo[i], hi[i], out)
         if not abs(height + pad + out[TOP]) < inf:
             out[TOP], out[GAP], out[MASS_LOWER], out[MASS_UPPER] = inf, inf, -inf, inf
             continue
