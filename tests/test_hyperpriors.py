@@ -192,6 +192,20 @@ def test_a_prior_in_conflict_with_the_data_gives_two_modes_that_the_audit_counts
     assert not stuck.passed and "in the mode at" in repr(stuck)
 
 
+def _three_levels():
+    return pm.HalfNormal("e"), pm.HalfNormal("s", pm.HalfNormal("t", pm.Exponential("r", 1)))
+
+
+def _spiky_share():
+    total, h = pm.HalfNormal("total", 2), pm.Beta("h", 0.05, 0.05)
+    return total * pt.sqrt(1 - h), total * pt.sqrt(h)
+
+
+@pytest.mark.parametrize("declare", [_three_levels, _spiky_share])
+def test_tails_that_need_the_right_tangents_converge(declare):
+    assert xb.certify(built(declare), rtol=0.1, max_boxes=30_000).converged
+
+
 def test_a_trace_out_of_order_is_refused():
     with pytest.raises(ValueError, match="outside its prior's support"):
         xb.audit({"s": np.tile([2.0, 1.0], (1, 10, 1))}, certified("ordered")[1])

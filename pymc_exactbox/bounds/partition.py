@@ -318,7 +318,8 @@ def enclose_mass(
     boxes = Partition.orthants(target, target.lower, target.upper) if start is None else start
     boxes, converged = refine(target, boxes, choose, max_boxes)
     lowest, highest = boxes.log_mass()
-    if is_stuck and not highest - lowest < 1:
+    # Couplings can drive boxes out of range by themselves, so their model is not to blame.
+    if is_stuck and not (highest - lowest < 1 or getattr(target, "couplings", ())):
         raise imprecision(highest - lowest)
     return boxes, converged and not is_stuck
 

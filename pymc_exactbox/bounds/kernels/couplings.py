@@ -89,6 +89,17 @@ def tangent_of(
 
 
 @inner
+def _pad_tilt(
+    centre: np.ndarray, lo: np.ndarray, hi: np.ndarray, k: int, steepness: float, tilt: np.ndarray
+) -> float:
+    """For the rounding of a term of this size in axis k's tilt. Returns its size on the box."""
+    near, far = ends(lo[k], hi[k], centre[k])
+    if abs(far) == inf:
+        tilt[k] += math.copysign(ETA * steepness, far)
+    return 2.0 * steepness * (abs(near) + (abs(far) if abs(far) < inf else 0.0))
+
+
+@inner
 def plane_above(
     prior: JoinedPrior,
     centre: np.ndarray,
@@ -106,8 +117,10 @@ def plane_above(
     if len(touches) > n:
         share, intercept, excess, bend_size = softplus_tangent(prior.odds, touches[n], lo, hi)
     height = size = total_bend = bend_error = 0.0
-    steepness = prior.own_steepness
-    tilt[:] = 0.0
+    for k in range(d):
+        tilt[k] = 0.0
+        if prior.is_joined[k]:
+            size += _pad_tilt(centre, lo, hi, k, prior.own_steepness, tilt)
     for j in range(n):
         at, value, slope, value_size, slope_size = tangent_of(prior, j, touches[j])
         height += value - slope * at
@@ -116,18 +129,11 @@ def plane_above(
         bend_error += ETA * slope_size * abs(prior.bend[j])
         for k in range(d):
             tilt[k] += slope * (prior.weights[j, k] + prior.bend[j] * share * prior.odds[k])
-            steepness += slope_size * (
-                abs(prior.weights[j, k]) + abs(prior.bend[j] * prior.odds[k])
-            )
+            reach = abs(prior.weights[j, k]) + abs(prior.bend[j] * prior.odds[k])
+            size += _pad_tilt(centre, lo, hi, k, slope_size * reach, tilt)
     height += total_bend * intercept
     if total_bend + bend_error > 0:
         height += (total_bend + bend_error) * excess
-    for k in range(d):
-        near, far = ends(lo[k], hi[k], centre[k])
-        if prior.is_joined[k]:
-            size += 2.0 * steepness * (abs(near) + (abs(far) if abs(far) < inf else 0.0))
-            if abs(far) == inf:
-                tilt[k] += math.copysign(ETA * steepness, far)
     return height, ETA * size
 
 
@@ -245,6 +251,10 @@ def _choose_touches(
             near, far = ends(lo[k], hi[k], axes.centre[k])
             own[k] = majorant(axes, k, near, far, 0.0).slope if abs(far) == inf else 0.0
         best = _log_mass(prior, axes.centre, lo, hi, touches, tilt, own)
+        if best == inf:  # At their peaks the tangents are level, and no softplus is convex.
+            for j in range(n):
+                touches[j] = prior.peak[j]
+            best = _log_mass(prior, axes.centre, lo, hi, touches, tilt, own)
         for _ in range(_SEARCH_ROUNDS):
             for j in range(len(touches)):
                 start, gained = touches[j], False

@@ -196,7 +196,9 @@ def _unbounded_loss(lo: np.ndarray, hi: np.ndarray, centre: np.ndarray, out: np.
     if abs(far) == inf and not out[SLOPE + k] * far < 0:
         return inf
     width = hi[k] - lo[k] if abs(far) < inf else 3.0 / max(abs(out[SLOPE + k]), 0.1)
-    return 8.0 * width**2 / (1.0 + abs(near - centre[k])) + abs(out[SLOPE + k]) * width
+    # A tail that falls steeply is soon cut off, and until then it spoils the other axes' bounds.
+    fall = abs(out[SLOPE + k]) * (width if abs(far) < inf else 5.0)
+    return 8.0 * width**2 / (1.0 + abs(near - centre[k])) + fall
 
 
 @inner
