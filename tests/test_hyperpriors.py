@@ -201,9 +201,8 @@ def _spiky_share():
     return total * pt.sqrt(1 - h), total * pt.sqrt(h)
 
 
-@pytest.mark.parametrize("declare", [_three_levels, _spiky_share])
-def test_tails_that_need_the_right_tangents_converge(declare):
-    assert xb.certify(built(declare), rtol=0.1, max_boxes=30_000).converged
+def test_a_share_whose_prior_piles_up_at_both_ends_converges():
+    assert xb.certify(built(_spiky_share), max_boxes=5000).converged
 
 
 def test_a_trace_out_of_order_is_refused():
@@ -257,6 +256,7 @@ NEAR_MISSES = {
     "a share without a total": lambda: (pt.sqrt(1 - (h := pm.Beta("h", 2, 2))), pt.sqrt(h)),
     "a Beta that is no share": lambda: (1.0, pm.Beta("h", 2, 2)),
     "two shares": _two_shares,
+    "three levels": _three_levels,
     "more variances than scales": _three_variances,
     "an unknown shape": lambda: (1.0, pm.Gamma("s", pm.HalfNormal("k"), 1)),
     "an unknown lower limit": lambda: ((e := pm.HalfNormal("e")), pm.Uniform("s", e, 10)),

@@ -84,6 +84,15 @@ class AxisLayout:
                     "variances, as h does in total * sqrt(h) and total * sqrt(1 - h)",
                     [scale.variable],
                 )
+        # The search for tangents does not reliably bound the tails of a third level.
+        for scale in self._declared:
+            if any(self._declared[k % REST].parent for k, _ in scale.parent):
+                parents = variables_in(self._declared, scale.parent)
+                raise Obstacle(
+                    f"the prior of '{scale.name}' depends on {quoted(parents)}, whose own prior "
+                    "depends on another scale, and a proof takes two such levels",
+                    parents,
+                )
         zero = np.zeros(1)
         return [
             defer(
