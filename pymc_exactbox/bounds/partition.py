@@ -319,7 +319,7 @@ def enclose_mass(
     boxes, converged = refine(target, boxes, choose, max_boxes)
     lowest, highest = boxes.log_mass()
     # Couplings can drive boxes out of range by themselves, so their model is not to blame.
-    if is_stuck and not (highest - lowest < 1 or getattr(target, "couplings", ())):
+    if is_stuck and not (highest - lowest < 1 or hasattr(target, "couplings")):
         raise imprecision(highest - lowest)
     return boxes, converged and not is_stuck
 
