@@ -186,7 +186,41 @@ def with_prior(**options):
     return effects
 
 
+@pytest.mark.parametrize(
+    "spread",
+    [
+        lambda: pm.HalfNormal.dist([1e-3, 1e3]),
+        lambda: pm.HalfNormal.dist([1e3, 1e-3]),
+        lambda: pm.LogNormal.dist(0.0, 1e-4),
+    ],
+)
+def test_the_constant_is_that_of_the_logp_in_any_units(spread):
+    """PyMC 5's LKJ prior is not normalised."""
+    reading = PairedReading(models.build(with_prior(sd_dist=spread)))
+    rho, root = 0.6, reading.model["root"]
+    logp = pm.logp(root, [1.0, rho, 0.8]) - pm.logp(spread(), np.ones(2)).sum()
+    # From the packed factor to the correlation, and from that to its axis.
+    expected = Program([], [logp])()[0] - np.log(0.8) + np.log((1 - rho**2) / 2)
+    assert reading.paired.scales[2].prior(np.log(4.0)) == pytest.approx(expected, abs=1e-4)
+
+
+def measured(mean):
+    own = models.centred(mean)
+    pm.Poisson("count", pm.modelcontext(None)["root_stds"][0], observed=3)
+    return own
+
+
+def confined(mean):
+    transform = pm.distributions.transforms.Interval(-0.99999, 1)
+    rho, sd = pm.Uniform("rho", -1, 1, default_transform=transform), pm.HalfNormal("sd", shape=2)
+    cov = sd[:, None] * (pt.eye(2) + (1 - pt.eye(2)) * rho) * sd
+    return pm.MvNormal("own", mean, cov=cov, shape=(models.GROUPS, 2))
+
+
 REFUSED = [
+    ("'count' has a Poisson", measured),
+    ("'rho' needs its default transform", confined),
+    ("too many digits", with_prior(sd_dist=lambda: pm.LogNormal.dist([7.0, -7.0], 0.01))),
     ("something other", through(lambda root: root)),
     ("something other", through(lambda root: root.T**2)),
     ("something other", jittered),

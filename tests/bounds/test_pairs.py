@@ -14,7 +14,11 @@ from pymc_exactbox.bounds.pairs.posterior import centred_target, pair_posterior
 from pymc_exactbox.bounds.pairs.rules import CEILING, FEATURES
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.certificate.record import Origin, Record
+from pymc_exactbox.certificate.verify.arrays import ArbBalls
+from pymc_exactbox.certificate.verify.batch import AxisBatch
+from pymc_exactbox.certificate.verify.pairs import features
 from pymc_exactbox.certificate.verify.pairs.boxes import check_pair_boxes
+from pymc_exactbox.certificate.verify.pairs.moments import axis_evaluations
 from pymc_exactbox.model import Curve, ImproperPosteriorError, LogPrior, Scale, Term
 from pymc_exactbox.model.pairs import CorrelationAxis, PairedModel
 from pymc_exactbox.reduction.pairs import reduce_pairs
@@ -161,6 +165,18 @@ def test_the_checker_proves_what_the_kernels_claim_and_no_more(seed):
         box.results[:, 0] -= 0.01
         with pytest.raises(ValueError, match="does not confirm top"):
             prove(model, target, box)
+
+
+@pytest.mark.parametrize("step", [-0.5, 0.5])
+def test_the_checker_allows_for_the_coefficients_wherever_the_anchor_is(step):
+    """Their part of the covariance never changes, though all the rest may rise, or fall."""
+    target = target_of(random_model(np.random.default_rng(5), (2, 2), 0.3, [5] * 16))
+    x = np.append(target.centre, 0.0)[None, :4]
+    at = axis_evaluations(target.form, [LogPrior()] * 4, ArbBalls)
+    anchor = x + step * np.array([1, 1, 0, 1])
+    batch = AxisBatch(at, x[0] + 200, x, x + 1e-6, 0 * x, anchor)
+    fall, rise = features._eigenvalue_range(target.form, features.Anchored(batch, target.form))
+    assert fall.mid >= max(-math.expm1(-step), 0) and rise.mid >= max(math.expm1(-step), 0)
 
 
 def test_the_checker_tests_the_least_error():

@@ -20,15 +20,12 @@ from pymc_exactbox.recognition.graph.nodes import family_name, kind, quoted, ups
 from pymc_exactbox.recognition.graph.refusals import Obstacle, Unreadable
 from pymc_exactbox.recognition.variables.latents import is_gaussian
 from pymc_exactbox.recognition.variables.scale_variables import ScaleVariables, find_density
+from pymc_exactbox.recognition.variables.transforms import reach
 
 _PACKED = "_LKJCholeskyCovRV"
-_TRANSFORMS = (
-    "CholeskyCovPacked",
-    "CholeskyCorrTransform",
-    "MultivariateIntervalTransform",
-    "Interval",
-    "IntervalTransform",
-)
+_TRANSFORMS = "CholeskyCovPacked", "CholeskyCorrTransform", "MultivariateIntervalTransform"
+# PyMC's constant must be found to within this. A narrow prior is magnified so many times for it.
+_COARSEST, _ZOOMS = 1e-3, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +74,7 @@ def declarations(model: pm.Model, point: dict[str, np.ndarray]) -> Iterator[Decl
         raise Obstacle(f"'{rv.name}' holds several correlations, and a proof takes one")
     if parents := _parents(model, rv):
         raise Obstacle(f"the prior of '{rv.name}' depends on {quoted(parents)}")
-    if kind(model.rvs_to_transforms[rv]) not in _TRANSFORMS or rv.dtype != "float64":
+    if not _has_default_transform(model, rv) or rv.dtype != "float64":
         raise Obstacle(f"'{rv.name}' needs its default transform, and float64")
     eta = 1.0
     if kind(rv.owner.op) != "UniformRV":
@@ -108,6 +105,14 @@ def declarations(model: pm.Model, point: dict[str, np.ndarray]) -> Iterator[Decl
                 own = [replace(scale, axis=k) for k, scale in enumerate(order)]
                 found = Declaration((*spreads, rv), (*own, correlation), shape)
                 yield _as_pymc_has_it(model, found)
+
+
+def _has_default_transform(model: pm.Model, rv: Variable) -> bool:
+    transform = model.rvs_to_transforms[rv]
+    if kind(transform) in ("Interval", "IntervalTransform"):
+        ends = reach(Interpreter(model, [rv]), rv, transform)
+        return bool(np.all(np.equal(ends[0], -1)) and np.all(np.equal(ends[1], 1)))
+    return kind(transform) in _TRANSFORMS
 
 
 def _correlation(variable: str, index: tuple[int, ...], prior: LogPrior) -> PairScale:
@@ -163,9 +168,10 @@ def _as_pymc_has_it(model: pm.Model, found: Declaration) -> Declaration:
     priors, rng = [scale.prior for scale in found.scales], np.random.default_rng(0)
     points = np.column_stack([_likely(prior, rng) for prior in priors])
     points[:, CORRELATION] = points[:, CORRELATION].clip(-6, 6)
-    # PyMC finds the second variance as a difference, which cancels if the first is far larger.
-    inside = np.clip(points[:, 0], points[:, 1] - 10, points[:, 1] + 10)
-    points[:, 0] = np.where(np.isfinite(priors[0](inside)), inside, points[:, 0])
+    if found.scales[0].packed:
+        # PyMC finds the second variance as a difference, which cancels if the first is far larger.
+        inside = np.minimum(points[:, 0], points[:, 1] + 16)
+        points[:, 0] = np.where(np.isfinite(priors[0](inside)), inside, points[:, 0])
     logp = Program(list(found.variables), [log_density(model, rv) for rv in found.variables])
     values = found.values(points)
     theirs = np.array(
@@ -180,9 +186,16 @@ def _as_pymc_has_it(model: pm.Model, found: Declaration) -> Declaration:
         theirs += points[:, 1] / 2 - log_rest / 2
     excess = theirs - sum(prior(x) for prior, x in zip(priors, points.T, strict=True))
     # PyMC 5 rounds some constants to single precision.
-    if not np.ptp(excess) <= 1e-5 * (1 + np.abs(theirs).max()):
+    allowed = 1e-5 * (1 + np.abs(theirs))
+    constant, finest = float(excess[allowed.argmin()]), allowed.min()
+    if not (allowed.max() < math.inf and finest <= _COARSEST):
+        raise Obstacle(
+            f"the logp of {quoted(found.variables)} loses too many digits to be checked. Scale "
+            "the predictor, so that the two standard deviations are nearer in size"
+        )
+    if not (np.abs(excess - constant) <= allowed + finest).all():
         raise Obstacle(f"the logp of {quoted(found.variables)} is not that of the priors declared")
-    if abs(constant := float(np.median(excess))) <= 1e-5 * (1 + np.abs(theirs).max()):
+    if abs(constant) <= finest:
         return found
     *spreads, last = found.scales
     note = f"PyMC's density for '{found.variables[-1].name}' integrates to {math.exp(constant):.4g}"
@@ -198,4 +211,8 @@ def _likely(prior: LogPrior, rng: np.random.Generator) -> np.ndarray:
     )
     grid = np.linspace(lower, upper, 2003)[1:-1]
     density = prior(grid)
-    return rng.choice(grid[density >= np.sort(density)[-8] - 5], 6)
+    for _ in range(_ZOOMS):
+        if (density >= density.max() - 5).sum() < 8:
+            grid = grid[density.argmax()] + (grid[1] - grid[0]) * np.linspace(-8, 8, 2001)
+            density = prior(grid)
+    return rng.choice(grid[density >= density.max() - 5], 6)

@@ -23,12 +23,20 @@ from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.deterministics import Programs, for_each_draw
 from pymc_exactbox.recognition.graph.densities import log_density
 from pymc_exactbox.recognition.graph.evaluation import Program
-from pymc_exactbox.recognition.graph.nodes import SHAPE_OPS, is_random, kind, node_kind, quoted
+from pymc_exactbox.recognition.graph.nodes import (
+    SHAPE_OPS,
+    family_name,
+    is_random,
+    kind,
+    node_kind,
+    quoted,
+)
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.pairs.columns import IDENTITY, find_pairs, whole_design
 from pymc_exactbox.recognition.pairs.declarations import Declaration, correlations_in, declarations
 from pymc_exactbox.recognition.reading import Reading, read_model
 from pymc_exactbox.recognition.source import SourceModel
+from pymc_exactbox.recognition.variables.observations import is_observable
 from pymc_exactbox.recognition.variables.transforms import ToPoint
 from pymc_exactbox.runtime.errors import OtherKindError, PairError
 
@@ -254,6 +262,11 @@ def _require_smooth(model: pm.Model, given: tuple[Variable, ...]) -> None:
         if reached.isdisjoint(node.inputs) or kind(node.op) in SHAPE_OPS:
             continue
         if is_random(node) and not set(node.outputs).isdisjoint(terms):
+            # `Block` takes such data for a constant, unless they depend on its own variables.
+            for rv in set(node.outputs).intersection(model.observed_RVs):
+                if not is_observable(rv):
+                    fault = f"has a {family_name(rv)} distribution, not a Normal one"
+                    raise Obstacle(f"the response '{rv.name}' {fault}", term=rv)
             continue
         is_fixed_choice = node_kind(node) == "Switch" and node.inputs[0] not in reached
         if not (node_kind(node) in _SMOOTH or is_fixed_choice):

@@ -106,8 +106,9 @@ def _eigenvalue_range(form: PairForm, anchored: Anchored) -> tuple[Balls, Balls]
         gap = (e00 - last) / 2
         return ((e00 + last) / 2 + (gap * gap + off * off / det).root_above()).largest().max(noise)
 
-    rise = largest(a * a - 1, r * a * b - rho, b * b - 1, more)
-    fall = largest(2 - 2 * a, rho - r * (a + b - 1), 2 - 2 * b, -less)
+    # The coefficients' priors never change, even if a file puts the anchor outside its box.
+    rise = largest(a * a - 1, r * a * b - rho, b * b - 1, more).max(0.0)
+    fall = largest(2 - 2 * a, rho - r * (a + b - 1), 2 - 2 * b, -less).max(0.0)
     size = np.max([1 + more.mid, *(a * a).mid, *(b * b).mid], axis=0)
     pad = np.abs(8 * form.unit * (size + fall.mid + rise.mid) / det.mid)
     fall, rise = (
