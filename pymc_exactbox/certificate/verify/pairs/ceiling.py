@@ -61,7 +61,7 @@ def _least_groups(
 ) -> Balls:
     """At most the sum of log det(I + R S R'), for deviations from `least` to `most`."""
     r00, r01, r11 = (least.exact(x)[:, None] for x in form.roots.reshape(-1, 4).T[[0, 1, 3]])
-    is_seen = form.roots[:, :, 1].any(axis=1)[:, None]
+    is_seen = np.asarray(form.roots[:, :, 1].any(axis=1))[:, None]
     first, second = abs(r00), (r01 * r01 + r11 * r11).sqrt().where(is_seen, 0.0)
     cosine = (r01 * np.sign(r00.mid) / second).where(is_seen, 0.0)
     gamma = (cosine * r_lo).min(cosine * r_hi).max(-1.0)

@@ -125,7 +125,8 @@ def _preconditioner(W: np.ndarray) -> np.ndarray:
     """An upper triangle whose last diagonal entry is 1."""
     p = W.shape[2] - 1
     triangle = np.tile(np.eye(p + 1), (len(W), 1, 1))
-    triangle[:, :p] = np.linalg.qr(np.nan_to_num(W, posinf=0.0, neginf=0.0), mode="r")[:, :p]
+    finite = np.nan_to_num(W, posinf=0.0, neginf=0.0)
+    triangle[:, :p] = np.asarray(np.linalg.qr(finite, mode="r"))[:, :p]
     inverse = np.tile(np.eye(p + 1), (len(W), 1, 1))
     for k in reversed(range(p)):
         known = np.einsum("nj,njm->nm", triangle[:, k, k + 1 :], inverse[:, k + 1 :])
