@@ -250,18 +250,14 @@ def test_400_exact_draws_of_a_whole_model_fail_at_most_once_in_100(groups, runs)
     if "EXACTBOX_AUDITS" in os.environ:
         runs = int(os.environ["EXACTBOX_AUDITS"]) // (1 if groups < 100 else 10)
     model = one_way(groups, each=3)
-    certificate, failures, at_once = xb.certify(model), [], 100 if groups < 100 else 1
+    certificate, failures, at_once = xb.certify(model), 0, 100 if groups < 100 else 1
     for run in range(runs):
         if (at := run % at_once) == 0:
             draws = exact(model, 100 * at_once, seed=run)
         trace = {name: x[:, 100 * at : 100 * (at + 1)] for name, x in draws.items()}
-        if not (result := xb.audit(trace, certificate)):
-            failures.append({row.split()[0] for row in result.table.query("~passed").index})
-    print(f"{groups} effects: {len(failures)} of {runs} failed")
-    # The scales' rows use all of their half of the level, so their count may pass it by chance.
-    of_scales = sum(rows <= {"s", "e"} for rows in failures)
-    assert of_scales <= stats.binom.isf(0.005, runs, 0.005)
-    assert len(failures) - of_scales <= runs * 0.005
+        failures += not xb.audit(trace, certificate)
+    print(f"{groups} effects: {failures} of {runs} failed")
+    assert failures <= runs / 100
 
 
 def test_surprise_bounds_the_chance_of_two_counts():
