@@ -46,9 +46,9 @@ def _bridged(
         fresh = run.proposal.draw(len(points), rng), rng.standard_normal(z.shape)
         rows.append(
             [
-                _annealed(run.integral, *start, run.angle, path, rng)
-                - run.proposal.log_density(start[0])
-                for start, path in ((fresh, powers), ((points, z), powers[::-1]))
+                _annealed(run.integral, start, normals, run.angle, path, rng)
+                - run.proposal.log_density(start)
+                for (start, normals), path in ((fresh, powers), ((points, z), powers[::-1]))
             ]
         )
     forward, backward = np.array(rows).swapaxes(0, 1)

@@ -243,7 +243,8 @@ class EffectIntegral:
             given = self.given(point[None])
             probes = [np.zeros(self.n_effects), *self._probes]
             found = zip(*(self.predictors(given, z[None]) for z in probes), strict=True)
-            spread, moves = [], []
+            spread: list[np.ndarray] = []
+            moves = []
             for (mean, *others), centre, width in zip(
                 found, self._centres, self._widths, strict=True
             ):

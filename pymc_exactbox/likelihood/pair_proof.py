@@ -90,5 +90,5 @@ def _in_core(deviance: GaussianDeviance, point: np.ndarray, change: np.ndarray) 
     first, cross, second = cholesky_entries(point)
     root = change @ np.array([[first, 0.0], [cross, second]]) / math.exp(point[NOISE:].sum() / 2)
     root = np.linalg.solve(deviance.effects.covariances[0].basis[:2, :, 0].T, root)
-    lower = np.linalg.qr(root.T, mode="r").T
+    lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return np.arcsinh(lower[np.tril_indices(2)])

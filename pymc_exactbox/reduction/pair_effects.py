@@ -29,7 +29,7 @@ def draw_pair_effects(
     if p:
         priors = np.broadcast_to(np.eye(p, p + 1)[form.n_flat :], (count, p - form.n_flat, p + 1))
         whole = [rows.reshape(count, -1, p + 1), form.plain / sigma[..., None], priors]
-        triangle = np.linalg.qr(np.concatenate(whole, axis=1), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.concatenate(whole, axis=1), mode="r"))
         shaken = triangle[:, :p, p:] + rng.standard_normal((count, p, 1))
         coefficients[:, :p] = -np.linalg.solve(triangle[:, :p, :p], shaken)[..., 0]
     # A draw from the prior, moved by the residual of data simulated from it.

@@ -77,11 +77,12 @@ def reduce_pairs(model: PairedModel) -> PairForm:
     top, rest = np.zeros((len(sizes), 2, p + 3)), [columns[model.group < 0, 2:]]
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
-        triangles = np.linalg.qr(columns[order[starts[alike, None] + np.arange(size)]], mode="r")
+        members = order[starts[alike, None] + np.arange(size)]
+        triangles = np.asarray(np.linalg.qr(columns[members], mode="r"))
         top[alike, :size] = triangles[:, :2]
         rest.append(triangles[:, 2:, 2:].reshape(-1, p + 1))
     within = np.concatenate(rest)
-    within = np.linalg.qr(within, mode="r") if len(within) else within
+    within = np.asarray(np.linalg.qr(within, mode="r")) if len(within) else within
     plain, squares = within[:p], float((within[p:, p] ** 2).sum())
     count = n - int(np.minimum(sizes, 2).sum()) - len(plain)
     terms = -0.5 * np.append(np.log(model.noise_weight), (n - model.n_flat) * LOG_2PI)

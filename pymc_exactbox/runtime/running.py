@@ -23,7 +23,8 @@ class _Notice(event.Listener):
         if not _announced.is_set():
             _announced.set()
             print(
-                "pymc-exactbox is compiling its kernels. Later runs load them from a cache.",
+                "pymc-exactbox is compiling its kernels, which can take a minute. "
+                "Later runs load them from a cache.",
                 file=sys.stderr,
                 flush=True,
             )

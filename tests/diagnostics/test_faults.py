@@ -253,7 +253,7 @@ def test_400_exact_draws_of_a_whole_model_fail_at_most_once_in_100(groups, runs)
     certificate, failures, at_once = xb.certify(model), 0, 100 if groups < 100 else 1
     for run in range(runs):
         if (at := run % at_once) == 0:
-            draws = exact(model, 100 * at_once, seed=run)
+            draws = exact(model, 100 * at_once, seed=run + 1)
         trace = {name: x[:, 100 * at : 100 * (at + 1)] for name, x in draws.items()}
         failures += not xb.audit(trace, certificate)
     print(f"{groups} effects: {failures} of {runs} failed")
