@@ -18,6 +18,8 @@ Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomSt
 Trace: TypeAlias = Any
 
 # ArviZ takes as long to import as PyMC 6 does, so it waits until a trace is made.
+# PyMC 5 has a wrong constant in its LKJ densities.
+LKJ_IS_NORMALISED = int(importlib.metadata.version("pymc").split(".")[0]) >= 6
 _TRACES_ARE_TREES = int(importlib.metadata.version("arviz").split(".")[0]) >= 1
 
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_exactbox._certificate import Certificate, record_of
+from pymc_exactbox._compat import LKJ_IS_NORMALISED
 from pymc_exactbox._estimate import Estimate, posterior_of
 from pymc_exactbox._posterior import Posterior
 from pymc_exactbox._routes import certify_or_estimate, require_reliable
@@ -25,6 +27,7 @@ from pymc_exactbox.recognition.source import SourceModel
 Label = TypeVar("Label", bound=Hashable)
 
 _NOT_NORMALISED = {"FlatRV", "HalfFlatRV", "ICARRV", "CARRV"}
+_LKJ = {"LKJCorrRV", "_LKJCholeskyCovRV"}
 _SERIES = {"RandomWalkRV", "AutoRegressiveRV"}
 
 
@@ -155,6 +158,11 @@ def _estimated(answer: Estimate) -> _Evidence:
             f"Bayes factors from this evidence mean nothing: the density of {quoted(loose)} is "
             "flat or not normalised."
         )
+    if cut := [rv for rv in model.free_RVs if _is_cut(rv, model.rvs_to_transforms[rv])]:
+        doubts.append(
+            f"Bayes factors from this evidence mean nothing: the transform of {quoted(cut)} cuts "
+            "its prior, which is then not normalised."
+        )
     if why := posterior.origin.why_no_proof:
         doubts.append(f"Its evidence is estimated. {why}")
     if not math.isfinite(posterior.log_evidence.error):
@@ -165,7 +173,21 @@ def _estimated(answer: Estimate) -> _Evidence:
 def _is_not_normalised(rv: Variable) -> bool:
     """A time series holds the distribution of its start among its inputs."""
     parts = [rv, *rv.owner.inputs] if kind(rv.owner.op) in _SERIES else [rv]
-    return any(x.owner and kind(x.owner.op) in _NOT_NORMALISED for x in parts)
+    loose = _NOT_NORMALISED | (set() if LKJ_IS_NORMALISED else _LKJ)
+    return any(x.owner and kind(x.owner.op) in loose for x in parts)
+
+
+def _is_cut(rv: Variable, transform: Any) -> bool:
+    """Whether some draws from the prior lie where the sampler's transform cannot reach."""
+    if transform is None:
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            moved = transform.forward(rv, *rv.owner.inputs)
+            return bool(np.isnan(pm.draw(moved, 100, random_seed=0, mode="FAST_COMPILE")).any())
+    except (NotImplementedError, ValueError, ArithmeticError):
+        # A flat prior has no draws, and those of a very vague one overflow.
+        return False
 
 
 def _middle(interval: Interval) -> float:

@@ -100,7 +100,7 @@ class ChainRun:
         self._n_tried = self._n_failed = self._n_warm = 0
         self._history: list[np.ndarray] = []
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
-        self._thinning = 1
+        self._thinning, self._saturated = 1, [0.0]
 
     def run(self, target: int, report: Report) -> None:
         self._warm_up(report)
@@ -252,6 +252,8 @@ class ChainRun:
     def _advance(self) -> None:
         self._sweep()
         self._history.append(np.column_stack([self._state[1], self._points]))
+        if len(self._history) % 4 == 0 and not self.integral.is_gaussian:
+            self._saturated.append(self.integral.is_saturated(self._given, self._state[0]).mean())
         if len(self._history) % self._thinning == 0:
             self._keep()
         if len(self._kept) % 2 == 0 and len(self._kept) * self.n_chains >= 2 * _KEPT_DRAWS:
@@ -333,6 +335,10 @@ class ChainRun:
         for _ in range(n_sweeps):
             run._sweep()
             yield run._points.copy(), run._state[0].copy()
+
+    @property
+    def saturated_share(self) -> float:
+        return float(np.mean(self._saturated))
 
     def check(self, count: int) -> None:
         self.integral.check(self._points[:count], self._z()[:count])

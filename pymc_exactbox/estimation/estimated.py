@@ -28,6 +28,7 @@ from pymc_exactbox.runtime.threads import one_blas_thread
 
 _LARGEST_DRIFT = 5.5
 _LARGEST_FAILED_SHARE = 0.02
+_LARGEST_SATURATED_SHARE = 0.005
 _N_CHECKED = 4
 
 
@@ -150,6 +151,11 @@ class EstimatedPosterior:
             )
         if run.drift > _LARGEST_DRIFT:
             yield "Its answer was still changing when it stopped."
+        if self.hyperparameters and run.saturated_share > _LARGEST_SATURATED_SHARE:
+            yield (
+                "The effects can separate the outcomes, and their scale has so heavy a tail that "
+                "it cannot be followed. Use a prior with lighter tails, such as a HalfNormal."
+            )
         is_slow = run.effects_effective_sizes() < run.least_effects_size
         if slow := [k for k, x in self.latent.effects.items() if is_slow[x.columns - 1].any()]:
             yield (

@@ -29,6 +29,7 @@ _BATCH_ENTRIES = 500_000
 # With equal weights, these have a standard normal's moments up to the fifth.
 _NODES = np.sqrt(3.0) * np.array([-1.0, 0.0, 0.0, 0.0, 0.0, 1.0])[:, None]
 # The variational fit overshoots where a predictor is less certain than this.
+_SATURATED = 20.0
 _WIDEST_SITE = 2.5
 _LEAST_SEEN = 48
 
@@ -172,6 +173,17 @@ class EffectIntegral:
     def predictors(self, given: GivenPoints, z: np.ndarray) -> list[np.ndarray]:
         effects = self._quadratic.effects(given.factors, z)
         return [x.times(s, effects) for x, s in zip(self._predictors, given.scales, strict=True)]
+
+    def is_saturated(self, given: GivenPoints, z: np.ndarray) -> np.ndarray:
+        """Whether the effects alone make half of some binomial response all but certain."""
+        effects, found = self._quadratic.effects(given.factors, z), np.zeros(len(z), bool)
+        effects[:, self._quadratic.rank[0]] = 0.0
+        for counts, design, scales in zip(
+            self.latent.counts, self._predictors, given.scales, strict=True
+        ):
+            if counts.family.name == "binomial":
+                found |= (np.abs(design.times(scales, effects)) > _SATURATED).mean(axis=1) >= 0.5
+        return found
 
     def remainder(self, given: GivenPoints, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood of the counts less their sites, and its gradient in `z`."""

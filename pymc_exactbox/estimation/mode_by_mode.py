@@ -56,6 +56,12 @@ class ModeByMode:
             found[rows] = part.effects(given.take(rows), z[rows])
         return found
 
+    def is_saturated(self, given: GivenPoints, z: np.ndarray) -> np.ndarray:
+        found = np.empty(len(z), bool)
+        for part, rows in self._split(given.homes):
+            found[rows] = part.is_saturated(given.take(rows), z[rows])
+        return found
+
     def observe(self, given: GivenPoints, z: np.ndarray) -> None:
         for part, rows in self._split(given.homes):
             part.observe(given.take(rows), z[rows])

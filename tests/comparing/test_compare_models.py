@@ -134,3 +134,16 @@ def test_each_of_bambis_default_priors_brings_a_warning(default):
 def test_bad_arguments_are_named(models, message):
     with pytest.raises((TypeError, ValueError), match=message):
         xb.compare_models(models)
+
+
+def test_an_estimated_evidence_warns_of_a_prior_that_its_transform_cuts():
+    def counts(**options):
+        with pm.Model() as model:
+            level = pm.Normal("level", 0, pm.HalfNormal("s"), shape=2, **options)
+            pm.Poisson("y", pm.math.exp(level), observed=[1, 4])
+        return model
+
+    ordered = counts(transform=pm.distributions.transforms.ordered, initval=[0.0, 1.0])
+    with pytest.warns(UserWarning, match="the transform of 'level' cuts its prior") as caught:
+        xb.compare_models({"ordered": ordered, "free": counts()})
+    assert not any("'free': Bayes factors" in str(each.message) for each in caught)

@@ -177,3 +177,17 @@ def test_what_is_beyond_it_is_refused_by_name(declare, cause):
         declare(pm.Normal("u"))
     with pytest.raises(xb.UnsupportedModelError, match=cause):
         xb.estimate(model)
+
+
+@pytest.mark.parametrize("outcomes", [[0, 0, 1, 1, 0, 0, 1, 1], [0, 1, 1, 1, 0, 0, 1, 1]])
+def test_a_heavy_tailed_scale_of_effects_that_separate_the_outcomes(outcomes, impatient):
+    def pairs(prior):
+        with pm.Model() as model:
+            own = prior("s", 5) * pm.Normal("z", shape=4)
+            pm.Bernoulli(
+                "y", logit_p=pm.Normal("a", 0, 2) + own[np.arange(8) // 2], observed=outcomes
+            )
+        return model
+
+    assert "such as a HalfNormal" in doubts_of(pairs(pm.HalfCauchy))
+    assert xb.estimate(pairs(lambda name, _: pm.HalfNormal(name, 2)), random_seed=0).reliable
