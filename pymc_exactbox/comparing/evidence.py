@@ -182,7 +182,7 @@ def _is_cut(rv: Variable, transform: Any) -> bool:
     if transform is None:
         return False
     try:
-        with np.errstate(all="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             moved = transform.forward(rv, *rv.owner.inputs)
             return bool(np.isnan(pm.draw(moved, 100, random_seed=0, mode="FAST_COMPILE")).any())
     except (NotImplementedError, ValueError, ArithmeticError):
