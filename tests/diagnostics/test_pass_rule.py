@@ -55,7 +55,7 @@ def test_the_search_finds_the_worst_of_all_draws(certified, exact_trace, seed):
     worst = 0.0
     for axis, scale in enumerate(record_of(certificate).scales):
         x = np.sort(scale.log_variance(trace[scale.name]), axis=None)
-        lower, upper = record_of(certificate).measure.cdf(axis, x)
+        lower, upper = record_of(certificate).cdf(axis, x)
         steps = np.arange(len(x) + 1) / len(x)
         worst = max(worst, (lower - steps[:-1]).max(), (steps[1:] - upper).max())
     assert xb.audit(trace, certificate).max_error == pytest.approx(worst, abs=1e-9)
@@ -85,7 +85,7 @@ def test_a_starved_mode_fails_though_cdfs_and_tails_are_close(certified, exact_t
     assert failed_checks(result) == ["mode 0", "mode 1"]
     first_line = repr(result).splitlines()[0]
     assert f"var_s = {certificate.modes['var_s'][1]:.4g}, which holds 15." in first_line
-    assert "xb.sample()" in repr(result)
+    assert "xb.sample(model=model)" in repr(result)
 
 
 def test_a_shift_fails_on_the_cdf_of_that_scale_alone(certified, exact_trace):

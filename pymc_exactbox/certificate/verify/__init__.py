@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.certificate.record import LINE_SCALES, Record
 from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import MixedModel
 from pymc_exactbox.model.pairs import PairedModel
 from pymc_exactbox.model.scales import couplings_of
+from pymc_exactbox.reduction.pairs import PairForm
 
 
 def verify(record: Record, model: MixedModel | PairedModel | LineForm | None = None) -> bool:
@@ -42,7 +42,7 @@ def verify(record: Record, model: MixedModel | PairedModel | LineForm | None = N
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
     target, boxes = record.target, record.boxes
-    if isinstance(target, PairTarget) or isinstance(model, PairedModel):
+    if isinstance(target.form, PairForm) or isinstance(model, PairedModel):
         return _verify_pairs(record, model)
     rows = StackedRows(target.form, target.rank_decisions)
     priors = [scale.prior for scale in record.scales]
@@ -75,7 +75,7 @@ def _verify_pairs(record: Record, model: MixedModel | PairedModel | LineForm | N
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
     target, boxes = record.target, record.boxes
-    if not isinstance(target, PairTarget) or isinstance(model, MixedModel | LineForm):
+    if not isinstance(target.form, PairForm) or isinstance(model, MixedModel | LineForm):
         raise ValueError(
             "The certificate does not describe this model: only one of them has a correlation."
         )
