@@ -17,7 +17,9 @@ from pymc_exactbox.estimation import EstimatedPosterior, nearest_mode
 from pymc_exactbox.estimation.estimated import elements_of
 from pymc_exactbox.estimation.interval import N_ERRORS, EstimatedInterval
 from pymc_exactbox.estimation.pool import Pool
+from pymc_exactbox.recognition.deterministics import count_entries, with_deterministics
 from pymc_exactbox.recognition.frontends import ModelLike, intercept_shifts
+from pymc_exactbox.runtime.limits import require_output_memory
 
 _DRAWS = 4000
 _LARGEST_COEFFICIENTS = 12
@@ -34,6 +36,9 @@ class Estimate:
     def __init__(self, posterior: EstimatedPosterior) -> None:
         self._posterior = posterior
         self._hyperparameters = posterior.elements(posterior.pool.points)
+        model = posterior.source.model
+        # Those added to the model later may depend on variables that were not estimated.
+        self._variables = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
 
     @property
     def proved(self) -> bool:
@@ -74,8 +79,8 @@ class Estimate:
         Parameters
         ----------
         event : dict
-            ``{name: (low, high)}``, for any elements of the free variables, such as ``"b[0]"``.
-            None, like an infinity, leaves that end open.
+            ``{name: (low, high)}``, for elements of free variables or Deterministics, such as
+            ``"b[0]"``. None, like an infinity, leaves that end open.
 
         Returns
         -------
@@ -101,7 +106,7 @@ class Estimate:
         Parameters
         ----------
         name : str
-            One of `names`, or any other element of a free variable.
+            One of `names`, or any other element of a free variable or a Deterministic.
         q : float or list of float
             From 0 to 1. Too far into a tail, that end of the interval is infinite.
 
@@ -125,8 +130,9 @@ class Estimate:
         Parameters
         ----------
         var_names : str or list of str, optional
-            Any of the free variables. By default the hyperparameters, and the Normal variables
-            of up to 12 elements.
+            Any free variables or Deterministics. By default the hyperparameters, with an LKJ
+            factor as its standard deviations and correlations, and the Normal variables of up to
+            12 elements.
         q : list of float
             The quantiles, from 0 to 1.
 
@@ -138,16 +144,12 @@ class Estimate:
             say "estimated".
         """
         self._warn()
-        shares, latent = checked_shares(q), self._posterior.latent
-        if var_names is None:
-            small = [
-                k for k, x in latent.effects.items() if np.prod(x.shape) <= _LARGEST_COEFFICIENTS
-            ]
-            hidden = ("_unobserved", "_offset") if latent.bambi_model else ("_unobserved",)
-            var_names = [*latent.hyperparameters, *(k for k in small if not k.endswith(hidden))]
-        rows = {}
-        for variable in [var_names] if isinstance(var_names, str) else var_names:
+        shares, rows = checked_shares(q), {}
+        chosen = [var_names] if isinstance(var_names, str) else var_names
+        for variable in self._reported() if chosen is None else chosen:
             pool, columns = self._variable(variable)
+            if chosen is None and variable not in self._posterior.latent.effects:
+                columns = _informative(columns)
             for name, values in columns.items():
                 mean = pool.weights @ values
                 found = [_quantile(pool, values, share) for share in shares]
@@ -187,43 +189,69 @@ class Estimate:
 
     @cached_property
     def _drawn(self) -> tuple[Pool, dict[str, np.ndarray]]:
-        draws, latent = self._posterior.own_draws(_DRAWS), self._posterior.latent
-        values = dict(draws.values)
-        for name, slope, means in (
-            intercept_shifts(latent.bambi_model) if latent.bambi_model else ()
-        ):
-            values[name] = values[name] - values[slope].reshape(_DRAWS, -1) @ means
-        return Pool.of_sequence(draws.points, draws.n_effective), values
+        draws = self._posterior.own_draws(_DRAWS)
+        return Pool.of_sequence(draws.points, draws.n_effective), draws.values
 
     def _variable(self, name: str) -> tuple[Pool, dict[str, np.ndarray]]:
         latent, pool = self._posterior.latent, self._posterior.pool
+        if name not in self._variables:
+            raise ValueError(f"{name!r} is not a variable of this model. It has {self._variables}.")
         if name in latent.hyperparameters and name not in self._shifted:
             return pool, elements_of(latent, name, latent.declared(pool.points)[name])
-        if name not in latent.effects and name not in self._shifted:
-            known = [rv.name for rv in latent.model.free_RVs]
-            raise ValueError(f"{name!r} is not a free variable of this model. They are: {known}")
-        return self._drawn[0], elements_of(latent, name, self._drawn[1][name])
+        return self._drawn[0], elements_of(latent, name, self._draws_of(name))
+
+    def _draws_of(self, name: str) -> np.ndarray:
+        source, free = self._posterior.source, self._drawn[1]
+        if name in free:
+            own = [(slope, means) for intercept, slope, means in self._shifts if intercept == name]
+            return free[name] - sum(free[slope].reshape(_DRAWS, -1) @ means for slope, means in own)
+        if changed := ", ".join(source.watch()):
+            raise ValueError(
+                f"The data in {changed} changed after this estimate was made, so {name!r} may no "
+                "longer be the same quantity. Call estimate again."
+            )
+        model, wanted = source.model, [source.model[name]]
+        one_draw = {variable: draws[0] for variable, draws in free.items()}
+        require_output_memory(_DRAWS, count_entries(model, wanted, one_draw))
+        computed = with_deterministics(model, wanted, source.labelled(free))
+        return computed[name].to_numpy()[0].astype(float)
+
+    def _reported(self) -> list[str]:
+        """A packed LKJ factor is reported as its standard deviations and correlations."""
+        latent = self._posterior.latent
+        names = []
+        for name in latent.hyperparameters:
+            unpacked = [f"{name}_stds", f"{name}_corr"]
+            names += unpacked if set(unpacked) <= set(self._variables) else [name]
+        hidden = ("_unobserved", "_offset") if latent.bambi_model else ("_unobserved",)
+        small = [k for k, x in latent.effects.items() if np.prod(x.shape) <= _LARGEST_COEFFICIENTS]
+        return [*names, *(name for name in small if not name.endswith(hidden))]
+
+    @property
+    def _shifts(self) -> list[tuple[str, str, np.ndarray]]:
+        """For the intercepts that Bambi reports for predictors that are not centred."""
+        bambi_model = self._posterior.latent.bambi_model
+        return intercept_shifts(bambi_model) if bambi_model else []
 
     @property
     def _shifted(self) -> set[str]:
-        """The intercepts that Bambi reports for predictors that are not centred."""
-        bambi_model = self._posterior.latent.bambi_model
-        return {name for name, _, _ in intercept_shifts(bambi_model)} if bambi_model else set()
+        return {name for name, _, _ in self._shifts}
 
     def _columns(self, names: list[str]) -> tuple[Pool, dict[str, np.ndarray]]:
+        """Elements, all on the same draws."""
         if all(name in self._hyperparameters and name not in self._shifted for name in names):
             return self._posterior.pool, self._hyperparameters
-        pool, values = self._drawn
         columns: dict[str, np.ndarray] = {}
-        for variable, draws in values.items():
-            if any(str(name).startswith(variable) for name in names):
-                columns |= elements_of(self._posterior.latent, variable, draws)
+        for variable in self._variables:
+            if any(name == variable or str(name).startswith(f"{variable}[") for name in names):
+                columns |= elements_of(self._posterior.latent, variable, self._draws_of(variable))
         if unknown := [name for name in names if name not in columns]:
+            like = f", such as {next(iter(columns))!r}" if columns else ""
             raise ValueError(
-                f"{unknown[0]!r} is not an element of a free variable. The hyperparameters are "
-                f"{self.names}, and the other variables are {list(self._posterior.latent.effects)}."
+                f"{unknown[0]!r} is not a single number of this model. Name one element{like}. "
+                f"Its variables are {self._variables}."
             )
-        return pool, columns
+        return self._drawn[0], columns
 
     def _warn(self) -> None:
         if not self.reliable:
@@ -259,6 +287,16 @@ class Estimate:
         text = "<br>".join(map(html.escape, lines))
         rows = table.to_html() if len(table) else ""
         return f"<div><p>{html.escape(title)}</p>{rows}<p>{text}</p></div>"
+
+
+def _informative(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Less the constants and the copies, such as half of a correlation matrix."""
+    kept: dict[str, np.ndarray] = {}
+    for name, values in columns.items():
+        others = [values[0], *kept.values()]
+        if not any(np.allclose(values, other, rtol=1e-12, atol=0) for other in others):
+            kept[name] = values
+    return kept
 
 
 def _chance(pool: Pool, is_inside: np.ndarray) -> EstimatedInterval:

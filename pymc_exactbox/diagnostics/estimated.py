@@ -24,6 +24,7 @@ _DRAWS_PER_ESS = 10
 _FEWEST_DRAWS, _MOST_DRAWS = 2000, 100_000
 _MOST_ENTRIES = 50_000_000
 _FEWEST_IN_A_MODE = 8
+_FAR = 20.0
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,11 @@ class EstimatedRecord:
 
         latent, bambi_model = self.posterior.latent, self.source.bambi_model
         shifted = [name for name, *_ in intercept_shifts(bambi_model)] if bambi_model else []
+        # An element may be the exponential of its axis in any transform, as on a factor's diagonal.
+        with np.errstate(all="ignore"):
+            ends = latent.declared(np.outer([-_FAR, _FAR], np.ones(len(latent.start))))
         for variable in latent.hyperparameters:
+            is_positive = np.isclose(ends[variable].T, np.exp([-_FAR, _FAR]), atol=0).all(axis=-1)
             draws = self.values[variable]
             if variable in shifted or (bambi_model and variable.endswith("_offset")):
                 continue
@@ -123,7 +128,7 @@ class EstimatedRecord:
             elements = elements_of(latent, variable, draws).items()
             for index, (name, x) in zip(np.ndindex(draws.shape[1:]), elements, strict=True):
                 axis: Coordinate = Logarithmic(1.0, False)
-                if f"{variable}_log__" not in latent.entries:
+                if not is_positive[index]:
                     axis = Standardised(float(spreads[index]), True, float(np.median(x)))
                 yield Hyperparameter(name, variable=variable, index=index, axis=axis)
 

@@ -133,6 +133,8 @@ def _parameters(rv: Variable) -> list[np.ndarray]:
 
 def _packed_priors(rv: Variable) -> list[LogPrior]:
     spread = rv.owner.inputs[-1]
+    if kind(spread.owner.op) == "HalfFlatRV":
+        raise Obstacle(f"the sd_dist of '{rv.name}' is HalfFlat, and needs to be a proper prior")
     if (density := find_density(spread, is_log=False)) is None:
         raise Obstacle(
             f"the sd_dist of '{rv.name}' is {family_name(spread)}, which is not among the priors "
