@@ -231,6 +231,8 @@ REFUSED = [
     ("several correlations", with_prior(n=lambda: 3)),
     ("depends on 'width'", with_prior(sd_dist=lambda: pm.HalfNormal.dist(pm.HalfNormal("width")))),
     ("sd_dist of 'root' is Normal", with_prior(sd_dist=lambda: pm.Normal.dist())),
+    ("no starting point", with_prior(sd_dist=pm.HalfFlat.dist)),
+    (".root. is HalfFlat", with_prior(sd_dist=pm.HalfFlat.dist, initval=lambda: np.ones(3))),
     ("no other", lambda mean: models.centred(mean) + pm.StudentT("w", nu=3)),
     ("no other", lambda mean: models.centred(mean) + pm.Normal("w", 0, pm.HalfNormal("tau"))),
 ]

@@ -75,7 +75,7 @@ class PairedReading(SourceModel):
     def __init__(self, given: frontends.ModelLike) -> None:
         super().__init__(*frontends.resolve(given))
         self._programs: Programs = {}
-        point, obstacles = self.model.initial_point(random_seed=0), []
+        point, obstacles = _starting_point(self.model), []
         try:
             for declaration in declarations(self.model, point):
                 try:
@@ -253,6 +253,16 @@ def read_either(model: frontends.ModelLike) -> Reading | PairedReading:
             if correlations:
                 return PairedReading(model)
         raise
+
+
+def _starting_point(model: pm.Model) -> dict[str, np.ndarray]:
+    try:
+        return model.initial_point(random_seed=0)
+    except NotImplementedError:
+        raise PairError(
+            "PyMC finds no starting point for this model, as happens when an sd_dist is HalfFlat, "
+            "and needs to be a proper prior."
+        ) from None
 
 
 def _require_smooth(model: pm.Model, given: tuple[Variable, ...]) -> None:
