@@ -121,6 +121,7 @@ def _worst_sets(
             common = (n * share + m * mass) / (n + m)
             if n * m * (share - mass) ** 2 > worst[j] * (n + m) * common * (1 - common):
                 found = surprise(share, mass, n, m)
-                if found > worst[j]:
+                # A tie goes to the earlier set, so that rounding cannot turn "low" into "wide".
+                if found > worst[j] * (1 + 1e-9):
                     worst[j], where[j] = found, k
     return worst, where
