@@ -4,6 +4,7 @@ import _thread
 import gc
 import multiprocessing
 import pickle
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -135,6 +136,9 @@ def test_ctrl_c_stops_the_kernels_within_a_few_chunks(monkeypatch, request):
     # Python discards an interrupt that lands in a collector callback, and Hypothesis installs one.
     request.addfinalizer(gc.enable)
     gc.disable()
+    # A shell's background jobs begin with interrupts ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     with pytest.raises(KeyboardInterrupt):
         target.bound(lo, lo + 0.1)
     assert sum(calls) < len(lo) / 2

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from pymc_exactbox.bounds.kernels.combinations import combination_ranges, shares_below
 from pymc_exactbox.bounds.partition import Partition
@@ -62,7 +62,9 @@ class Slanted:
 
         if not excess(low) < 0 < excess(high):
             return (low + high) / 2
-        return optimize.brentq(excess, low, high, xtol=1e-4 * min(high - low, 1.0), disp=False)
+        return scipy.optimize.brentq(
+            excess, low, high, xtol=1e-4 * min(high - low, 1.0), disp=False
+        )
 
     def _arrays(self, boxes: Partition) -> tuple[np.ndarray, float, np.ndarray]:
         d = boxes.lo.shape[1]

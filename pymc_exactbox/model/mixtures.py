@@ -6,7 +6,8 @@ Each prior is that of x, the log of the variance, where the variable has locatio
 import math
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from pymc_exactbox.model.scales import Curve, LogPrior, Term
 
@@ -41,7 +42,9 @@ def log_density_given(prior: LogPrior, value: float, x: float) -> float:
     def joint(at: np.ndarray | float) -> np.ndarray:
         return prior(at) - 0.5 * (at + value**2 * np.exp(-at))
 
-    peak = optimize.minimize_scalar(lambda at: -joint(at), bounds=(-80, 80), method="bounded").x
+    peak = scipy.optimize.minimize_scalar(
+        lambda at: -joint(at), bounds=(-80, 80), method="bounded"
+    ).x
     ((_, weight, rate, _),) = prior.terms
     bend = weight * math.exp(rate * peak) + 0.5 * value**2 * math.exp(-peak)
     step = min(bend**-0.5, 1.0) / _STEPS
