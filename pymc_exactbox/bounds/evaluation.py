@@ -58,4 +58,4 @@ def _in_chunks(
         return in_threads(run, len(v), work, unit)
     with one_blas_thread():
         # Longer slices than the kernels' share the cost of the allowances among several points.
-        return in_threads(run, len(v), work // 4)
+        return in_threads(run, len(v), work // 4, compiles=False)

@@ -46,7 +46,7 @@ def compile_once(kernel: Any) -> Callable[..., Any]:
 
 
 def in_threads(
-    run: Callable[[slice], np.ndarray], size: int, work: int, unit: int = 1
+    run: Callable[[slice], np.ndarray], size: int, work: int, unit: int = 1, compiles: bool = True
 ) -> np.ndarray:
     """Stack `run` over consecutive slices. Each row stands alone, so threads change nothing.
 
@@ -56,14 +56,14 @@ def in_threads(
     if size <= step:
         return run(slice(None))
     # The first rows go alone, so that any compiling happens in this thread.
-    chunks = [slice(0, unit), *(slice(start, start + step) for start in range(unit, size, step))]
-    results = [run(chunks[0])]
+    results = [run(slice(0, unit))] if compiles else []
+    chunks = [slice(start, start + step) for start in range(unit * compiles, size, step)]
     # A pool that lives for one call leaves no thread behind for a fork to lose.
     pool = ThreadPoolExecutor(
         int(os.environ.get("NUMBA_NUM_THREADS", numba.config.NUMBA_NUM_THREADS))
     )
     try:
-        results.extend(pool.map(run, chunks[1:]))
+        results.extend(pool.map(run, chunks))
     finally:
         pool.shutdown(cancel_futures=True)
     return np.concatenate(results)

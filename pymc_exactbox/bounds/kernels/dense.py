@@ -18,6 +18,7 @@ from pymc_exactbox.bounds.kernels.layout import (
     Regression,
     Request,
 )
+from pymc_exactbox.runtime import triangles
 
 # A class of this many rows is quicker to read as its Gram matrix, while those fit in memory.
 _LARGE_CLASS, _GRAM_ENTRIES = 16, 2**23
@@ -146,16 +147,16 @@ def _by_gram(
     if is_loose.any():
         loose = _design(rows)[is_loose]
         loose *= data[is_loose, None]
-        gram = blas.dsyrk(1.0, loose.T, 1.0, gram, overwrite_c=True)
+        triangles.add_gram(gram, loose.T)
     np.einsum("ii->i", gram)[:-1] += prior**2
     length = np.sqrt(gram.diagonal())
     if not (length > _SHORTEST * max(1.0, data.max(initial=0))).all():
         return None
-    R, failed = lapack.dpotrf(gram[:-1, :-1])
+    R = triangles.cholesky(gram[:-1, :-1])
     # The pivots give a lower bound on kappa, which spares the inverse at a stiff point.
-    if failed or not request.eta * np.sum(length[:-1] / R.diagonal()) ** 2 <= request.gram_loss:
+    if R is None or not request.eta * np.sum(length[:-1] / R.diagonal()) ** 2 <= request.gram_loss:
         return None
-    inverse = lapack.dtrtri(R)[0]
+    inverse = triangles.inverse(R)
     reach = _row_lengths(inverse)
     if not request.eta * (length[:-1] @ reach) ** 2 <= request.gram_loss:
         return None
@@ -216,10 +217,10 @@ def _traces(
     shares = omega[:, others] * (rows.counts != 0)[:, None]
     needed = np.flatnonzero(shares[:n].any(axis=1))
     # U's rows lie along the columns.
-    U, C = design[needed, :size].T, triangle.inverse[:size, :size]
+    U, C = np.asfortranarray(design[needed, :size].T), triangle.inverse[:size, :size]
     U *= weight[needed]
     if U.size and triangle.by_gram:
-        U = blas.dtrmm(1.0, C, U, trans_a=1, overwrite_b=1)
+        triangles.transpose_times(C, U)
     elif U.size:
         U = blas.dtrsm(1.0, triangle.R[:size, :size], U, trans_a=1, overwrite_b=1)
     leverage, priors = np.zeros(len(omega)), slice(n, n + size)
@@ -245,17 +246,18 @@ def _traces(
 
 def _overlap(U: np.ndarray, data: np.ndarray, C: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """The upper triangle of the Gram matrix of U's columns and C's rows, each so weighted."""
-    overlap, is_triangular = None, 3 * np.count_nonzero(prior) > len(C)
-    if is_triangular:
+    if is_triangular := 3 * np.count_nonzero(prior) > len(C):
         # LAPACK has L'L for a third of the work, and C is such an L with its order reversed.
-        turned = lapack.dlauum(C[::-1, ::-1] * prior[::-1, None], lower=1, overwrite_c=1)[0]
-        overlap = np.asfortranarray(turned[::-1, ::-1])
+        turned = np.multiply(C[::-1, ::-1], prior[::-1, None], order="F")
+        triangles.square_lower(turned)
+        overlap = np.array(turned[::-1, ::-1], order="F")
+    else:
+        overlap = np.zeros(C.shape, order="F")
     for vectors, weight in [(U, data), (C.T, prior)][: 2 - is_triangular]:
         if len(own := np.flatnonzero(weight)):
             chosen = vectors if len(own) == len(weight) else vectors[:, own]
-            scaled = np.multiply(chosen, weight[own], order="F")
-            overlap = blas.dsyrk(1.0, scaled, 1.0, overlap, overwrite_c=True)
-    return np.zeros(C.shape) if overlap is None else overlap
+            triangles.add_gram(overlap, np.multiply(chosen, weight[own], order="F"))
+    return overlap
 
 
 def _strike(
