@@ -5,7 +5,8 @@
 A pattern such as "bambi*" picks models, and "proved" or "estimated" a kind. Each model runs in a
 process of its own. Both sides are warm, and are timed from a new model to 4,000 draws, in CPU
 seconds. Effective draws are the bulk ESS of the worst hyperparameter. `z` is the largest gap from a
-reference quantile, in standard errors. The run fails if a target is missed.
+reference quantile, in standard errors. `audited` says that the draws pass `audit`, which works the
+posterior out afresh. The run fails if a target is missed.
 """
 
 import argparse
@@ -24,7 +25,8 @@ import numpy as np
 import pandas as pd
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
-COLUMNS = ["proved", "seconds", "ESS/s", "z", "peak GB", "nutpie seconds", "nutpie ESS/s"]
+COLUMNS = ["proved", "seconds", "ESS/s", "z", "peak GB", "audited"]
+COLUMNS += ["nutpie seconds", "nutpie ESS/s"]
 
 
 def references():
@@ -87,6 +89,7 @@ def measure(name, n_chains):
         "z": largest_gap(trace, reference),
         "peak GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
     }
+    yield {"audited": bool(xb.audit(trace, build()))}
     if n_chains:
         import nutpie
 
@@ -101,12 +104,16 @@ def measure(name, n_chains):
 
 def in_new_process(name, options):
     command = [sys.executable, __file__, "--worker", name, "--chains", str(options.chains)]
-    run = subprocess.run(command, capture_output=True, text=True, check=False)
-    found = [json.loads(line) for line in run.stdout.splitlines() if line.startswith("{")]
+    try:
+        run = subprocess.run(command, capture_output=True, timeout=options.timeout, check=False)
+        output = run.stdout
+        failure = run.returncode and (run.stderr.decode().strip() or "killed").splitlines()[-1]
+    except subprocess.TimeoutExpired as stopped:
+        output, failure = stopped.stdout or b"", f"stopped after {options.timeout:g} s"
+    found = [json.loads(line) for line in output.splitlines() if line.startswith(b"{")]
     figures = {key: value for each in found for key, value in each.items()}
     said = [f"{key} {value:.3g}" for key, value in figures.items()]
-    failure = (run.stderr.strip() or "killed").splitlines()[-1:] if run.returncode else []
-    print(f"{name}:", ", ".join(said + failure), file=sys.stderr, flush=True)
+    print(f"{name}:", ", ".join(filter(None, [*said, failure])), file=sys.stderr, flush=True)
     return figures
 
 
@@ -125,6 +132,7 @@ def main(options):
     targets = {
         "every model is answered": table["seconds"].notna().all(),
         "every quantile is within 4.5 standard errors": not (table["z"] > 4.5).any(),
+        "every audit passes": table["audited"].eq(True).all(),
         "every peak is within 2 GB": not (table["peak GB"] > 2).any(),
     }
     if options.chains:
@@ -145,6 +153,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--chains", type=int, default=4, help="of nutpie's: fewer are scaled to four, 0 is no peer"
     )
+    parser.add_argument("--timeout", type=float, help="seconds for each model")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if not SHARED.is_dir():
