@@ -134,6 +134,20 @@ def test_an_audit_passes_exact_draws_and_fails_others(cert, trace):
         xb.audit({k: 2 * draws[k] for k in ("root_stds", "root_corr", "sigma")}, cert)
 
 
+def test_an_audit_reads_every_entry_of_a_correlation_matrix():
+    separate = models.build(models.separate)
+    if separate["corr"].ndim != 2:
+        pytest.skip("PyMC 5's LKJCorr holds the correlation alone")
+    trace = xb.sample(200, model=separate, random_seed=1, progressbar=False)
+    draws = {name: x.to_numpy() for name, x in trace["posterior"].data_vars.items()}
+    cert, root = xb.certify(separate, progressbar=False), draws["corr"]
+    for spelling in (root, root.astype("float32"), root @ root.swapaxes(-2, -1)):
+        assert xb.audit(draws | {"corr": spelling}, cert).passed
+    for factor in ([[0.7, 1], [1, 1]], [[1, 1], [1, -1]], [[1, np.nan], [1, 1]], [[1, 1], [1, 2]]):
+        with pytest.raises(ValueError, match="neither a correlation matrix nor"):
+            xb.audit(draws | {"corr": root * factor}, cert)
+
+
 def test_the_summary_region_and_starts(cert, model):
     table = cert.summary(random_seed=0)
     assert list(table.index) == [*NAMES, "mean[0]", "mean[1]"]

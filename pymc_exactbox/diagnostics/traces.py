@@ -94,10 +94,27 @@ def _read_pair_scale(
     """From the packed factor, where the trace has that."""
     name = aliases.get(scale.packed, scale.packed)
     if not name or name not in posterior:
-        return _read_scale(posterior, scale, (2, 2) if len(shape) == 2 else shape, aliases)
+        values = _read_scale(posterior, scale, (2, 2) if len(shape) == 2 else shape, aliases)
+        whole = aliases.get(scale.variable, scale.variable)
+        if scale.index == (1, 0) and whole in posterior and scale.name not in aliases:
+            _require_correlation(by_chain_and_draw(posterior[whole], whole, (2, 2)), whole)
+        return values
     values = scale.from_packed(by_chain_and_draw(posterior[name], name, (3,)).astype(float))
     _require_possible(values, name, scale)
     return values
+
+
+def _require_correlation(matrices: np.ndarray, name: str) -> None:
+    """One entry is audited, so the other three must follow from it."""
+    rho = matrices[..., 1, 0]
+    expected = np.where(np.eye(2, dtype=bool), 1.0, rho[..., None, None])
+    is_matrix, is_root = (
+        (np.abs(x - expected) <= _ROUNDING).all(axis=(-2, -1))
+        for x in (matrices, matrices @ matrices.swapaxes(-2, -1))
+    )
+    is_root &= (np.abs(matrices[..., 0, 1]) <= _ROUNDING) & (matrices[..., 1, 1] >= 0)
+    fault = "matrices that are neither a correlation matrix nor its Cholesky factor"
+    require_none(~(is_matrix | is_root), name, fault)
 
 
 def _read_scale(
