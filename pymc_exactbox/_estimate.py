@@ -154,7 +154,8 @@ class Estimate:
                 mean = pool.weights @ values
                 found = [_quantile(pool, values, share) for share in shares]
                 error = N_ERRORS * max((x.error for x in found), default=0.0)
-                spread = np.sqrt(pool.weights @ (values - mean) ** 2)
+                with np.errstate(over="ignore"):
+                    spread = np.sqrt(pool.weights @ (values - mean) ** 2)
                 rows[name] = [mean, spread, *map(float, found), error, "estimated", "estimated"]
         labels = [f"{100 * share:.10g}%" for share in shares]
         titles = ["mean", "sd", *labels, "quantile_error", "moments_from", "quantiles_from"]

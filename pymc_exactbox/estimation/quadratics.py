@@ -158,7 +158,8 @@ class WideQuadratic:
             if k < len(self._priors):
                 slopes = site.curvature * design.times(scales, 1.0 - origin)
                 precision += design.transposed_times(scales, slopes)
-        spreads = precision**-0.5
+        with np.errstate(divide="ignore"):
+            spreads = precision**-0.5
         spreads[:, -1] = 0.0
 
         gram, identity = self._gram(coefficients, spreads), np.eye(len(self._roots))
