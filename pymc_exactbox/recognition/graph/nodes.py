@@ -1,5 +1,6 @@
 """Questions about a PyTensor graph that need no values."""
 
+import functools
 import sys
 from collections.abc import Container, Iterable, Iterator
 
@@ -15,7 +16,11 @@ def kind(op: object) -> str:
     Classes move between modules from release to release, so tables are keyed by name. A user's
     subclass or namesake may behave differently, and must match nothing.
     """
-    cls = type(op)
+    return _class_kind(type(op))
+
+
+@functools.lru_cache(maxsize=1024)
+def _class_kind(cls: type) -> str:
     package, _, rest = cls.__module__.partition(".")
     if package not in ("pytensor", "pymc") or rest.startswith(("xtensor", "dims")):
         return ""
