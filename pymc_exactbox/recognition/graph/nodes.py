@@ -16,7 +16,8 @@ def kind(op: object) -> str:
     Classes move between modules from release to release, so tables are keyed by name. A user's
     subclass or namesake may behave differently, and must match nothing.
     """
-    return _class_kind(type(op))
+    cls: type = type(op)
+    return _class_kind(cls)
 
 
 @functools.lru_cache(maxsize=1024)
