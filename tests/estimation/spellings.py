@@ -1,5 +1,7 @@
 """Small models, each with the hyperparameters that its reading must find."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -386,6 +388,12 @@ def matrix_normal_response():
     pm.MatrixNormal("y", mean, rowcov=np.eye(N), colchol=root, observed=np.c_[y, x])
 
 
+def hsgp_for_bambi(drop_first, **options):
+    """Bambi 0.21 passes an option that PyMC 6.5.1 does not take, and cannot build its model."""
+    assert not drop_first
+    return pm.gp.hsgp_approx.HSGP(**options)
+
+
 def bambi_spelling(name, hyperparameters, formula, **options):
     def body():
         import bambi
@@ -396,6 +404,8 @@ def bambi_spelling(name, hyperparameters, formula, **options):
             pd.DataFrame(table | {"g": group.astype(str)}),
             **options,
         )
+        with mock.patch.object(pm.gp, "HSGP", hsgp_for_bambi):
+            model.build()
         return model
 
     body.__name__ = name
