@@ -13,6 +13,7 @@ import numpy as np
 from pymc_exactbox.bounds.climb import climb, distinct_peaks, natural_scales
 from pymc_exactbox.bounds.cross_check import cross_check
 from pymc_exactbox.bounds.kernels.boxes import REACH
+from pymc_exactbox.bounds.kernels.routes import dense_work_in
 from pymc_exactbox.bounds.partition import Choice, Partition, refine
 from pymc_exactbox.bounds.posterior import (
     build_target,
@@ -72,8 +73,10 @@ def maximise_likelihood(
     untried = Optimum(np.full(d, np.nan), -math.inf, math.inf, False)
     if not 1 <= d <= MAX_COUPLED:
         return replace(untried, reason=f"a proof needs 1 to {MAX_COUPLED} unknown variances")
+    # With more variances the budget buys narrower designs, which are quick to reduce and judge.
+    most_work = dense_work_in(1e-9 * _WORK_BUDGET / _FEWEST_EVALUATIONS[min(d, 3)])
     try:
-        reduction = reduce_model(model, precise=True, restricted=restricted)
+        reduction = reduce_model(model, precise=True, restricted=restricted, most_work=most_work)
     except UnsupportedModelError:
         return replace(untried, reason="the design is too large for a proof")
     require_identified(reduction)

@@ -121,13 +121,18 @@ def compress(
     column_group: np.ndarray,
     log_constant: float,
     rounding: Rounding,
+    most_work: float = np.inf,
 ) -> tuple[RowForm, np.ndarray]:
     """The row form, and the original index of each of its columns.
 
     Columns are numbered thin first. Those in one `column_group` join the blocks or the border
     together. `log_constant` leaves out the powers of 2 pi. `rounding` is that of the parts.
+    `most_work` limits the rows that may keep a design, times the square of the border's width.
     """
     layout, row_blocks = _choose_blocks(parts, column_scale, column_group)
+    width = float(len(layout.border))
+    if width**2 * sum(np.minimum(part.dimension, width).sum() for part in parts) > most_work:
+        raise UnsupportedModelError(f"{width:,.0f} coupled columns would take too long")
     kept: list[_Kept] = []
     lines, dropped = [], np.zeros(rounding.columns.shape)
     for part, row_block in zip(parts, row_blocks, strict=True):

@@ -78,11 +78,13 @@ def reduce_model(
     previous: Reduction | None = None,
     precise: bool = False,
     restricted: bool = True,
+    most_work: float = np.inf,
 ) -> Reduction:
     """Reduce a model, reusing the decomposition in `previous` if its arrays are unchanged.
 
     Unless `precise`, a large ill-conditioned design may widen the bounds by about 1e-5. Unless
     `restricted`, the form also keeps the likelihood that is maximised over the flat coefficients.
+    `most_work` is as in `compress`, which refuses before the costly part.
     """
     if previous is not None and previous.model is model:
         return previous
@@ -114,7 +116,7 @@ def reduce_model(
     rounding = replace(rounding, constant=2.0**-50 * float(np.abs(logs, out=logs).sum()))
     parts = [rows] if between is None else [between, rows]
     scales = scales_of_effects(model)[columns]
-    form, order = compress(parts, scales, column_group, log_constant, rounding)
+    form, order = compress(parts, scales, column_group, log_constant, rounding, most_work)
     return Reduction(model, conditioned, factor, between, form, order, columns[order])
 
 

@@ -6,11 +6,12 @@ import pytest
 import shared_files
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, sparse
 from strategies import seeds, units
 
 from pymc_exactbox.bounds.optimum import maximise_likelihood
 from pymc_exactbox.model import FLAT, Effects, MixedModel, Scale
+from pymc_exactbox.reduction import compress
 
 KINDS = ["intercepts", "spline", "known_noise", "weights", "regression", "crossed", "balanced"]
 
@@ -94,3 +95,16 @@ def test_both_peaks_are_reported(case):
     assert [height for _, height in best.rivals] == pytest.approx(
         [expected["lmer_loglik"]], abs=1e-5
     )
+
+
+def test_a_design_too_large_for_a_proof_is_refused_before_its_rows_are_rotated(monkeypatch):
+    rng, n = np.random.default_rng(0), 40_000
+    effects = [Effects(np.ones((n, 1)), FLAT)]
+    for scale, size in enumerate((3000, 1200)):
+        places = np.arange(n), rng.integers(size, size=n)
+        effects.append(Effects(sparse.csr_array((np.ones(n), places), (n, size)), scale))
+    scales = tuple(map(Scale, "abe"))
+    model = MixedModel(rng.normal(size=n), tuple(effects), np.ones(n), np.full(n, 2), scales)
+    monkeypatch.delattr(compress, "_Compressor")
+    found = maximise_likelihood(model, restricted=True)
+    assert not found.proved and found.reason == "the design is too large for a proof"

@@ -20,6 +20,9 @@ from pymc_exactbox.bounds.kernels.layout import (
 from pymc_exactbox.reduction import Rounding, RowForm
 from pymc_exactbox.reduction.rounding import LEAST, RESIDUAL
 
+# The dense route's seconds for one product, and what the moments multiply its time by.
+_PER_PRODUCT, _WITH_MOMENTS = 2.5e-11, 2.5
+
 
 def quickest_arrangement(
     form: RowForm, kept: np.ndarray, rounding: Rounding, restricted: bool
@@ -62,8 +65,13 @@ def _narrow_seconds(rows: Regression, order: int) -> float:
 
 def _dense_seconds(rows: Regression, order: int) -> float:
     n, m = int(rows.fronts[-1, STOP]), rows.n_columns + 1
-    once = 1e-4 + 3e-8 * len(rows.counts) + 2e-9 * n * m + 2.5e-11 * m * m * (n + m)
-    return 2.5 * once if order else once
+    once = 1e-4 + 3e-8 * len(rows.counts) + 2e-9 * n * m + _PER_PRODUCT * m * m * (n + m)
+    return _WITH_MOMENTS * once if order else once
+
+
+def dense_work_in(seconds: float) -> float:
+    """More rows times squared columns than the dense route can evaluate in this time."""
+    return seconds / (_WITH_MOMENTS * _PER_PRODUCT)
 
 
 def evaluate(
