@@ -27,30 +27,32 @@ def log_density(model: pm.Model, term: Variable) -> Variable:
     node = term.owner
     if isinstance(node.op, RandomVariable) and kind(node.op):
         types = tuple(tuple(x.type for x in side) for side in (node.inputs, node.outputs))
-        blanks, logp, nodes = _template(node.op, *types, term.index)
+        blanks, logp = _template(node.op, *types, term.index)
         actual = dict(zip(blanks, (term, *node.inputs), strict=True))
     else:
         value = term.type()
         actual = {value: term}
         blank = Apply(node.op, _blank_inputs(node, actual), [x.type() for x in node.outputs])
         logp = pm.logp(blank.outputs[term.index], value)
-        nodes = list(toposort([logp]))
-    # As `graph_replace`, but without walking the graphs that are put in.
-    for step in nodes:
-        outputs = [type(x)(type=x.type, owner=None, name=x.name) for x in step.outputs]
-        Apply(step.op, [actual.get(x, x) for x in step.inputs], outputs)
-        actual.update(zip(step.outputs, outputs, strict=True))
-    return actual.get(logp, logp)
+    return _filled_in(logp, actual)
+
+
+def _filled_in(output: Variable, actual: dict[Variable, Variable]) -> Variable:
+    """As `graph_replace`, but without walking the graphs that are put in."""
+    for node in toposort([output]):
+        inputs = [actual.get(x, x) for x in node.inputs]
+        copy = Apply(node.op, inputs, [x.clone() for x in node.outputs])
+        actual.update(zip(node.outputs, copy.outputs, strict=True))
+    return actual.get(output, output)
 
 
 @functools.lru_cache(maxsize=128)
 def _template(
     op: Op, inputs: tuple[Type, ...], outputs: tuple[Type, ...], index: int
-) -> tuple[list[Variable], Variable, list[Apply]]:
+) -> tuple[list[Variable], Variable]:
     node = Apply(op, [make() for make in inputs], [make() for make in outputs])
     value = outputs[index]()
-    logp = pm.logp(node.outputs[index], value)
-    return [value, *node.inputs], logp, list(toposort([logp]))
+    return [value, *node.inputs], pm.logp(node.outputs[index], value)
 
 
 def _blank_inputs(node: Apply, actual: dict[Variable, Variable]) -> list[Variable]:
