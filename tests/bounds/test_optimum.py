@@ -6,7 +6,7 @@ import pytest
 import shared_files
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, sparse
+from scipy import optimize
 from strategies import seeds, units
 
 from pymc_exactbox.bounds.optimum import maximise_likelihood
@@ -101,8 +101,7 @@ def test_a_design_too_large_for_a_proof_is_refused_before_its_rows_are_rotated(m
     rng, n = np.random.default_rng(0), 40_000
     effects = [Effects(np.ones((n, 1)), FLAT)]
     for scale, size in enumerate((3000, 1200)):
-        places = np.arange(n), rng.integers(size, size=n)
-        effects.append(Effects(sparse.csr_array((np.ones(n), places), (n, size)), scale))
+        effects.append(Effects(oracle.indicators(rng.integers(size, size=n)), scale))
     scales = tuple(map(Scale, "abe"))
     model = MixedModel(rng.normal(size=n), tuple(effects), np.ones(n), np.full(n, 2), scales)
     monkeypatch.delattr(compress, "_Compressor")
