@@ -154,12 +154,18 @@ class CrossProduct:
         padded = np.concatenate([np.ones((len(left), 1)), products], axis=1)
         kernels.add_pairs(places, cells + np.uint32(1), zeros, sizes, padded, values)
 
-    def value(self, coefficients: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """From the rows themselves, which loses nothing to cancellation."""
-        left = self.left.times(self.left.scales(coefficients), effects)
+    def at(self, coefficients: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and gradient, from the rows themselves, which lose little to cancellation."""
+        scales = self.left.scales(coefficients)
+        left = self.left.times(scales, effects)
         if self.right is self.left:
-            return left**2 @ self.weights
-        return (left * self.right.times(self.right.scales(coefficients), effects)) @ self.weights
+            slope = self.left.transposed_times(scales, 2 * self.weights * left)
+            return left**2 @ self.weights, slope
+        others = self.right.scales(coefficients)
+        right = self.right.times(others, effects)
+        slope = self.left.transposed_times(scales, self.weights * right)
+        slope += self.right.transposed_times(others, self.weights * left)
+        return (left * right) @ self.weights, slope
 
 
 def _occupied(design: BatchedDesign) -> sparse.csr_array:

@@ -82,6 +82,37 @@ def back_substitute(
 
 
 @kernel
+def diagonal_squares(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    head: int,
+    factors: np.ndarray,
+    diagonals: np.ndarray,
+    probe: np.ndarray,
+) -> np.ndarray:
+    """``diagonal @ x**2``, for the solution `x`, and for its change by `probe` standard units."""
+    size = diagonals.shape[1]
+    sums, mean, change = np.zeros((2, len(factors))), np.ones(size), np.zeros(size)
+    for point in range(len(factors)):
+        factor, diagonal = factors[point], diagonals[point]
+        first, second = abs(diagonal[size - 1]), 0.0
+        for j in range(size - 2, -1, -1):
+            x, step = 0.0, probe[j] / np.sqrt(factor[starts[j]])
+            if j >= head:
+                column = factor[starts[j] + 1 : starts[j + 1]]
+                x, step = -_dot(column, mean[j + 1 :]), step - _dot(column, change[j + 1 :])
+            else:
+                for a in range(np.uint64(starts[j] + 1), np.uint64(starts[j + 1])):
+                    x -= factor[a] * mean[np.uint64(rows[a])]
+                    step -= factor[a] * change[np.uint64(rows[a])]
+            mean[j], change[j] = x, step
+            first += abs(diagonal[j]) * x * x
+            second += abs(diagonal[j]) * step * step
+        sums[0, point], sums[1, point] = first, second
+    return sums
+
+
+@kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     """In four running sums, which the processor overlaps."""
     s0 = s1 = s2 = s3 = 0.0

@@ -17,12 +17,25 @@ from pymc_exactbox.estimation import kernels
 from pymc_exactbox.runtime.lanes import LANES, aligned
 from pymc_exactbox.runtime.limits import require_memory
 
-# A pivot this far below its diagonal entry has no more than three digits left.
-_LOST = 1e-13
+# Beyond this condition, rounding moves the log determinant by 0.01 or so.
+_WORST_CONDITION = 1e14
 # Added to the last entry so that LAPACK goes on to the end, whatever its sign.
 _HUGE = 1e300
 _LARGE_TAIL = 200
 _LARGEST_BLOCK = 6
+
+
+class Pivots(NamedTuple):
+    """`values` are NaN where rounding spoils the factor.
+
+    Rounding moves each entry by a unit or so in the last place of its diagonal entries. In those
+    units, the quadratic's least value moves by `cancelled`, and the log determinant by `condition`.
+    No single pivot shows this: the losses of nested effects multiply.
+    """
+
+    values: np.ndarray
+    cancelled: np.ndarray
+    condition: np.ndarray
 
 
 class PrecisionPattern:
@@ -41,16 +54,18 @@ class PrecisionPattern:
         # Moving an entry into its lane and back costs as much as several updates.
         self._is_worth_lanes = (counts[: self.head] ** 2).sum() > 12 * len(self.rows)
         self._keys = np.repeat(np.arange(size), np.diff(self.starts)) * size + self.rows
+        rng = np.random.default_rng(0)
+        self._probe = rng.choice([-1.0, 1.0], n_effects) * rng.uniform(0.7, 1.3, n_effects)
 
     def places(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Where the entries for these pairs of ranks lie."""
         keys = np.minimum(first, second) * self.size + np.maximum(first, second)
         return np.searchsorted(self._keys, keys)
 
-    def factorise(self, values: np.ndarray) -> np.ndarray:
-        """In place. Returns the pivots of the effects, which are NaN where rounding spoils one."""
+    def factorise(self, values: np.ndarray) -> Pivots:
+        """In place."""
         diagonal = self.starts[:-2]
-        before = values[:, diagonal]
+        before = values.take(self.starts[:-1], axis=1)
         if self._is_worth_lanes and len(values) > LANES // 4:
             memory = aligned(len(self.rows))
             kernels.eliminate_together(self.starts, self.rows, values, self.head, memory)
@@ -64,8 +79,16 @@ class PrecisionPattern:
                     row[0] = np.nan
             last = values[:, self.starts[self.head + 1 : -1] - 1]
             values[:, -1] = corners - (last**2 * values[:, diagonal[self.head :]]).sum(axis=1)
+        cancelled, condition = kernels.diagonal_squares(
+            self.starts, self.rows, self.head, values, before, self._probe
+        )
         pivots = values[:, diagonal]
-        return np.where(pivots > _LOST * np.abs(before), pivots, np.nan)
+        pivots[~(condition < _WORST_CONDITION)] = np.nan
+        return Pivots(pivots, cancelled, condition)
+
+    def shift(self, factors: np.ndarray, rows: np.ndarray, vectors: np.ndarray) -> None:
+        """Make `backward` add these to the vectors of those rows."""
+        factors[rows[:, None], self.starts[1:-1] - 1] -= vectors
 
     def backward(self, factors: np.ndarray, vectors: np.ndarray) -> None:
         kernels.back_substitute(self.starts, self.rows, self.head, factors, vectors)

@@ -21,6 +21,7 @@ from pymc_exactbox.recognition.latent.values import Affine
 # Beyond this, a difference of numbers of this size has lost more than 1e-6 to cancellation.
 _LARGE = 1e10
 _LEAST_WIDE = 100
+_ROUNDING, _LARGEST_ERROR = 1e-15, 0.02
 
 
 class Site(NamedTuple):
@@ -80,13 +81,28 @@ class SparseQuadratic:
         values = np.zeros((len(coefficients), len(self._pattern.rows)))
         for product in self._products:
             product.add_to(values, coefficients)
-        rows = np.flatnonzero(np.abs(values[:, -1]) > _LARGE)
-        pivots = self._pattern.factorise(values)
+        pivots, cancelled, condition = self._pattern.factorise(values)
         peak, arrays = -0.5 * values[:, -1], [values, pivots**-0.5]
-        if rows.size:
-            top = self.effects(arrays, np.zeros(pivots.shape))[rows]
-            peak[rows] = sum(x.value(coefficients[rows], top) for x in self._products)
-        return Factorised(peak, -0.5 * np.log(pivots).sum(axis=1), arrays)
+        log_volume = -0.5 * np.log(pivots).sum(axis=1)
+        if (rows := np.flatnonzero(~(cancelled < _LARGE) & ~np.isnan(log_volume))).size:
+            own = [x[rows] for x in arrays]
+            height, step = self._newton_step(coefficients[rows], own)
+            self._pattern.shift(values, rows, step * own[1])
+            gain = 0.5 * (step**2).sum(axis=1)
+            # A density that is plainly negligible needs few digits.
+            allowed = _LARGEST_ERROR - 1e-6 * np.minimum(height + gain, 0.0)
+            is_known = _ROUNDING * condition[rows] * gain < allowed
+            peak[rows] = np.where(is_known, height + gain, np.nan)
+            peak[rows[height == -np.inf]] = -np.inf
+        return Factorised(peak, log_volume, arrays)
+
+    def _newton_step(
+        self, coefficients: np.ndarray, arrays: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The height where the factor puts the top, and the `z` of the true top."""
+        top = self.effects(arrays, np.zeros(arrays[1].shape))
+        heights, slopes = zip(*(x.at(coefficients, top) for x in self._products), strict=True)
+        return sum(heights), self.pulled_back(arrays, sum(slopes))
 
     def effects(self, arrays: list[np.ndarray], z: np.ndarray) -> np.ndarray:
         """In the order of `rank`, with the number one at the end."""

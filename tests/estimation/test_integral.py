@@ -52,3 +52,30 @@ def test_the_gradient_of_a_wide_basis():
     given, step = integral.given(np.array([[-1.0]])), 1e-5 * rng.normal(size=z.shape)
     up, down = (integral.remainder(given, z + x)[0] for x in (step, -step))
     assert (up - down) / 2 == pytest.approx(integral.remainder(given, z)[1] @ step[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("origin", [0.0, 60.0, 1e6])
+def test_nested_effects_have_the_right_density_or_none(origin):
+    """Each level's loss of digits multiplies the next one's, so no one pivot shows it."""
+    rng = np.random.default_rng(0)
+    cask, y = np.arange(24) // 2, origin + rng.normal(0, 3, 24)
+    with pm.Model() as model:
+        centre = pm.Normal("centre", origin, 20)
+        batches = pm.Normal("batches", centre, pm.LogNormal("a", 0, 10), shape=4)
+        casks = pm.Normal("casks", batches[np.arange(12) // 3], pm.LogNormal("b", 0, 10))
+        pm.Normal("y", casks[cask], 3.0, observed=y)
+    integral, points = EffectIntegral(read_latent(model)), rng.uniform(-22, 2, (4000, 2))
+    with np.errstate(all="ignore"):
+        given = integral.given(points)
+        means = integral.effects(given, np.zeros((4000, 17)))[:, 0]
+    a, b = np.exp(2 * points).T[:, :, None, None]
+    covariance = 400 + a * (cask[:, None] // 3 == cask // 3) + b * (cask[:, None] == cask)
+    covariance += 9 * np.eye(24)
+    solved = np.linalg.solve(covariance, (y - origin)[None, :, None])[:, :, 0]
+    truth = -(solved @ (y - origin) + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+    truth += stats.norm.logpdf(points, 0, 10).sum(axis=1)
+    is_known = ~np.isnan(given.log_mass)
+    assert is_known[points.min(axis=1) > -11].all()
+    np.testing.assert_allclose(given.log_mass[is_known], truth[is_known], atol=0.05, rtol=0)
+    truth = origin + 400 * solved.sum(axis=1)
+    np.testing.assert_allclose(means[is_known], truth[is_known], atol=0.02, rtol=0)
