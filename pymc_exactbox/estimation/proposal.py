@@ -68,6 +68,11 @@ class WarpedMixture:
         logs, standard = _gaussian_parts(u, self.shares, self.means, self.roots)
         return logs - log_volume, standard
 
+    def with_copy(self, weight: float, width: float) -> WarpedMixture:
+        shares = np.concatenate([self.shares, weight * self.shares])
+        roots = np.concatenate([self.roots, width * self.roots])
+        return WarpedMixture(self.warp, shares, np.tile(self.means, (2, 1)), roots)
+
 
 def _gaussian_parts(
     u: np.ndarray, shares: np.ndarray, means: np.ndarray, roots: np.ndarray
@@ -114,6 +119,11 @@ class Proposal:
                 _wide(centre, 1.25 * matrix, _DEFENSIVE_SHARE * (share + least)),
             ]
         return cls(mixtures)
+
+    def widened(self) -> Proposal:
+        """With a share in a wider copy. One chain sticks where several tails are thin at once."""
+        factor = 1.0 + 0.8 / np.sqrt(max(self._size, 1))
+        return Proposal([x.with_copy(1 / 3, factor) for x in self._mixtures])
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         shares = np.concatenate([x.shares for x in self._mixtures])

@@ -29,7 +29,8 @@ _SEED = 0xA0761D6478BD642F
 # The rough time that PyMC takes to record a draw, so that tries up to that cost little.
 _DRAW_SECONDS = 2e-4
 _MOST_EFFECTIVE_TRIES, _MOST_TRIES = 8, 256
-_ROUND_SECONDS, _LONGEST_ROUND = 0.02, 64
+# Rounds start short, so that a warm-up has several local moves, and then double.
+_ROUND_SECONDS, _FIRST_ROUND, _LONGEST_ROUND = 0.03, 16, 256
 _LOCAL_TRIES, _SHORTEST_MOVE = 8, 0.05
 _PILOT = 400
 
@@ -55,6 +56,7 @@ class Stock(NamedTuple):
 
     place: Place | None = None
     offers: tuple[Offer, ...] = ()
+    next_length: int = _FIRST_ROUND
 
 
 class CollapsedChain:
@@ -63,7 +65,7 @@ class CollapsedChain:
     warm_up = 100
 
     def __init__(self, estimated: EstimatedPosterior) -> None:
-        self._integral, self._proposal = estimated.integral, estimated.proposal
+        self._integral, self._proposal = estimated.integral, estimated.proposal.widened()
         self._latent, model = estimated.latent, estimated.latent.model
         self.variables = list(model.free_RVs)
         self._to_point = ToPoint(model, [model[name] for name in self._latent.effects])
@@ -113,19 +115,21 @@ class CollapsedChain:
 
     def step(self, point: Point, rng: np.random.Generator) -> tuple[Point, int, int]:
         """The new entries of the point, and the numbers of boxes and of proposals."""
-        (place, offers), values = self.memory, None
+        (place, offers, length), values = self.memory, None
         row = np.concatenate([np.zeros(0), *(np.ravel(point[k]) for k in self._latent.entries)])
         if place is None or not offers or not np.array_equal(row, place.row):
             with one_blas_thread(), np.errstate(all="ignore"):
                 place = self._place_of(row)
                 if not offers and place.log_weight > -np.inf:
                     place, values, _ = self._nearby(place, rng)
-                offers = offers or self._offers(self._length, rng)
+                if not offers:
+                    offers = self._offers(min(length, self._length), rng)
+                    length = 2 * len(offers)
         offer = offers[0]
         there, here = np.logaddexp(offer.log_others, [offer.place.log_weight, place.log_weight])
         if there > here - rng.standard_exponential():
             place, values = offer.place, offer.values
-        self.memory = Stock(place, offers[1:])
+        self.memory = Stock(place, offers[1:], length)
         return {} if values is None else self._entries(place.row, values), 0, self._tries
 
     def _log_weights(self, points: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from pymc_exactbox.model import ImproperPosteriorError, MixedModel
 from pymc_exactbox.recognition import read_conditional
 from pymc_exactbox.recognition.conditional import Variables
 from pymc_exactbox.recognition.graph.evaluation import Program
-from pymc_exactbox.reduction import Reduction, draw_effects, reduce_model
+from pymc_exactbox.reduction import Reduction, draw_effects, reduce_model, reduce_series
 from pymc_exactbox.sampling.degeneracy import just_beside
 from pymc_exactbox.sampling.sweeps import Envelope, choose_blocks
 
@@ -34,6 +34,13 @@ class Memory:
     envelopes: tuple[Envelope, ...]
     ahead: tuple[Draw, ...] = ()
     batch: int = 1
+
+
+def _reduced(mixed: MixedModel, previous: Reduction | None = None) -> Reduction:
+    """Long series go to a chain, which has no decomposition to keep."""
+    if previous is not None and (previous.series is None or previous.model is mixed):
+        return reduce_model(mixed, previous)
+    return reduce_series(mixed) or reduce_model(mixed)
 
 
 class ExactBlock:
@@ -81,7 +88,7 @@ class ExactBlock:
     def _plan(self, point: Point) -> tuple[list[np.ndarray], tuple[Reduction, Memory]]:
         """Which variances to draw together, and what a chain starts with."""
         mixed = self._reading.at(point).mixed
-        reduction = reduce_model(mixed)
+        reduction = _reduced(mixed)
         require_identified(reduction)
         cross_check(reduction)
         log_variances = self._log_variances(mixed, point)
@@ -123,7 +130,7 @@ class ExactBlock:
         """The memory is replaced only once there is a draw, so a refusal leaves it as it was."""
         memory = self.memory
         changed = not all(np.array_equal(point[name], x) for name, x in memory.given.items())
-        self._reduction = reduce_model(mixed, self._reduction)
+        self._reduction = _reduced(mixed, self._reduction)
         if changed:
             require_identified(self._reduction)
             memory = Memory(self._given(point), memory.envelopes)

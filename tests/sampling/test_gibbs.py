@@ -98,6 +98,30 @@ def test_the_step_takes_any_number_of_variances():
         assert len(xb.BoxGibbs().vars) == len(model.free_RVs)
 
 
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_long_series_are_drawn_through_their_chain(is_whole):
+    rng, n = np.random.default_rng(0), 150
+    x = rng.normal(size=n)
+    y = rng.normal(rng.normal(0, 0.3, n).cumsum() + x, 0.5)
+
+    def build(offset):
+        with pm.Model() as model:
+            level, slope = (
+                pm.Normal(name, 0, pm.HalfNormal(f"{name}_sd"), shape=n).cumsum()
+                for name in ("level", "slope")
+            )
+            pm.Normal("y", level + slope * x + offset() * x, 0.5, observed=y)
+        return model
+
+    model = build(lambda: 1.0 if is_whole else pm.Laplace("offset", 5, 1))
+    step = xb.BoxGibbs([rv for rv in model.free_RVs if rv.name != "offset"], model=model, rng=0)
+    point = model.initial_point() | {"offset": np.array(1.0)}
+    draws = np.exp([step.step(point)[0]["slope_sd_log__"] for _ in range(200)])
+    assert step._kernel._reduction.series is not None
+    exact = xb.sample(500, chains=1, model=build(lambda: 1.0), random_seed=0, progressbar=False)
+    assert stats.ks_2samp(draws, group(exact, "posterior")["slope_sd"].values[0]).pvalue > 0.001
+
+
 def conditional_model(name):
     if name in ("six_variances", "correlated_slopes"):
         return getattr(pymc_models, name)()
