@@ -13,8 +13,9 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_exactbox.estimation.chains import ChainRun, Integrand, hamiltonian_step
+from pymc_exactbox.estimation.chains import ChainRun, hamiltonian_step
 from pymc_exactbox.estimation.integral import EffectIntegral
+from pymc_exactbox.estimation.interweaving import Integrand
 from pymc_exactbox.estimation.pool import Measured
 from pymc_exactbox.estimation.proposal import log_sum
 from pymc_exactbox.estimation.search import NEGLIGIBLE, FoundMode

@@ -10,18 +10,15 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
-from typing import TypeAlias
 
 import numpy as np
 
 from pymc_exactbox.estimation.importance import Report
-from pymc_exactbox.estimation.integral import EffectIntegral, GivenPoints
-from pymc_exactbox.estimation.mode_by_mode import ModeByMode
+from pymc_exactbox.estimation.integral import GivenPoints
+from pymc_exactbox.estimation.interweaving import Integrand, Interweaver, chances_of
 from pymc_exactbox.estimation.pool import N_REPEATS, Pool
 from pymc_exactbox.estimation.proposal import Proposal, nearest_mode
 from pymc_exactbox.estimation.search import FoundMode
-
-Integrand: TypeAlias = EffectIntegral | ModeByMode
 
 _STATE_ENTRIES = 8_000_000
 _KEPT_DRAWS = 4000
@@ -61,7 +58,7 @@ def hamiltonian_step(
         moved, momentum = cos * moved + sin * momentum, cos * momentum - sin * moved
         height, slope = integral.remainder(given, moved)
         momentum += kick * slope
-    chances = _chances(gain - _energy(moved, momentum) + power * height)
+    chances = chances_of(gain - _energy(moved, momentum) + power * height)
     rows = rng.random(len(z)) < chances
     z[rows], remainder[rows], gradient[rows] = moved[rows], height[rows], slope[rows]
     return chances
@@ -74,10 +71,6 @@ def _worst_lag(lags: np.ndarray) -> float:
 
 def _energy(z: np.ndarray, momentum: np.ndarray) -> np.ndarray:
     return 0.5 * (np.einsum("ij,ij->i", z, z) + np.einsum("ij,ij->i", momentum, momentum))
-
-
-def _chances(log_ratios: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(log_ratios), 0.0, np.exp(np.minimum(log_ratios, 0.0)))
 
 
 class ChainRun:
@@ -101,6 +94,7 @@ class ChainRun:
         self._history: list[np.ndarray] = []
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
         self._thinning, self._saturated = 1, [0.0]
+        self._interweaver: Interweaver | None = None
 
     def run(self, target: int, report: Report) -> None:
         self._warm_up(report)
@@ -138,6 +132,8 @@ class ChainRun:
     def _affordable_sweeps(self) -> float:
         n_gradients = 1 + self._reach * min(1.4 / self.angle, _MOST_LEAPS) * bool(self._n_moving)
         each = self.integral.seconds + n_gradients * self.integral.gradient_seconds
+        if self._interweaver:
+            each += 3 * (self.integral.seconds + self.integral.gradient_seconds)
         return _PATIENCE_SECONDS / (self.n_chains * each + 1e-3 + 1e-4 * n_gradients)
 
     def _retune(self, length: int) -> None:
@@ -174,6 +170,8 @@ class ChainRun:
                 if sweep >= length // 2 and (length - 1 - sweep) % max(length // 8, 1) == 0:
                     self.integral.observe(self._given, self._state[0])
             self._n_warm += length
+            if turn == 1 and size and self._n_moving:
+                self._try_interweaving()
             jump_rate = float(np.nanmean(jumps))
             self._jump_share = float(np.clip(2.5 * jump_rate, 0.25, 0.85))
             pooled = np.concatenate([*earlier, *points[length // 2 if turn == 0 else 0 :]])
@@ -188,6 +186,11 @@ class ChainRun:
             length = math.ceil(1.6 * length)
         for _ in range(4):
             self._sweep(is_tuning=True)
+
+    def _try_interweaving(self) -> None:
+        interweaver = Interweaver(self.integral, np.linalg.norm(self._modes[0].root, axis=1))
+        interweaver.choose_axes(self._points, self._given, self._state[0])
+        self._interweaver = interweaver if len(interweaver.axes) else None
 
     def _start(self) -> None:
         """From a proposal's draws, less those that are far below the rest."""
@@ -225,6 +228,10 @@ class ChainRun:
     def _sweep(self, is_tuning: bool = False) -> float:
         """Move `z` and then the points. Returns the rate at which jumps were accepted."""
         integral, rng = self.integral, self._rng
+        if self._interweaver:
+            self._interweaver.step(self._points, self._given, z := self._state[0], rng)
+            self._state = z, *integral.remainder(self._given, z)
+            self._log_proposal = self.proposal.log_density(self._points)
         if not integral.is_gaussian:
             chances = hamiltonian_step(
                 integral, self._given, self._state, self.angle, rng, reach=self._reach
@@ -238,7 +245,7 @@ class ChainRun:
         given, log_proposal = integral.given(points), self.proposal.log_density(points)
         height, slope = integral.remainder(given, z)
         gain = given.log_mass + height - self._given.log_mass - remainder
-        chances = _chances(gain - log_proposal + self._log_proposal)
+        chances = chances_of(gain - log_proposal + self._log_proposal)
         self._n_tried += self.n_chains
         self._n_failed += int(np.isnan(given.log_mass).sum())
         rows = np.flatnonzero(rng.random(self.n_chains) < chances)

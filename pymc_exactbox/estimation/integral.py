@@ -32,6 +32,7 @@ _NODES = np.sqrt(3.0) * np.array([-1.0, 0.0, 0.0, 0.0, 0.0, 1.0])[:, None]
 _SATURATED = 20.0
 _WIDEST_SITE = 2.5
 _LEAST_SEEN = 48
+_LOOSE_CURVATURE = 1e-7
 
 
 @dataclass(eq=False)
@@ -170,6 +171,12 @@ class EffectIntegral:
         """In the order of the reading's columns."""
         return self._quadratic.effects(given.factors, z)[:, self._quadratic.rank[1:]]
 
+    def standardised(self, given: GivenPoints, effects: np.ndarray) -> np.ndarray:
+        """The inverse of `effects`."""
+        ranked = np.ones((len(effects), self.n_effects + 1))
+        ranked[:, self._quadratic.rank[1:]] = effects
+        return self._quadratic.standardised(given.factors, ranked)
+
     def predictors(self, given: GivenPoints, z: np.ndarray) -> list[np.ndarray]:
         effects = self._quadratic.effects(given.factors, z)
         return [x.times(s, effects) for x, s in zip(self._predictors, given.scales, strict=True)]
@@ -237,6 +244,14 @@ class EffectIntegral:
         if not is_near:
             other.unsettle()
         other.settle(point)
+        return other
+
+    def loosened(self) -> EffectIntegral:
+        """A copy whose sites say only enough to hold the effects that have flat priors."""
+        other = copy.copy(self)
+        other._quadratic = copy.copy(self._quadratic)
+        sizes = [len(site.pull) for site in self.sites]
+        other.set_sites([Site(np.zeros(n), np.full(n, _LOOSE_CURVATURE)) for n in sizes])
         return other
 
     def unsettle(self) -> None:

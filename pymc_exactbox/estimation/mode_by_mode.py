@@ -56,6 +56,15 @@ class ModeByMode:
             found[rows] = part.effects(given.take(rows), z[rows])
         return found
 
+    def standardised(self, given: GivenPoints, effects: np.ndarray) -> np.ndarray:
+        found = np.empty(effects.shape)
+        for part, rows in self._split(given.homes):
+            found[rows] = part.standardised(given.take(rows), effects[rows])
+        return found
+
+    def loosened(self) -> EffectIntegral:
+        return self._parts[0].loosened()
+
     def is_saturated(self, given: GivenPoints, z: np.ndarray) -> np.ndarray:
         found = np.empty(len(z), bool)
         for part, rows in self._split(given.homes):

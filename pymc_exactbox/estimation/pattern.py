@@ -93,6 +93,12 @@ class PrecisionPattern:
     def backward(self, factors: np.ndarray, vectors: np.ndarray) -> None:
         kernels.back_substitute(self.starts, self.rows, self.head, factors, vectors)
 
+    def transposed_times(self, factors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The inverse of `backward`."""
+        terms = factors * vectors[:, self.rows]
+        terms[:, self.starts[:-1]] = vectors
+        return np.add.reduceat(terms, self.starts[:-1], axis=1)
+
     def forward(self, factors: np.ndarray, vectors: np.ndarray) -> None:
         kernels.forward_substitute(self.starts, self.rows, self.head, factors, vectors)
 

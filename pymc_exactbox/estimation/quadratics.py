@@ -111,6 +111,10 @@ class SparseQuadratic:
         self._pattern.backward(arrays[0], effects)
         return effects
 
+    def standardised(self, arrays: list[np.ndarray], effects: np.ndarray) -> np.ndarray:
+        """The inverse of `effects`."""
+        return self._pattern.transposed_times(arrays[0], effects)[:, :-1] / arrays[1]
+
     def pulled_back(self, arrays: list[np.ndarray], gradient: np.ndarray) -> np.ndarray:
         self._pattern.forward(arrays[0], gradient)
         return gradient[:, :-1] * arrays[1]
@@ -174,7 +178,7 @@ class WideQuadratic:
             if k < len(self._priors):
                 slopes = site.curvature * design.times(scales, 1.0 - origin)
                 precision += design.transposed_times(scales, slopes)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             spreads = precision**-0.5
         spreads[:, -1] = 0.0
 
@@ -218,6 +222,13 @@ class WideQuadratic:
     def effects(self, arrays: list[np.ndarray], z: np.ndarray) -> np.ndarray:
         padded = np.column_stack([z, np.zeros(len(z))])
         return arrays[0] + arrays[1] * self._shrunk(arrays, arrays[2], padded)
+
+    def standardised(self, arrays: list[np.ndarray], effects: np.ndarray) -> np.ndarray:
+        gaps = effects - arrays[0]
+        pulls = np.divide(gaps, arrays[1] ** 2, out=np.zeros(gaps.shape), where=arrays[1] > 0)
+        for (design, site), scales in zip(self._mixed, arrays[3:], strict=True):
+            pulls += design.transposed_times(scales, site.curvature * design.times(scales, gaps))
+        return self.pulled_back(arrays, pulls)
 
     def pulled_back(self, arrays: list[np.ndarray], gradient: np.ndarray) -> np.ndarray:
         return self._shrunk(arrays, arrays[2].swapaxes(1, 2), arrays[1] * gradient)[:, :-1]

@@ -179,3 +179,27 @@ def test_the_heavy_tail_of_a_coefficient_whose_cell_has_only_zeros():
     terms = stats.norm.logpdf(a) + poisson(12, a) + poisson(0, a + grid[:, None])
     prior = stats.cauchy(0, 2.5).logpdf(grid) + np.log(0.05 * np.gradient(grid))
     assert_matches(estimate(model), "b", grid, special.logsumexp(terms, axis=1) + prior)
+
+
+@pytest.mark.filterwarnings("ignore:.*not reliable")
+@pytest.mark.parametrize("counts, is_centred", [([1, 2, 0, 2], False), ([1, 1, 0, 2], True)])
+def test_the_heavy_tail_of_the_spread_of_pairs_that_mostly_agree(counts, is_centred):
+    with pm.Model() as model:
+        centre, spread = pm.Normal("centre", 0, 2), pm.HalfCauchy("spread", 2.5)
+        if is_centred:
+            odds = pm.Normal("odds", centre, spread, shape=4)
+        else:
+            odds = centre + spread * pm.Normal("z", shape=4)
+        pm.Binomial("y", 2, logit_p=odds, observed=counts)
+    # Both succeed if the predictor is above the larger of two logistic variables.
+    logs, centres, t = np.linspace(-7, 9, 161), np.linspace(-8, 8, 41), np.linspace(-20, 20, 401)
+    above = special.ndtr((centres[:, None] - t) / np.exp(logs)[:, None, None])
+    both = above @ (0.2 * special.expit(t) * stats.logistic.pdf(t))
+    chances = np.stack([both[:, ::-1], 1 - both - both[:, ::-1], both])
+    mass = chances[counts].prod(axis=0) @ stats.norm.pdf(centres, 0, 2)
+    mass *= stats.halfcauchy.pdf(np.exp(logs), scale=2.5) * np.exp(logs)
+    far = np.exp(np.interp(0.95, (np.cumsum(mass) - mass / 2) / mass.sum(), logs))
+    runs = [xb.estimate(model, random_seed=seed, progressbar=False) for seed in range(3)]
+    found = [run.probability({"spread": (far, None)}) for run in runs]
+    error = np.linalg.norm([x.error for x in found]) / 3
+    assert abs(np.mean([x.value for x in found]) - 0.05) < 4 * error < 0.015

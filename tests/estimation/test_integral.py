@@ -79,3 +79,15 @@ def test_nested_effects_have_the_right_density_or_none(origin):
     np.testing.assert_allclose(given.log_mass[is_known], truth[is_known], atol=0.05, rtol=0)
     truth = origin + 400 * solved.sum(axis=1)
     np.testing.assert_allclose(means[is_known], truth[is_known], atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("size", [5, 110])
+def test_effects_go_back_to_their_standard_units_under_any_sites(size):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        weights = pm.Normal("weights", 1, pm.HalfNormal("sd"), shape=size)
+        pm.Poisson("k", pm.math.exp(rng.normal(size=(6, size)) @ weights), observed=np.arange(6))
+    integral, z = EffectIntegral(read_latent(model)), rng.normal(size=(3, size))
+    for each in (integral, integral.loosened()):
+        given = each.given(np.array([[-2.0], [0.0], [1.0]]))
+        np.testing.assert_allclose(each.standardised(given, each.effects(given, z)), z, atol=1e-6)
