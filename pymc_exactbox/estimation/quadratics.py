@@ -22,6 +22,7 @@ from pymc_exactbox.recognition.latent.values import Affine
 _LARGE = 1e10
 _LEAST_WIDE = 100
 _ROUNDING, _LARGEST_ERROR = 1e-15, 0.02
+_MOST_REFINEMENTS = 4
 
 
 class Site(NamedTuple):
@@ -84,16 +85,19 @@ class SparseQuadratic:
         pivots, cancelled, condition = self._pattern.factorise(values)
         peak, arrays = -0.5 * values[:, -1], [values, pivots**-0.5]
         log_volume = -0.5 * np.log(pivots).sum(axis=1)
-        if (rows := np.flatnonzero(~(cancelled < _LARGE) & ~np.isnan(log_volume))).size:
+        rows = np.flatnonzero(~(cancelled < _LARGE) & ~np.isnan(log_volume))
+        for _ in range(_MOST_REFINEMENTS):
+            if not rows.size:
+                break
             own = [x[rows] for x in arrays]
             height, step = self._newton_step(coefficients[rows], own)
             self._pattern.shift(values, rows, step * own[1])
             gain = 0.5 * (step**2).sum(axis=1)
+            peak[rows] = np.where(height == -np.inf, height, height + gain)
             # A density that is plainly negligible needs few digits.
-            allowed = _LARGEST_ERROR - 1e-6 * np.minimum(height + gain, 0.0)
-            is_known = _ROUNDING * condition[rows] * gain < allowed
-            peak[rows] = np.where(is_known, height + gain, np.nan)
-            peak[rows[height == -np.inf]] = -np.inf
+            allowed = _LARGEST_ERROR - 1e-6 * np.minimum(peak[rows], 0.0)
+            rows = rows[~(_ROUNDING * condition[rows] * gain < allowed) & (height != -np.inf)]
+        peak[rows] = np.nan
         return Factorised(peak, log_volume, arrays)
 
     def _newton_step(
