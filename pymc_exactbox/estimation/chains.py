@@ -90,7 +90,7 @@ class ChainRun:
         # Among thousands of effects, some fall well short of their effective size by chance.
         self.least_effects_size = 0.6 * self.least_size
         self._step, self._jump_share = 0.5, 0.7
-        self._n_tried = self._n_failed = self._n_warm = 0
+        self._n_tried, self._n_failed, self._n_warm = 0, 0.0, 0
         self._history: list[np.ndarray] = []
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
         self._thinning, self._saturated = 1, [0.0]
@@ -99,7 +99,7 @@ class ChainRun:
     def run(self, target: int, report: Report) -> None:
         self._warm_up(report)
         length, n_refits = max(math.ceil(1.5 * target / self.n_chains), 24), 0
-        self._n_tried = self._n_failed = 0
+        self._n_tried, self._n_failed = 0, 0.0
         while True:
             for _ in range(length - len(self._history)):
                 report("Sampling the posterior", 0.5 + 0.5 * len(self._history) / length)
@@ -247,7 +247,7 @@ class ChainRun:
         gain = given.log_mass + height - self._given.log_mass - remainder
         chances = chances_of(gain - log_proposal + self._log_proposal)
         self._n_tried += self.n_chains
-        self._n_failed += int(np.isnan(given.log_mass).sum())
+        self._n_failed += self.proposal.count_likely(points[np.isnan(given.log_mass)])
         rows = np.flatnonzero(rng.random(self.n_chains) < chances)
         self._given.take_from(given, rows)
         self._points[rows], self._log_proposal[rows] = points[rows], log_proposal[rows]

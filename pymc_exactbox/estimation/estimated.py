@@ -74,7 +74,9 @@ class EstimatedPosterior:
         self.pool: Pool = self._pool._replace(points=self._unconstrained(self._pool.points))
         modes = [self._unconstrained_mode(mode) for mode in self._landscape.modes]
         self.landscape = self._landscape._replace(modes=modes)
-        self._run.check(_N_CHECKED)
+        # An endless tail is a doubt already, and its draws run on until they overflow.
+        if not self.landscape.endless_axes:
+            self._run.check(_N_CHECKED)
         self.doubts = tuple(self._doubts())
 
     @classmethod

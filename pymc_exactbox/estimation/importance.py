@@ -98,7 +98,7 @@ class WeightedRun:
 
     @property
     def failed_share(self) -> float:
-        return float(np.isnan(self._logs).mean())
+        return self.proposal.count_likely(self._points[np.isnan(self._logs)]) / len(self._logs)
 
     def pool(self) -> Pool:
         weights = _plain(self._logs)

@@ -32,6 +32,7 @@ _NODES = np.sqrt(3.0) * np.array([-1.0, 0.0, 0.0, 0.0, 0.0, 1.0])[:, None]
 _SATURATED = 20.0
 _WIDEST_SITE = 2.5
 _LEAST_SEEN = 48
+_MOST_ROUNDING = 0.1
 _LOOSE_CURVATURE = 1e-7
 
 
@@ -146,7 +147,7 @@ class EffectIntegral:
 
     def _given(self, points: np.ndarray) -> GivenPoints:
         coefficients = self._routine(points)
-        peak, log_volume, factors = self._quadratic.factorise(coefficients)
+        peak, log_volume, factors, _ = self._quadratic.factorise(coefficients)
         constant = coefficients[:, self._constant]
         given = GivenPoints(
             constant + peak + log_volume + 0.5 * self.n_effects * LOG_2PI,
@@ -297,7 +298,9 @@ class EffectIntegral:
         given = self._given(points)
         normal = -0.5 * (z**2 + LOG_2PI).sum(axis=1) - given.log_volume
         claimed = given.log_mass + normal + self.remainder(given, z)[0]
-        check_against_logp(self.latent, points, self.effects(given, z), claimed)
+        rounding = self._quadratic.factorise(self._routine(points)).rounding
+        allowed = np.fmin(10 * rounding, _MOST_ROUNDING)
+        check_against_logp(self.latent, points, self.effects(given, z), claimed, allowed)
 
 
 class _DispersionCases:

@@ -17,7 +17,8 @@ from pymc_exactbox.model import LOG_2PI
 _SPACING = 0.25
 _GRID = np.arange(-8, 8 + _SPACING, _SPACING)
 _MIDDLES = _GRID[1:] - _SPACING / 2
-_DEFENSIVE_SHARE = 0.06
+_DEFENSIVE_SHARE, _SHELF_SHARE = 0.06, 0.1
+_SHELF_WIDTH, _MOST_SHELVES = 3.3, 6
 
 
 def log_sum(logs: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -61,6 +62,7 @@ class WarpedMixture:
     shares: np.ndarray
     means: np.ndarray
     roots: np.ndarray
+    is_shelf: bool = False
 
     def parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each Gaussian's share of the log density, and the points in its standard units."""
@@ -71,7 +73,7 @@ class WarpedMixture:
     def with_copy(self, weight: float, width: float) -> WarpedMixture:
         shares = np.concatenate([self.shares, weight * self.shares])
         roots = np.concatenate([self.roots, width * self.roots])
-        return WarpedMixture(self.warp, shares, np.tile(self.means, (2, 1)), roots)
+        return replace(self, shares=shares, means=np.tile(self.means, (2, 1)), roots=roots)
 
 
 def _gaussian_parts(
@@ -114,16 +116,19 @@ class Proposal:
                 mixtures.append(_wide(mode.point, mode.root, share + least))
                 continue
             centre, matrix = _moments(own, own_weights, count, mode.root)
+            kurtoses = own_weights @ ((own - centre) ** 2 / (matrix**2).sum(axis=1)) ** 2
+            axes = np.argsort(-kurtoses)[:_MOST_SHELVES]
             mixtures += [
                 _fitted_mixture(own, own_weights, count, centre, matrix, share + least, rng),
                 _wide(centre, 1.25 * matrix, _DEFENSIVE_SHARE * (share + least)),
+                _shelves(centre, matrix, axes, _SHELF_SHARE * (share + least)),
             ]
         return cls(mixtures)
 
     def widened(self) -> Proposal:
         """With a share in a wider copy. One chain sticks where several tails are thin at once."""
         factor = 1.0 + 0.8 / np.sqrt(max(self._size, 1))
-        return Proposal([x.with_copy(1 / 3, factor) for x in self._mixtures])
+        return Proposal([x if x.is_shelf else x.with_copy(1 / 3, factor) for x in self._mixtures])
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         shares = np.concatenate([x.shares for x in self._mixtures])
@@ -134,6 +139,13 @@ class Proposal:
         blocks = np.array_split(points, 1 + len(points) // 4096)
         logs = [np.concatenate([x.parts(block)[0] for x in self._mixtures]) for block in blocks]
         return np.concatenate([log_sum(x) for x in logs])
+
+    def count_likely(self, points: np.ndarray) -> float:
+        """How many draws these would be without the shelves, which go anywhere on purpose."""
+        if not len(points):
+            return 0.0
+        likely = Proposal([x for x in self._mixtures if not x.is_shelf])
+        return float(np.nansum(np.exp(likely.log_density(points) - self.log_density(points))))
 
     def move(self, points: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A step that is reversible for this distribution. One of size 1 is a fresh draw."""
@@ -184,6 +196,22 @@ def _wide(centre: np.ndarray, matrix: np.ndarray, share: float) -> WarpedMixture
     roots = np.array([1.0, 1.0 + 1.0 / np.sqrt(max(size, 1))])[:, None, None] * np.eye(size)
     shares = share * np.array([0.75, 0.25])
     return WarpedMixture(Warp(centre, matrix, knots), shares, np.zeros((2, size)), roots)
+
+
+def _shelves(
+    centre: np.ndarray, matrix: np.ndarray, axes: np.ndarray, share: float
+) -> WarpedMixture:
+    """A part for each of these axes, that reaches very far along it alone.
+
+    As a scale goes to zero the likelihood levels off, and leaves a low shelf as long as the prior.
+    A proposal that misses it has even weights, and errors that are far too small.
+    """
+    size, count = len(centre), len(axes)
+    roots = np.tile(np.eye(size), (count, 1, 1))
+    roots[np.arange(count), axes, axes] = _SHELF_WIDTH
+    warp = _wide(centre, np.diag(np.linalg.norm(matrix, axis=1)), share).warp
+    shares, means = np.full(count, share / count), np.zeros((count, size))
+    return WarpedMixture(warp, shares, means, roots, is_shelf=True)
 
 
 def _moments(

@@ -33,11 +33,15 @@ class Site(NamedTuple):
 
 
 class Factorised(NamedTuple):
-    """The quadratic's top, which is NaN if rounding left no digits, and the root's log volume."""
+    """The quadratic's top, which is NaN if rounding left no digits, and the root's log volume.
+
+    `rounding` is roughly how far it moves the log density of a draw of the effects.
+    """
 
     peak: np.ndarray
     log_volume: np.ndarray
     arrays: list[np.ndarray]
+    rounding: np.ndarray
 
 
 def quadratic_of(latent: LatentModel, slots: np.ndarray) -> SparseQuadratic | WideQuadratic:
@@ -98,7 +102,7 @@ class SparseQuadratic:
             allowed = _LARGEST_ERROR - 1e-6 * np.minimum(peak[rows], 0.0)
             rows = rows[~(_ROUNDING * condition[rows] * gain < allowed) & (height != -np.inf)]
         peak[rows] = np.nan
-        return Factorised(peak, log_volume, arrays)
+        return Factorised(peak, log_volume, arrays, _ROUNDING * (condition + np.sqrt(cancelled)))
 
     def _newton_step(
         self, coefficients: np.ndarray, arrays: list[np.ndarray]
@@ -199,7 +203,7 @@ class WideQuadratic:
             peak += eta @ site.pull - 0.5 * eta**2 @ site.curvature
         log_volume = np.log(spreads[:, :-1]).sum(axis=1)
         log_volume -= np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return Factorised(peak, log_volume, arrays)
+        return Factorised(peak, log_volume, arrays, np.zeros(count))
 
     def _gram(self, coefficients: np.ndarray, spreads: np.ndarray) -> np.ndarray:
         used = np.unique(np.concatenate([design.used for design, _ in self._mixed]))

@@ -48,6 +48,28 @@ def test_two_modes_are_found_and_weighed():
     assert 0.01 < found.probability(event).value < 0.99
 
 
+def nested(prior, origin=0.0):
+    rng = np.random.default_rng(1)
+    y = origin + sum(rng.normal(size=n).repeat(72 // n) for n in (72, 24, 6))
+    with pm.Model() as model:
+        batch = pm.Normal("batch", pm.Normal("centre", origin, 100), prior("batch_sd"), shape=6)
+        cask = pm.Normal("cask", batch[np.arange(24) // 4], prior("cask_sd"))
+        pm.Normal("y", cask[np.arange(72) // 3], pm.HalfNormal("noise", 3), observed=y)
+    return model
+
+
+def test_centred_nested_effects_far_from_zero():
+    assert_agree(nested(lambda name: pm.LogNormal(name, -2, 3), 1e6))
+
+
+def test_the_long_shelf_where_a_scale_is_all_but_zero_is_weighed():
+    model, event = nested(lambda name: pm.Gamma(name, 0.3, 0.3)), {"batch_sd": (None, 1e-3)}
+    proved = xb.certify(model, progressbar=False).probability(event)
+    for seed in range(4):
+        found = xb.estimate(model, random_seed=seed, progressbar=False)
+        assert found.reliable and overlap(proved, found.probability(event))
+
+
 @thorough
 @pytest.mark.parametrize(
     "name", shared_files.cases(lambda: shared_files.module("real_models").SCALES)
