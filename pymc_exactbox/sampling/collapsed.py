@@ -28,7 +28,7 @@ from pymc_exactbox.sampling.exact_block import Point
 _SEED = 0xA0761D6478BD642F
 # The rough time that PyMC takes to record a draw, so that tries up to that cost little.
 _DRAW_SECONDS = 2e-4
-_MOST_EFFECTIVE_TRIES, _MOST_TRIES = 8, 256
+_MOST_EFFECTIVE_TRIES, _MOST_TRIES = 4, 256
 # Rounds start short, so that a warm-up has several local moves, and then double.
 _ROUND_SECONDS, _FIRST_ROUND, _LONGEST_ROUND = 0.03, 16, 256
 _LOCAL_TRIES, _SHORTEST_MOVE = 8, 0.05
