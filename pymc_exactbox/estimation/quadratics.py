@@ -110,7 +110,7 @@ class SparseQuadratic:
         """The height where the factor puts the top, and the `z` of the true top."""
         top = self.effects(arrays, np.zeros(arrays[1].shape))
         heights, slopes = zip(*(x.at(coefficients, top) for x in self._products), strict=True)
-        return sum(heights), self.pulled_back(arrays, sum(slopes))
+        return np.sum(heights, axis=0), self.pulled_back(arrays, np.sum(slopes, axis=0))
 
     def effects(self, arrays: list[np.ndarray], z: np.ndarray) -> np.ndarray:
         """In the order of `rank`, with the number one at the end."""
