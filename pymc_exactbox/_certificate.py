@@ -265,9 +265,11 @@ class Certificate:
         if model is None or isinstance(model, LineForm):
             return _verify_parts(self._record, model)
         # Imported here, so that a loaded certificate never waits for PyMC.
-        from pymc_exactbox.recognition.pairs import PairedReading, read_either
+        from pymc_exactbox.recognition.kinds import read_any
+        from pymc_exactbox.recognition.pairs import PairedReading
+        from pymc_exactbox.recognition.shapes import ShapedReading
 
-        reading, digests = read_either(model), self._record.origin.digests
+        reading, digests = read_any(model), self._record.origin.digests
         for name, values in reading.observed.items():
             if name in digests and digests[name] != data_digest(values):
                 raise ValueError(
@@ -276,6 +278,8 @@ class Certificate:
                 )
         if isinstance(reading, PairedReading):
             return verify(self._record, reading.paired)
+        if isinstance(reading, ShapedReading):
+            return verify(self._record, reading.shaped)
         return _verify_parts(self._record, reading.mixed)
 
     def _checked(self) -> Record:

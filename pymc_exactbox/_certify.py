@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pymc_exactbox._certificate import Certifiable, Certificate
-from pymc_exactbox._paired import read_posterior
+from pymc_exactbox._kinds import read_posterior
 from pymc_exactbox.bounds.forecast import DEFAULT_RTOL
 from pymc_exactbox.bounds.posterior import posterior_target
 from pymc_exactbox.certificate.enclose import (

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from pymc_exactbox._paired import AnyPosterior
+from pymc_exactbox._kinds import AnyPosterior
 from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.summary import chosen_scales

@@ -7,14 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_exactbox._posterior import DrawBatch, Posterior
-from pymc_exactbox.bounds.pairs.posterior import pair_posterior
+from pymc_exactbox._posterior import DrawBatch
 from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
 from pymc_exactbox.certificate.record import Origin, Record
-from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.recognition.pairs import PairedReading, read_either
+from pymc_exactbox.recognition.pairs import PairedReading
 from pymc_exactbox.reduction.pair_effects import draw_pair_effects
 
 _ENTRIES_AT_ONCE = 2**19
@@ -35,6 +33,11 @@ class PairedPosterior:
     @property
     def size(self) -> int:
         return self.reading.n_effects + len(self.target.priors)
+
+    @property
+    def seconds_per_density(self) -> float:
+        """Roughly, for the model's own log density at one draw."""
+        return 1e-7 * len(self.reading.paired.response)
 
     def enclose(
         self,
@@ -77,14 +80,3 @@ class PairedPosterior:
         columns, effects = self.reading.pairs.columns, np.zeros((2, self.reading.n_effects + 1))
         effects[1, columns] = np.random.default_rng(0).normal(size=columns.shape)
         return self.reading.values(np.tile(self.target.centre, (2, 1)), effects)
-
-
-AnyPosterior = Posterior | PairedPosterior
-
-
-def read_posterior(model: ModelLike, precise: bool = False) -> AnyPosterior:
-    """Of whichever kind the model is."""
-    reading = read_either(model)
-    if not isinstance(reading, PairedReading):
-        return Posterior.of_reading(reading, precise)
-    return PairedPosterior(reading, pair_posterior(reading.paired))

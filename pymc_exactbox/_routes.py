@@ -15,7 +15,7 @@ from pymc_exactbox._certificate import Certifiable, Certificate
 from pymc_exactbox._certify import certify
 from pymc_exactbox._compat import Seed
 from pymc_exactbox._estimate import Estimate, posterior_of
-from pymc_exactbox._paired import AnyPosterior, read_posterior
+from pymc_exactbox._kinds import AnyPosterior, read_posterior
 from pymc_exactbox.certificate.record import NO_PROOF, Record
 from pymc_exactbox.estimation import EstimatedPosterior
 from pymc_exactbox.lines.line_form import LineForm

@@ -13,7 +13,7 @@ from pymc.distributions.multivariate import _lkj_normalizing_constant
 from scipy import stats
 
 import pymc_exactbox as xb
-from pymc_exactbox._paired import read_posterior
+from pymc_exactbox._kinds import read_posterior
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.pairs import PairedReading
 from pymc_exactbox.recognition.variables.transforms import ToPoint

@@ -110,7 +110,8 @@ def draw_log_variances(
         # Below the lower plane a proposal is under the density, whatever that is.
         is_under = depth > chosen.gap + 1e-12 * np.abs(plane)
         is_open = ~is_under
-        if target.work * is_open.sum() > _SLIVER_WORK * (is_open.sum() + 100):
+        is_costly = target.work * is_open.sum() > _SLIVER_WORK * (is_open.sum() + 100)
+        if is_costly and getattr(target, "shares_anchors", True):
             rows = np.flatnonzero(is_open)
             lower, upper = _from_anchors(target, chosen[rows], points[rows])
             level = (plane - depth)[rows]

@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.coupled_target import count_touches, with_couplings
 from pymc_exactbox.bounds.kernels import boxes as layout
-from pymc_exactbox.bounds.pairs.rules import CEILING, FEATURES
+from pymc_exactbox.bounds.kernels.features import CEILING, FEATURES
 from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget

@@ -20,8 +20,9 @@ from pymc_exactbox.comparing.arviz_result import good_k, pareto_k, put_refits, s
 from pymc_exactbox.comparing.folds import Folds, Groups, make_folds
 from pymc_exactbox.comparing.held_out import HeldOut
 from pymc_exactbox.model import ImproperPosteriorError, MixedModel, UnsupportedModelError
+from pymc_exactbox.recognition import Reading
 from pymc_exactbox.recognition.frontends import ModelLike
-from pymc_exactbox.recognition.pairs import PairedReading, read_either
+from pymc_exactbox.recognition.kinds import read_any
 from pymc_exactbox.runtime.errors import OtherKindError
 from pymc_exactbox.runtime.limits import require_memory
 from pymc_exactbox.runtime.threads import one_blas_thread
@@ -84,12 +85,13 @@ def loo(model: ModelLike = None, *, groups: Groups = None, random_seed: Seed = N
     rng = generator(random_seed)
     with one_blas_thread():
         try:
-            reading = read_either(model)
+            reading = read_any(model)
         except OtherKindError as refusal:
             raise UnsupportedModelError(f"{refusal} {_WITHOUT_LOO}") from None
-        if isinstance(reading, PairedReading):
+        if not isinstance(reading, Reading):
             raise UnsupportedModelError(
-                f"loo cannot leave rows out of a model with correlated effects. {_WITHOUT_LOO}"
+                "loo cannot leave rows out of a model with correlated effects, or with a "
+                f"length-scale or its like. {_WITHOUT_LOO}"
             )
         posterior = Posterior.of_reading(reading)
         folds = make_folds(posterior.reading, groups)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pymc_exactbox.model import UnsupportedModelError
 from pymc_exactbox.recognition.blocks.obstacles import all_obstacles
 from pymc_exactbox.recognition.frontends import ModelLike, resolve
-from pymc_exactbox.runtime.errors import PairError, RoundingError
+from pymc_exactbox.runtime.errors import PairError, RoundingError, ShapeError
 
 
 @contextlib.contextmanager
@@ -46,7 +46,7 @@ def without_us(bambi_model: object) -> str:
 
 
 def _no_proof(model: ModelLike, refusal: Exception) -> str:
-    obstacles = all_obstacles(resolve(model)[0])
+    obstacles = [] if isinstance(refusal, ShapeError) else all_obstacles(resolve(model)[0])
     if isinstance(refusal, PairError):
         # It replaces the LKJ prior's sentence. A correlation made by hand gives false causes.
         at = [i for i, x in enumerate(obstacles) if "an unknown correlation" in x]

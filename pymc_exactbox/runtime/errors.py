@@ -23,3 +23,7 @@ class LooseBoundsError(RuntimeError):
 
 class PairError(UnsupportedModelError):
     """A correlation is used in a way that has no proof, and no other part of the model is why."""
+
+
+class ShapeError(UnsupportedModelError):
+    """The model has one length-scale, or its like, and was read whole, but has no proof."""

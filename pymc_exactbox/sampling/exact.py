@@ -11,7 +11,7 @@ import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants
 
 from pymc_exactbox._compat import Seed, Trace, dict_to_dataset, make_trace
-from pymc_exactbox._paired import AnyPosterior
+from pymc_exactbox._kinds import AnyPosterior
 from pymc_exactbox._routes import announce, prove_or_estimate, require_reliable
 from pymc_exactbox.estimation import EstimatedPosterior
 from pymc_exactbox.recognition.deterministics import count_entries

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_exactbox._paired import AnyPosterior
+from pymc_exactbox._kinds import AnyPosterior
 from pymc_exactbox._posterior import DrawBatch
 from pymc_exactbox.recognition.deterministics import for_each_draw
 from pymc_exactbox.recognition.graph.densities import log_density

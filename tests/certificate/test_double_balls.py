@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from pymc_exactbox.certificate.verify.arrays import ArbBalls
-from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls, lengths, product
+from pymc_exactbox.runtime.precision import precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

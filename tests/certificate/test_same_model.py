@@ -14,13 +14,13 @@ from scipy import sparse
 import pymc_exactbox as xb
 from pymc_exactbox._certificate import record_of
 from pymc_exactbox.certificate.verify import cost, same_model, verify
-from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.likelihood import ModelLikelihood
 from pymc_exactbox.certificate.verify.ranks import check_ranks
 from pymc_exactbox.certificate.verify.rough import RoughLikelihood
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.model import FLAT, Curve, Effects, LogPrior, MixedModel, Scale, Term
 from pymc_exactbox.reduction import Rounding, RowForm
+from pymc_exactbox.runtime.precision import precision
 
 from .forgery import FIXTURE, certify, read, write
 

@@ -13,7 +13,7 @@ from pymc_exactbox.bounds.partition import enclose_mass
 from pymc_exactbox.bounds.posterior import posterior_target, reduce_posterior
 from pymc_exactbox.certificate.neighbours import BoxIndex
 from pymc_exactbox.certificate.verify import verify
-from pymc_exactbox.certificate.verify.balls import balls, precision
+from pymc_exactbox.certificate.verify.balls import balls
 from pymc_exactbox.certificate.verify.covariance import ChainCovariance
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.certificate.verify.series import density_of
@@ -21,6 +21,7 @@ from pymc_exactbox.certificate.verify.series_likelihood import SeriesLikelihood
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.reduction import reduce_model, reduce_series
 from pymc_exactbox.reduction.chain import find_series
+from pymc_exactbox.runtime.precision import precision
 
 from .forgery import certify, read, write
 

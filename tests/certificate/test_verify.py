@@ -20,13 +20,13 @@ from pymc_exactbox._certificate import Certificate, record_of
 from pymc_exactbox.certificate import verify
 from pymc_exactbox.certificate.verify import claims, ranks
 from pymc_exactbox.certificate.verify.arrays import ArbBalls
-from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.batch import Batch
 from pymc_exactbox.certificate.verify.density import Density
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
 from pymc_exactbox.certificate.verify.evaluations import Evaluations
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
+from pymc_exactbox.runtime.precision import precision
 
 from .forgery import FIXTURE, certify, example, read, write
 

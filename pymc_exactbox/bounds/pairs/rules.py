@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.axis import expand, majorant
+from pymc_exactbox.bounds.kernels.axis import expand
 from pymc_exactbox.bounds.kernels.boxes import (
     GAP,
     MASS_LOWER,
@@ -16,6 +16,19 @@ from pymc_exactbox.bounds.kernels.boxes import (
     TOP,
     Axes,
 )
+from pymc_exactbox.bounds.kernels.features import (
+    CEILING,
+    FEATURES,
+    NARROW,
+    AxisFactor,
+    Features,
+    line_above,
+    multiply,
+    planes,
+    reset,
+    third_order,
+    total_change,
+)
 from pymc_exactbox.bounds.kernels.tilted import side_integral
 from pymc_exactbox.bounds.pairs.moments import (
     Groups,
@@ -25,22 +38,9 @@ from pymc_exactbox.bounds.pairs.moments import (
     differentiate,
     evaluate,
 )
-from pymc_exactbox.bounds.pairs.taylor import (
-    AxisFactor,
-    Features,
-    multiply,
-    planes,
-    reset,
-    third_order,
-    total_change,
-)
 from pymc_exactbox.model.pairs import CORRELATION, NOISE
 from pymc_exactbox.runtime.jit import exp, expm1, inner, kernel, log, sqrt
 
-# The rules, as a file numbers them.
-FEATURES, CEILING = -5, -4
-# The widest axis along which the features are expanded.
-NARROW = 4.0
 # An anchor is no further than this from the centre, in log variance, and no lower in the noise.
 REACH, NOISE_DEPTH = 100.0, 10.0
 # The ceiling stops where an effect times its column is this many residual standard deviations.
@@ -410,7 +410,7 @@ def _ceiling(
     top, log_volume = axes.constant - 0.5 * (G + rows + at.log_det + least_Q), 0.0
     for k in range(len(lo)):
         tilt = -0.5 * count if k == NOISE else 0.0
-        height, slope = _line_above(axes, k, lo[k], hi[k], tilt, high)
+        height, slope = line_above(axes, k, lo[k], hi[k], tilt, high)
         out[SLOPE + k] = slope
         top, size = top + height, size + abs(height)
         log_volume += log(side_integral(slope, hi[k] - lo[k]))
@@ -457,26 +457,3 @@ def _least_groups(
         )
         total += log(1.0 + trace + (u * roots[j, 1, 1] * b_lo) ** 2 * rest)
     return total
-
-
-@inner
-def _line_above(
-    axes: Axes, k: int, lo: float, hi: float, tilt: float, level: float
-) -> tuple[float, float]:
-    """The top and the slope of a line above ``u(x) + tilt * (x - level)``."""
-    near, far = (lo, hi) if lo >= axes.centre[k] or hi == inf else (hi, lo)
-    line = majorant(axes, k, near, far, axes.line_error[k])
-    pad = axes.eta * (abs(line.slope) + abs(tilt)) if tilt else 0.0
-    slope = line.slope + tilt + (pad if far > near else -pad)
-    top = line.value + tilt * (near - level) + axes.eta * abs(tilt) * (abs(near) + abs(level))
-    if slope * (far - near) > 0:
-        top += slope * (far - near) * (1.0 + axes.eta)
-    if hi - lo < inf and tilt == 0.0:
-        half = 0.5 * (hi - lo)
-        u = expand(axes, k, 0.5 * (lo + hi), half, axes.line_error[k])
-        excess = max(0.5 * u.most_bend + abs(u.cubic) * half, 0.0) * half * half
-        other = u.value + (abs(u.slope) * half + excess) * (1.0 + axes.eta) + u.allowance
-        other += axes.eta * abs(u.slope) * (abs(lo) + abs(hi))
-        if other < top:
-            return other, u.slope
-    return top, slope

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_exactbox.certificate.verify.arrays import ArbBalls, Balls
-from pymc_exactbox.certificate.verify.balls import PRECISIONS, precision
+from pymc_exactbox.certificate.verify.balls import PRECISIONS
 from pymc_exactbox.certificate.verify.batch import REACH, Batch, Proved
 from pymc_exactbox.certificate.verify.couplings import Tangents
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
@@ -24,6 +24,7 @@ from pymc_exactbox.certificate.verify.third_order import by_third_order
 from pymc_exactbox.certificate.verify.wide import by_cones, by_corners, by_tangents
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.model.scales import Coupling
+from pymc_exactbox.runtime.precision import precision
 
 if TYPE_CHECKING:
     from pymc_exactbox.bounds.partition import Partition

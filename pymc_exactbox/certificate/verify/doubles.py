@@ -15,7 +15,7 @@ import numpy as np
 from flint import arb
 
 from pymc_exactbox.certificate.verify.arrays import Balls
-from pymc_exactbox.certificate.verify.balls import precision
+from pymc_exactbox.runtime.precision import precision
 
 _UNIT = 2.0**-53
 # Covers the rounding of up to a dozen operations on radii.

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_exactbox.certificate.verify.axis import ZERO
-from pymc_exactbox.certificate.verify.balls import PRECISIONS, balls, precision
+from pymc_exactbox.certificate.verify.balls import PRECISIONS, balls
 from pymc_exactbox.certificate.verify.basis import Basis, Span
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls, lengths, product
 from pymc_exactbox.certificate.verify.projection import Projection
 from pymc_exactbox.certificate.verify.rows import Stack, StackedRows
+from pymc_exactbox.runtime.precision import precision
 
 # Part of what the file means, so they do not follow the reduction's own setting. Between them
 # either claim stands, since keeping a column that can be inverted is always sound.

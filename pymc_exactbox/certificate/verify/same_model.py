@@ -12,7 +12,6 @@ from flint import arb
 
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.axis import ZERO, AxisFunction
-from pymc_exactbox.certificate.verify.balls import precision
 from pymc_exactbox.certificate.verify.batch import REACH
 from pymc_exactbox.certificate.verify.couplings import value_at
 from pymc_exactbox.certificate.verify.likelihood import LineLikelihood, ModelLikelihood
@@ -24,6 +23,7 @@ from pymc_exactbox.model import LogPrior, Scale
 from pymc_exactbox.model.combinations import Combination
 from pymc_exactbox.model.scales import couplings_of
 from pymc_exactbox.reduction import RowForm
+from pymc_exactbox.runtime.precision import precision
 
 Likelihood = LineLikelihood | ModelLikelihood
 

@@ -10,12 +10,13 @@ import numpy as np
 from flint import arb, ctx
 
 from pymc_exactbox.certificate.verify.axis import ZERO
-from pymc_exactbox.certificate.verify.balls import balls, precision, to_array, to_matrix
+from pymc_exactbox.certificate.verify.balls import balls, to_array, to_matrix
 from pymc_exactbox.certificate.verify.covariance import ChainCovariance, Columns, Filtered
 from pymc_exactbox.certificate.verify.density import Density, Derivatives
 from pymc_exactbox.certificate.verify.rows import StackedRows
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.reduction.chain import Chain
+from pymc_exactbox.runtime.precision import precision
 
 # Derivatives are differences over this share of a variance, so values need many more bits.
 _STEP, _ACCURACY = arb(2.0**-60), 2.0**-172

@@ -64,7 +64,8 @@ class Block:
         signed: Container[Variable] = (),
     ) -> None:
         self.model, self._is_whole, self._signed = model, whole, signed
-        self._read = read = Interpreter(model, variables)
+        read, self.latents = self._readers(variables)
+        self._read = read
         self.variables = [rv for rv in model.free_RVs if rv in read.block]
         self.given = [rv for rv in model.free_RVs if rv not in read.block]
         self.terms = [
@@ -72,7 +73,6 @@ class Block:
             for term in [*model.basic_RVs, *model.potentials]
             if term not in skipped and (whole or term in read.block or self._parents(term))
         ]
-        self.latents = Latents(read)
         self.observations = Observations(read)
         self._scales = ScaleVariables(read, may_couple=whole)
         self._log_masses: list[Form] = []
@@ -111,6 +111,10 @@ class Block:
                 return _usable(as_form(self._read(variable))).snapshot()
         except (Obstacle, Unreadable, ValueError, IndexError, NotImplementedError):
             return None
+
+    def _readers(self, variables: Iterable[Variable]) -> tuple[Interpreter, Latents]:
+        read = Interpreter(self.model, variables)
+        return read, Latents(read)
 
     def _inputs(self, term: Variable) -> list[Variable]:
         if term in self.model.potentials:

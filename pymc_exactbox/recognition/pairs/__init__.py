@@ -5,6 +5,6 @@ covariance's variables and priors, `columns` finds the effects that follow it, a
 that they follow it at covariances of every size.
 """
 
-from pymc_exactbox.recognition.pairs.reading import PairedReading, read_either
+from pymc_exactbox.recognition.pairs.reading import PairedReading, read_paired
 
-__all__ = ["PairedReading", "read_either"]
+__all__ = ["PairedReading", "read_paired"]

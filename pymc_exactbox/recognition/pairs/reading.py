@@ -4,25 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_exactbox.model import FLAT, KNOWN, MixedModel, UnsupportedModelError
+from pymc_exactbox.model import FLAT, KNOWN, MixedModel
 from pymc_exactbox.model.pairs import NOISE, PairedModel, cholesky_entries
 from pymc_exactbox.recognition import frontends
 from pymc_exactbox.recognition.algebra.staging import Tape
 from pymc_exactbox.recognition.blocks.block import Block
 from pymc_exactbox.recognition.blocks.guard import check_against_logp
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
-from pymc_exactbox.recognition.deterministics import Programs, for_each_draw
-from pymc_exactbox.recognition.graph.densities import log_density
-from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.nodes import (
     SHAPE_OPS,
     family_name,
@@ -34,10 +28,9 @@ from pymc_exactbox.recognition.graph.nodes import (
 from pymc_exactbox.recognition.graph.refusals import Obstacle
 from pymc_exactbox.recognition.pairs.columns import IDENTITY, find_pairs, whole_design
 from pymc_exactbox.recognition.pairs.declarations import Declaration, correlations_in, declarations
-from pymc_exactbox.recognition.reading import Reading, read_model
-from pymc_exactbox.recognition.source import SourceModel
 from pymc_exactbox.recognition.variables.observations import is_observable
 from pymc_exactbox.recognition.variables.transforms import ToPoint
+from pymc_exactbox.recognition.whole_draws import WholeDraws
 from pymc_exactbox.runtime.errors import OtherKindError, PairError
 
 MAX_COEFFICIENTS = 60
@@ -65,7 +58,7 @@ _PROBES = np.array(
 _AGREEMENT = 1e-10
 
 
-class PairedReading(SourceModel):
+class PairedReading(WholeDraws):
     """A PyMC model as a `PairedModel` with the same integral, and the way back.
 
     `seen` are the rows of `pairs.columns` that are the model's groups, and `kept` the effects that
@@ -74,7 +67,6 @@ class PairedReading(SourceModel):
 
     def __init__(self, given: frontends.ModelLike) -> None:
         super().__init__(*frontends.resolve(given))
-        self._programs: Programs = {}
         point, obstacles = _starting_point(self.model), []
         try:
             for declaration in declarations(self.model, point):
@@ -210,49 +202,21 @@ class PairedReading(SourceModel):
         values |= self.declaration.values(points)
         return {rv.name: values[rv.name] for rv in self.model.free_RVs}
 
-    @cached_property
-    def terms(self) -> dict[Variable, Variable]:
-        """The log density of each random variable and Potential."""
-        model = self.model
-        return {x: log_density(model, x) for x in (*model.basic_RVs, *model.potentials)}
-
-    def log_densities(self, free: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The model's own, as (term, draw), with their total last."""
-        draws = [free[rv.name] for rv in self.model.free_RVs]
-        terms = for_each_draw(self.model, self._sums, draws, self._programs)
-        return np.array([*terms, np.sum(terms, axis=0)], dtype=float)
-
-    @cached_property
-    def _sums(self) -> list[Variable]:
-        return [term.sum() for term in self.terms.values()]
-
-    @cached_property
-    def _logp(self) -> Program:
-        data = {rv: self.observed[rv.name] for rv in self.model.observed_RVs}
-        return Program(self.model.free_RVs, list(self.terms.values()), data)
-
-    def logp(self, given: tuple[()], values: Mapping[str, np.ndarray]) -> tuple[float, float]:
-        """As `ModelLogp`, but with no allowance."""
-        try:
-            terms = self._logp(*(np.asarray(values[rv.name]) for rv in self.model.free_RVs))
-        except (ParameterValueError, np.linalg.LinAlgError):
-            return -np.inf, 0.0
-        return sum(float(np.sum(term)) for term in terms), 0.0
+    def declared(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The variables that make the covariance."""
+        return self.declaration.values(points)
 
 
-def read_either(model: frontends.ModelLike) -> Reading | PairedReading:
-    """As a mixed model if it is one, and otherwise as one with a correlation."""
-    try:
-        return read_model(model)
-    except UnsupportedModelError:
-        correlations = correlations_in(frontends.resolve(model)[0])
-        if correlations and kind(correlations[0].owner.op) != "UniformRV":
+def read_paired(model: frontends.ModelLike) -> PairedReading | None:
+    """None if it has no correlation."""
+    correlations = correlations_in(frontends.resolve(model)[0])
+    if correlations and kind(correlations[0].owner.op) != "UniformRV":
+        return PairedReading(model)
+    # Such a variable has many other uses, which another refusal describes better.
+    with contextlib.suppress(ValueError):
+        if correlations:
             return PairedReading(model)
-        # Such a variable has many other uses, which the first refusal describes better.
-        with contextlib.suppress(ValueError):
-            if correlations:
-                return PairedReading(model)
-        raise
+    return None
 
 
 def _starting_point(model: pm.Model) -> dict[str, np.ndarray]:

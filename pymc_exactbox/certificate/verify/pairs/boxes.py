@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.arrays import ArbBalls, Balls
-from pymc_exactbox.certificate.verify.balls import PRECISIONS, precision
+from pymc_exactbox.certificate.verify.balls import PRECISIONS
 from pymc_exactbox.certificate.verify.batch import AxisBatch, Proved
 from pymc_exactbox.certificate.verify.claims import check_claims
 from pymc_exactbox.certificate.verify.evaluations import AxisEvaluations
@@ -17,6 +17,7 @@ from pymc_exactbox.certificate.verify.pairs.ceiling import STIFFEST, by_ceiling
 from pymc_exactbox.certificate.verify.pairs.features import by_features
 from pymc_exactbox.certificate.verify.pairs.moments import axis_evaluations, times
 from pymc_exactbox.reduction.pairs import PairForm
+from pymc_exactbox.runtime.precision import precision
 
 FEATURES, CEILING = -5, -4
 _ENTRIES_AT_ONCE, _MOST_AT_ONCE = 2**18, 1024

@@ -7,11 +7,12 @@ from flint import arb, arb_mat
 
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.arrays import ArbBalls
-from pymc_exactbox.certificate.verify.balls import balls, precision, to_array, to_matrix
+from pymc_exactbox.certificate.verify.balls import balls, to_array, to_matrix
 from pymc_exactbox.certificate.verify.pairs.moments import Evaluation
 from pymc_exactbox.certificate.verify.same_model import check_scales
 from pymc_exactbox.model.pairs import CORRELATION, NOISE, PairedModel
 from pymc_exactbox.reduction.pairs import PairForm
+from pymc_exactbox.runtime.precision import precision
 
 # The points lie about these distances from the centre, and their sizes stay within rounding's.
 _SPREADS, _BITS = (0.0, 0.3, 0.3, 1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 4.0), 256

@@ -1,0 +1,1 @@
+"""Bounds for a model with a shape parameter. See "A shape parameter" in docs/proofs.md."""
