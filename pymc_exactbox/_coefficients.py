@@ -13,6 +13,7 @@ from pymc_exactbox._posterior import Posterior
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.summary import chosen_scales
 from pymc_exactbox.model.parameters import shown
+from pymc_exactbox.model.shapes import has_others
 from pymc_exactbox.runtime.limits import require_output_memory
 
 
@@ -23,7 +24,7 @@ def draw_variables(
     posterior = Posterior.behind(record)
     assert posterior is not None
     is_stale = bool(record.origin.stale_note())
-    scales = dict.fromkeys(scale.source.variable for scale in shown(record.scales))
+    scales = dict.fromkeys(x.source.variable for x in shown(record.scales) if not has_others(x))
     if names is None:
         scalars = [x.name for x in posterior.reading.deterministics(None) if x.type.ndim == 0]
         names = [*_parameters(posterior), *([] if is_stale else scalars)]

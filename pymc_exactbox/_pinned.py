@@ -92,7 +92,8 @@ def find_coefficient(record: Record, name: str) -> NamedCoefficient | None:
     if not isinstance(posterior, Posterior):
         raise ValueError(
             f"{name!r} is not one of {record.names}, which alone have proved intervals in a model "
-            "with a correlation. summary() gives a coefficient's quantiles from exact draws."
+            "with a correlation, a length-scale or its like. summary() gives a coefficient's "
+            "quantiles from exact draws."
         )
     if (value := find_linear_value(posterior.reading, name)) is None:
         return None

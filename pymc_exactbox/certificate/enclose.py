@@ -10,6 +10,7 @@ from pymc_exactbox.bounds.forecast import DEFAULT_RTOL, warn_if_long
 from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Partition, enclose_mass
 from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.model import Scale
 from pymc_exactbox.runtime.limits import require_box_count
@@ -26,7 +27,7 @@ def check_settings(rtol: float | None, max_boxes: int) -> None:
 
 
 def enclose(
-    target: RowTarget | PairTarget,
+    target: RowTarget | PairTarget | ShapeTarget,
     scales: Sequence[Scale],
     origin: Origin,
     rtol: float | None = None,

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.certificate.draws import draw_from, draw_log_variances, require_usable
 from pymc_exactbox.certificate.events import conversion_error, find_probability
 from pymc_exactbox.certificate.interval import Interval
@@ -103,7 +104,7 @@ class Record:
     """All that a certificate knows. `boxes` enclose `target`, whose axes are the `scales`."""
 
     scales: tuple[Scale, ...]
-    target: RowTarget | PairTarget
+    target: RowTarget | PairTarget | ShapeTarget
     boxes: Partition
     rtol: float
     origin: Origin

@@ -11,6 +11,7 @@ from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Choice, Partition, refine, widest_in_mass
 from pymc_exactbox.bounds.posterior import describe_tail, tail_rates
 from pymc_exactbox.bounds.row_target import RowTarget
+from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.bounds.target import Levels, Target
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.measure import Measure
@@ -76,7 +77,7 @@ class Region:
 
 
 def check_region(
-    target: RowTarget | PairTarget, scales: Sequence[Scale], drop: float, density: str
+    target: RowTarget | PairTarget | ShapeTarget, scales: Sequence[Scale], drop: float, density: str
 ) -> None:
     if density not in list(_TILTS):
         raise ValueError(f'density must be "log" or "variance", not {density!r}')
@@ -84,9 +85,10 @@ def check_region(
         raise ValueError(f"drop must be a positive number of log units, not {drop!r}")
     if not scales:
         raise ValueError("The model has no unknown variance, so there is no region to find.")
-    if isinstance(target, PairTarget):
+    if isinstance(target, PairTarget | ShapeTarget):
         if density != "log":
-            raise ValueError('A correlation is no variance, so this model needs density="log".')
+            other = "A correlation" if isinstance(target, PairTarget) else scales[-1].name
+            raise ValueError(f'{other} is no variance, so this model needs density="log".')
         return
     for axes, direction, rate in tail_rates(target, _TILTS[density], couplings_of(scales)):
         if rate > 1e-9:

@@ -16,7 +16,7 @@ import stat
 import struct
 import zipfile
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -24,20 +24,30 @@ from numpy.typing import ArrayLike
 
 from pymc_exactbox.bounds.coupled_target import count_touches, with_couplings
 from pymc_exactbox.bounds.kernels import boxes as layout
-from pymc_exactbox.bounds.kernels.features import CEILING, FEATURES
+from pymc_exactbox.bounds.kernels.roofs import CEILING, FEATURES
 from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.row_target import MAX_SCALES, RowTarget
+from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.certificate.product import ProductRecord
 from pymc_exactbox.certificate.record import Origin, Record, RecordPart
 from pymc_exactbox.model import Curve, LogPrior, Scale, Term
 from pymc_exactbox.model.combinations import Combination, Weights, as_row, collected, is_exact
 from pymc_exactbox.model.pairs import NOISE, PairScale
 from pymc_exactbox.model.scales import Coupling, Derived, Link, couplings_of
+from pymc_exactbox.model.shapes import (
+    MAX_AXES,
+    CarSpectrum,
+    Kernel,
+    ShapeFamily,
+    ShapeScale,
+    Spectrum,
+)
 from pymc_exactbox.reduction import Rounding, RowForm
 from pymc_exactbox.reduction.chain import Chain
 from pymc_exactbox.reduction.pairs import PairForm
 from pymc_exactbox.reduction.rounding import LEAST
+from pymc_exactbox.reduction.shapes import MAX_ROWS, ShapeForm
 
 FORMAT = 2
 MAX_FILE_BYTES = 3 * 1024**3
@@ -61,6 +71,8 @@ _CURVES = {
 }
 _CHAIN_TYPES = ("<i8", "<f8", "<f8", "|u1", "<f8", "<f8")
 _PAIR_NUMBERS, _MOST_PAIR_COLUMNS = ("line_squares", "line_error", "constant_size"), 1000
+# Each family's class, and the dimensions of its one array, which comes first.
+_FAMILIES = {"kernel": (Kernel, 2), "spectrum": (Spectrum, 1), "car": (CarSpectrum, 1)}
 _BOX_COLUMNS = {
     "top": (layout.TOP, "<f8"),
     "gap": (layout.GAP, "<f8"),
@@ -139,8 +151,23 @@ def _part_header(record: Record) -> dict[str, Any]:
         pairs = {name: float(getattr(form, name)) for name in _PAIR_NUMBERS}
         packed = getattr(record.scales[0], "packed", "")
         return header | {"pairs": pairs | {"line_count": int(form.line_count), "packed": packed}}
+    if isinstance(record.target, ShapeTarget):
+        return header | {"shape": _shape_entry(record.target)}
+    assert isinstance(form, RowForm)
     rounding = {"relative": form.rounding.relative, "constant": form.rounding.constant}
     return header | {"rounding": rounding}
+
+
+def _shape_entry(target: ShapeTarget) -> dict[str, Any]:
+    entry, family = (
+        {"is_linear": target.scale.is_linear, "blur": target.form.blur},
+        target.form.family,
+    )
+    if family is None:
+        return entry
+    name = next(name for name, (kind, _) in _FAMILIES.items() if isinstance(family, kind))
+    numbers = {key: x if x < math.inf else None for key, x in list(vars(family).items())[1:]}
+    return entry | {"family": name, **numbers}
 
 
 def _prior_entry(prior: LogPrior) -> dict[str, Any]:
@@ -167,7 +194,10 @@ def _role_entries(scale: Scale) -> dict[str, Any]:
 
 def _arrays(record: Record) -> dict[str, np.ndarray]:
     target, boxes = record.target, record.boxes
-    typed = _pair_arrays(target.form) if isinstance(target, PairTarget) else _row_arrays(target)
+    if isinstance(target, ShapeTarget):
+        typed = _shape_arrays(target.form)
+    else:
+        typed = _pair_arrays(target.form) if isinstance(target, PairTarget) else _row_arrays(target)
     typed |= {
         f"boxes/{name}": (getattr(boxes, name), "<f8") for name in ("lo", "hi", "slope", "anchor")
     }
@@ -191,6 +221,19 @@ def _pair_arrays(form: PairForm) -> dict[str, tuple[ArrayLike, str]]:
     }
 
 
+def _shape_arrays(form: ShapeForm) -> dict[str, tuple[ArrayLike, str]]:
+    typed: dict[str, tuple[ArrayLike, str]] = {
+        "shape/response": (form.response, "<f8"),
+        "shape/columns": (form.columns.reshape(-1, form.n_columns), "<f8"),
+        "shape/owners": (form.owners, "<i8"),
+        "shape/lines": ([form.line_count, form.line_squares], "<f8"),
+        "shape/noises": (form.noises, "<f8"),
+    }
+    if form.family is not None:
+        typed["shape/family"] = next(iter(vars(form.family).values())), "<f8"
+    return typed
+
+
 def _row_arrays(target: RowTarget) -> dict[str, tuple[ArrayLike, str]]:
     form, rounding = target.form, target.form.rounding
     erring = np.flatnonzero(rounding.stretch + rounding.tilt)
@@ -208,8 +251,8 @@ def _row_arrays(target: RowTarget) -> dict[str, tuple[ArrayLike, str]]:
         "rounding/row_errors": ([rounding.stretch[erring], rounding.tilt[erring]], "<f8"),
     }
     if form.chain is not None:
-        fields = zip(form.chain._asdict().items(), _CHAIN_TYPES, strict=True)
-        typed |= {f"chain/{name}": (array, dtype) for (name, array), dtype in fields}
+        members = zip(form.chain._asdict().items(), _CHAIN_TYPES, strict=True)
+        typed |= {f"chain/{name}": (array, dtype) for (name, array), dtype in members}
     return typed
 
 
@@ -305,7 +348,7 @@ def _record(archive: zipfile.ZipFile) -> Record:
     )
     _require(
         all(isinstance(part.record.target, RowTarget) for part in parts),
-        "a 2 x 2 covariance cannot be one of several parts",
+        "a 2 x 2 covariance or a shape parameter cannot be one of several parts",
     )
     record = ProductRecord(parts, _rtol(header), origin)
     _require(not couplings_of(record.scales), "parts cannot have priors that couple their axes")
@@ -339,6 +382,8 @@ def _part(folder: _Folder, header: dict[str, Any], version: int, origin: Origin)
     rtol = _rtol(header)
     if "pairs" in header and version > 1:
         return _pair_part(folder, header, scales, centre, origin)
+    if "shape" in header and version > 1:
+        return _shape_part(folder, header, scales, centre, origin)
     form = _form(folder, header, d)
     independent = _array(folder, "design/independent", "|u1", 2 ** (d + 1), form.n_columns)
     _require(
@@ -394,6 +439,62 @@ def _pair_part(
     )
     target = PairTarget(form, tuple(scale.prior for scale in scales), centre)
     return Record(tuple(scales), target, _boxes(folder, target, FORMAT, 0), _rtol(header), origin)
+
+
+def _shape_part(
+    folder: _Folder, header: dict[str, Any], scales: list[Scale], centre: np.ndarray, origin: Origin
+) -> Record:
+    entry, d = _field(header, "shape", dict), len(scales)
+    _require(
+        1 <= d <= MAX_AXES and all(scale.is_plain for scale in scales),
+        f"a model with a shape parameter has 1 to {MAX_AXES} plain scales",
+    )
+    scales[-1] = scale = ShapeScale(**vars(scales[-1]), is_linear=_field(entry, "is_linear", bool))
+    _require(
+        scale.is_log and scale.power > 0 if scale.is_linear else scale.power == 0.5,
+        "its shape parameter has an impossible axis",
+    )
+    response = _array(folder, "shape/response", "<f8", 2, None)
+    owners, n = _array(folder, "shape/owners", "<i8", None), response.shape[1]
+    columns = _array(folder, "shape/columns", "<f8", 2 * n, len(owners)).reshape(2, n, len(owners))
+    lines, noises = (
+        _array(folder, f"shape/{x}", "<f8", m, d) for x, m in (("lines", 2), ("noises", None))
+    )
+    family, blur = _family(folder, entry, scale), _number(entry, "blur")
+    own = owners[len(owners) - len(family or ()) :]
+    _require(
+        all(np.isfinite(x).all() for x in (response, columns, lines, noises))
+        and all(np.all(x >= 0) for x in (lines, noises, owners, d - 1 - owners, blur))
+        and 0 < n <= 2 * MAX_ROWS
+        and len(owners) >= max(len(family or ()), 1)
+        and (len(noises) > 0 or blur == 0),
+        "its rows hold impossible values",
+    )
+    _require(
+        family is None or ((own == own[0]).all() and not (columns[1].any() or response[1].any())),
+        "its family must have one variance, and be the only use of its shape parameter",
+    )
+    constant = _number(header, "log_constant")
+    form = ShapeForm(response, columns, owners, family, *lines, constant, blur, noises)
+    target = ShapeTarget(form, tuple(x.prior for x in scales), scale, centre)
+    return Record(tuple(scales), target, _boxes(folder, target, FORMAT, 0), _rtol(header), origin)
+
+
+def _family(folder: _Folder, entry: dict[str, Any], scale: ShapeScale) -> ShapeFamily | None:
+    if "family" not in entry:
+        return None
+    _require((name := _field(entry, "family", str)) in _FAMILIES, f"it has no family {name!r}")
+    kind, ndim = _FAMILIES[name]
+    array = _array(folder, "shape/family", "<f8", *[None] * ndim)
+    keys = [field.name for field in fields(kind)[1:]]
+    family = kind(
+        array, *(math.inf if entry.get(x, 0) is None else _number(entry, x) for x in keys)
+    )
+    _require(
+        array.size > 0 and np.isfinite(array).all() and family.is_sound(scale),
+        f"its {name} is impossible",
+    )
+    return family
 
 
 def _require_roles(scales: Sequence[Scale]) -> None:
@@ -560,7 +661,7 @@ def _rounding(
 
 
 def _boxes(
-    folder: _Folder, target: RowTarget | PairTarget, version: int, n_touches: int
+    folder: _Folder, target: RowTarget | PairTarget | ShapeTarget, version: int, n_touches: int
 ) -> Partition:
     d = len(target.priors)
     lo = _array(folder, "boxes/lo", "<f8", None, d)
@@ -584,7 +685,7 @@ def _boxes(
         "slope": np.isfinite(boxes.slope).all(axis=1) | (boxes.top == np.inf),
         "mass": (lower <= upper) & (lower < np.inf) & (upper > -np.inf),
         "rule": np.isin(boxes.rule, [FEATURES, CEILING, layout.NO_BOUND])
-        if isinstance(target, PairTarget)
+        if isinstance(target, PairTarget | ShapeTarget)
         else boxes.rule >= (layout.TANGENTS if version > 1 else layout.NO_BOUND),
         "anchor": (np.abs(boxes.anchor - target.centre) <= layout.REACH + 1).all(axis=1)
         | (np.isnan(boxes.anchor).all(axis=1) & (boxes.rule >= layout.NO_BOUND)),

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.bounds.posterior import prior_rate, tail_rates
+from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.certificate.declared import quantile
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.model import LogPrior
@@ -85,7 +86,7 @@ def _has_moment(record: Record, axis: int, order: int) -> bool:
         couplings += (Coupling(LogPrior(slope=order), parameter.of),)
     else:
         priors[axis] += LogPrior(slope=order * scale.power)
-    if isinstance(record.target, PairTarget):
+    if isinstance(record.target, PairTarget | ShapeTarget):
         return prior_rate(priors[axis], 1) - record.target.rank(axis) / 2 <= -_LEVEL
     tails = tail_rates(replace(record.target, priors=tuple(priors)), couplings=couplings)
     return all(rate <= -_LEVEL for _, _, rate in tails)

@@ -32,7 +32,7 @@ _FEWEST_PER_ESS = 2
 # The tails of a log density fall exponentially, so none lies this many ranges below the lowest.
 _FARTHEST = 5.0
 _TRIED = 4
-_EXACT_DRAWS, _ENTRIES, _SECONDS_PER_ROW = (1000, 4000), 4_000_000, 1e-7
+_EXACT_DRAWS, _ENTRIES = (1000, 4000), 4_000_000
 
 
 class _Sample(NamedTuple):
@@ -57,7 +57,7 @@ def _sample_of(record: Yardstick) -> _Sample:
         reading, count = posterior.reading, int(np.clip(_ENTRIES // posterior.size, *_EXACT_DRAWS))
         batches = [x.values for x in posterior.batches(count, np.random.default_rng(SEED + 1))]
         values = {name: np.concatenate([x[name] for x in batches]) for name in batches[0]}
-        seconds = _SECONDS_PER_ROW * len(reading.paired.response)
+        seconds = posterior.seconds_per_density
         _exact[record] = _Sample(values, count, reading.terms, seconds, reading.log_densities)
     return _exact[record]
 
@@ -112,9 +112,9 @@ class JointDensities:
                 if scale.variable in free:
                     element_of(free, scale)[:] = self._draws[rows, k]
             if not isinstance(self._record, EstimatedRecord):
-                declaration = self._record.origin.live.posterior.reading.declaration
+                reading = self._record.origin.live.posterior.reading
                 points = on_axes(self._record, self._draws[rows]).reshape(count, -1)
-                free |= {k: x for k, x in declaration.values(points).items() if k not in own}
+                free |= {k: x for k, x in reading.declared(points).items() if k not in own}
             undone = {
                 name: self._undone(name, other, values[other], free)
                 for name, other in self._stand_ins.items()

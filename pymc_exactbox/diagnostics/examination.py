@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from pymc_exactbox.bounds.pairs.target import PairTarget
+from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.diagnostics.chains import check_repeats, count_divergences, fewest_effective
 from pymc_exactbox.diagnostics.checks import check_scales, is_clipped, on_axes
 from pymc_exactbox.diagnostics.estimated import SEED, EstimatedRecord, Yardstick, draws_in_words
@@ -21,6 +22,7 @@ from pymc_exactbox.diagnostics.tallies import Tally
 from pymc_exactbox.diagnostics.traces import TraceLike, find_posterior, read_draws
 from pymc_exactbox.diagnostics.variables import TraceVariables, rounding_of
 from pymc_exactbox.model.parameters import axis_values, shown
+from pymc_exactbox.model.shapes import has_others
 
 _MOST_WATCHED = 100
 _ENOUGH_TO_DIFFER = 8
@@ -114,7 +116,8 @@ class Examination:
     ) -> TraceVariables | None:
         record, group = self.record, find_posterior(trace)
         posterior = record.origin.live.posterior
-        scales = {name for scale in record.scales for name in (scale.name, scale.variable)}
+        scales = {scale.name for scale in record.scales}
+        scales |= {scale.variable for scale in record.scales if not has_others(scale)}
         used = {aliases.get(name, name) for name in scales}
         others = [str(name) for name in group if name not in used and not str(name).endswith("__")]
         if posterior is None and not isinstance(record, EstimatedRecord):
@@ -202,7 +205,8 @@ class Examination:
         points = self._points if self.points is None else self.points
         joint = (
             JointDensities(record, variables, self.draws, rounding)
-            if isinstance(record, EstimatedRecord) or isinstance(record.target, PairTarget)
+            if isinstance(record, EstimatedRecord)
+            or isinstance(record.target, PairTarget | ShapeTarget)
             else Joint(record.origin.live.posterior, variables, points, self._signs, rounding)
         )
         computed = [name for name in variables.arrays if name not in variables.layout.free]

@@ -18,6 +18,8 @@ from pymc_exactbox.model.scales import Coordinate, Scale
 
 MAX_AXES = 4
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+EXPONENTS = (1.0, -1.0, 0.5, -0.5, 2.0, -2.0)
+DIMENSIONS = (1, 2, 3)
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class ShapeScale(Scale):
             return self.power * x if self.is_linear else np.exp(x / 2)
 
 
+def has_others(scale: Scale) -> bool:
+    """Whether its variable has elements that are no axes, as an autoregression's constant is."""
+    return isinstance(scale, ShapeScale) and any(scale.index)
+
+
 @dataclass(frozen=True, eq=False)
 class Kernel:
     """The covariance of effects at `points`, under the length-scale ``|shape| ** exponent``.
@@ -73,6 +80,10 @@ class Kernel:
     def of(self, columns: np.ndarray) -> Self:
         return replace(self, points=self.points[columns])
 
+    def is_sound(self, scale: ShapeScale) -> bool:
+        is_known = self.smoothness in SMOOTHNESSES and self.exponent in EXPONENTS
+        return is_known and 0 < self.rate < math.inf and 0 <= self.shift < 1
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
@@ -93,6 +104,10 @@ class Spectrum:
     def of(self, columns: np.ndarray) -> Self:
         return replace(self, frequencies=self.frequencies[columns])
 
+    def is_sound(self, scale: ShapeScale) -> bool:
+        is_known = self.dimension in DIMENSIONS and self.exponent in EXPONENTS
+        return is_known and self.decay > self.dimension / 2 and self.frequencies.min() >= 0
+
 
 @dataclass(frozen=True, eq=False)
 class CarSpectrum:
@@ -105,6 +120,10 @@ class CarSpectrum:
 
     def of(self, columns: np.ndarray) -> Self:
         return replace(self, eigenvalues=self.eigenvalues[columns])
+
+    def is_sound(self, scale: ShapeScale) -> bool:
+        ends = scale.shape_at([scale.prior.lower, scale.prior.upper])
+        return bool(np.abs([*ends, *self.eigenvalues]).max() <= 1)
 
 
 ShapeFamily: TypeAlias = Kernel | Spectrum | CarSpectrum

@@ -181,24 +181,27 @@ def _without_flats(rows: np.ndarray, is_flat: np.ndarray) -> tuple[np.ndarray, f
     """
     flat, rest, p = rows[:, :, is_flat], rows[:, :, ~is_flat], np.count_nonzero(is_flat)
     is_source = flat[0].any(axis=1) & ~(rows[1].any(axis=1) & flat[1].any())
-    basis, triangle = linalg.qr(flat[0, is_source]) if is_source.sum() >= p else (None, None)
-    sizes = np.linalg.norm(flat[0, is_source], axis=0)
-    if basis is None or triangle is None or not sizes.all():
+    design = flat[0, is_source]
+    sizes = np.linalg.norm(design, axis=0)
+    if len(design) < p or not sizes.all():
         raise ShapeError(
             "A proof needs each step of an autoregression to be observed, and each flat "
             "coefficient to be determined by the data."
         )
-    condition = float(np.linalg.cond(triangle[:p] / sizes))
+    directions = design / sizes / np.linalg.norm(design / sizes, axis=1)[:, None]
+    pivots = np.flatnonzero(is_source)[linalg.qr(directions.T, mode="r", pivoting=True)[1][:p]]
+    square, others = flat[0, pivots], np.setdiff1d(np.arange(rows.shape[1]), pivots)
+    condition = float(np.linalg.cond(square / sizes))
     if not _UNIT * condition <= WORST_BLUR:
         raise ShapeError(
             "The data hardly tell the flat coefficients, or the steps of an autoregression, "
             "apart. A proof needs them to, or the coefficients to have Normal priors."
         )
-    turned, others = basis.T @ rest[:, is_source], rest[:, ~is_source]
-    if flat[1].any():
-        others = others - flat[:, ~is_source] @ linalg.solve_triangular(triangle[:p], turned[0, :p])
-    log_volume = float(np.log(np.abs(triangle.diagonal())).sum())
-    return np.concatenate([others, turned[:, p:]], axis=1), log_volume, condition
+    # Either the design or the rows that are solved from have no slope.
+    solved = np.linalg.solve(square, rest[:, pivots])
+    left = rest[:, others] - flat[0, others] @ solved
+    left[1] -= flat[1, others] @ solved[0]
+    return left, float(np.linalg.slogdet(square)[1]), condition
 
 
 def _shrinkage(rows: np.ndarray, lengths: np.ndarray, owners: np.ndarray, squares: float) -> float:

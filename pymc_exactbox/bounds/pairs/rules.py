@@ -16,19 +16,7 @@ from pymc_exactbox.bounds.kernels.boxes import (
     TOP,
     Axes,
 )
-from pymc_exactbox.bounds.kernels.features import (
-    CEILING,
-    FEATURES,
-    NARROW,
-    AxisFactor,
-    Features,
-    line_above,
-    multiply,
-    planes,
-    reset,
-    third_order,
-    total_change,
-)
+from pymc_exactbox.bounds.kernels.roofs import CEILING, FEATURES, NARROW, line_above
 from pymc_exactbox.bounds.kernels.tilted import side_integral
 from pymc_exactbox.bounds.pairs.moments import (
     Groups,
@@ -37,6 +25,15 @@ from pymc_exactbox.bounds.pairs.moments import (
     correlation,
     differentiate,
     evaluate,
+)
+from pymc_exactbox.bounds.pairs.taylor import (
+    AxisFactor,
+    Features,
+    multiply,
+    planes,
+    reset,
+    third_order,
+    total_change,
 )
 from pymc_exactbox.model.pairs import CORRELATION, NOISE
 from pymc_exactbox.runtime.jit import exp, expm1, inner, kernel, log, sqrt

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pymc_exactbox.bounds.kernels.boxes import SLOPE, TOP, Axes
-from pymc_exactbox.bounds.kernels.features import new_features
 from pymc_exactbox.bounds.pairs import rules
 from pymc_exactbox.bounds.pairs.moments import Groups, new_room
+from pymc_exactbox.bounds.pairs.taylor import new_features
 from pymc_exactbox.bounds.target import NO_LEVELS, Levels
 from pymc_exactbox.model import Curve, LogPrior
 from pymc_exactbox.model.pairs import CORRELATION, NOISE

@@ -1,25 +1,33 @@
-"""An upper bound on the likelihood over any box, from a least G and a least Q."""
+"""Planes above the log likelihood on any box, from a tangent of G and a contrast for Q."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from pymc_exactbox.bounds.shapes.covariance import ETA, ShapedCovariance, factored
-from pymc_exactbox.bounds.shapes.expansion import LIMIT
+from pymc_exactbox.bounds.shapes.contrasts import Contrast, above, best_contrast
+from pymc_exactbox.bounds.shapes.covariance import (
+    ETA,
+    LIMIT,
+    ShapedCovariance,
+    factored,
+    is_positive,
+)
 from pymc_exactbox.bounds.shapes.families import KernelCurve
 from pymc_exactbox.bounds.shapes.pivots import KernelPivots
 from pymc_exactbox.bounds.shapes.vanishing import VanishingRows
 
 # The share of the covariance that is set aside for the reduction's rounding.
 BLURRED = 1e-4
-# A kernel needs more digits once its trace is this many times the least noise, in logs.
-_STIFF = 20.0
+# The contrast is tried at this many lengths.
+N_PLANES = 7
+# A kernel needs more digits once its variance is this many times the least noise, in logs.
+_STIFF = 12.0
+# No end of a slice that is further out counts as finite.
+_FARTHEST = 1e30
 
 
 class OnSlice(NamedTuple):
@@ -36,62 +44,106 @@ class OnSlice(NamedTuple):
     most: tuple[np.ndarray, ...]
 
 
+class Tangent(NamedTuple):
+    """G is at least ``value + g @ (x - anchor)``, where each g may be wrong by `doubt`."""
+
+    value: float
+    g: np.ndarray
+    doubt: float
+
+
+class Roof(NamedTuple):
+    """``-(G + Q) / 2 <= heights[j] + tilts[j] @ x`` for each j. `slack` is a guess, by axis."""
+
+    heights: np.ndarray
+    tilts: np.ndarray
+    slack: np.ndarray
+
+
 class Ceiling:
+    """Its arrays run over the owners: the axes of the variances, and then the known variance."""
+
     def __init__(self, covariance: ShapedCovariance) -> None:
         self._covariance, self._form = covariance, covariance.form
         form, curve = self._form, covariance.curve
         is_used = form.columns.any(axis=0)
         self._first = is_used.argmax(axis=0)
         self._leads = form.columns[:, self._first, np.arange(form.n_columns)]
-        plain, owners = slice(form.n_plain), np.eye(covariance.d)[form.owners[: form.n_plain]]
-        self._reached = (is_used[:, plain] @ owners).T > 0
+        owners = np.eye(covariance.d)[form.owners[: form.n_plain]]
+        self._reached = (is_used[:, : form.n_plain] @ owners).T > 0
         self._is_bent = form.columns[1].any(axis=1)
         self._pivots = KernelPivots(covariance) if isinstance(curve, KernelCurve) else None
         self._vanishing = VanishingRows(covariance)
         self._on_slice = functools.lru_cache(covariance.cached(2))(self._slice)
 
-    def __call__(
-        self, lo: np.ndarray, hi: np.ndarray, is_precise: bool = False
-    ) -> tuple[float, np.ndarray]:
-        """A height and tilts, such that ``-(G + Q) / 2 <= height + tilts @ x`` on the box."""
+    def __call__(self, lo: np.ndarray, hi: np.ndarray, is_precise: bool = False) -> Roof:
         form, at = self._form, self._on_slice(lo[-1], hi[-1])
         low, high = np.append(lo[:-1], 0.0), np.append(hi[:-1], 0.0)
-        rows = np.logaddexp.reduce(at.steps + low[:, None], axis=0)
-        G, Q = max(rows.sum(), self._dense_G(at, low)), self._dense_Q(at, high)
-        if is_precise and self._pivots is not None:
-            G = max(G, self._pivots.least_G(at.low, at.high, low))
-            if (found := self._pivots.upper_parts(at.low, at.high, high)) is not None:
-                Q = max(Q, least_Q(*found))
-        tilts = np.zeros(len(lo))
-        if -math.inf == G:
-            # A noise that vanishes stays in G, and its own line outweighs it.
-            for k in np.flatnonzero(form.line_count[:-1]):
-                is_own = (rows == -math.inf) & (at.steps[k] > -math.inf)
-                rows[is_own], tilts[k] = at.steps[k, is_own], -is_own.sum() / 2
-            is_empty = rows == -math.inf
-            G = rows[~is_empty].sum()
-            if is_empty.any():
-                G, Q = G + self._vanishing(is_empty, at.low, at.high, high), 0.0
-        size = form.n_rows + form.line_count.sum() + Q + form.line_squares[-1]
-        allowance = BLURRED * size * bool(form.blur) + ETA * (size + abs(G))
-        return allowance - (G + Q) / 2, tilts
+        is_bounded, middle = high - low < math.inf, (low + high) / 2
+        # A variance that may vanish is left out of G, unless its own line outweighs its tangent.
+        start = np.where(form.line_count > 0, high, low)
+        anchor = np.where(low > -math.inf, np.minimum(middle, low + 1), start)
+        half = np.where(is_bounded, (high - low) / 2, 0.0)
+        largest = np.where(is_bounded, np.logaddexp(low, high) - math.log(2), high)
 
-    def slacks(self, lo: np.ndarray, hi: np.ndarray, inside: np.ndarray) -> np.ndarray:
-        """How far the bound would fall if each axis in turn were held at a point."""
-        height, tilts = self(lo, hi)
-        found = np.zeros(len(lo))
-        for k, is_held in enumerate(np.eye(len(lo), dtype=bool)):
-            own, own_tilts = self(np.where(is_held, inside, lo), np.where(is_held, inside, hi))
-            found[k] = height - own + (tilts - own_tilts) @ inside
-        return np.nan_to_num(found)
+        tangents, contrast = self._dense_G(at, anchor, low), self._contrast(at, largest)
+        options = [at.steps]
+        if is_precise and self._pivots is not None:
+            options += self._pivots.steps(at.low, at.high, anchor)
+            finer = self._pivots.contrast(at.low, at.high, largest)
+            contrast = finer if finer.Q > contrast.Q else contrast
+        for steps in options:
+            if (other := _by_steps(steps, anchor)).value > min(x.value for x in tangents):
+                tangents = [other]
+        if vanishes := tangents[0].value == -math.inf:
+            is_empty = np.logaddexp.reduce(at.steps + anchor[:, None]) == -math.inf
+            rest = _by_steps(at.steps[:, ~is_empty], anchor)
+            more = self._vanishing(is_empty, at.low, at.high, high)
+            tangents, contrast = [rest._replace(value=rest.value + more)], Contrast.none(len(lo))
+
+        # Each plane is held by its value at `origin`, which is finite, at each end of the slice.
+        origin = np.where(is_bounded, middle, np.where(low > -math.inf, low, high))
+        moved = np.where(anchor > -math.inf, origin - anchor, 0.0)
+        g, doubt = np.array([x.g for x in tangents]), max(x.doubt for x in tangents)
+        G = np.array([x.value for x in tangents]) + g @ moved - doubt * (moved + half).sum()
+        outwards = np.where(is_bounded, 0.0, np.where(low > -math.inf, 1.0, -1.0))
+        g = np.maximum(g - doubt * outwards * (anchor > -math.inf), 0.0)
+        chords = np.where(half > 1e-8, np.tanh(half) / half, is_bounded)
+        chords[-1] = 0.0
+        lengths = contrast.lengths(chords * half, N_PLANES)[:, None]
+        Q = 2 * lengths * contrast.values - lengths**2 * contrast.q.sum(axis=1)
+        values = -(G + Q) / 2
+        slopes = (lengths[..., None] ** 2 * contrast.q * chords - g) / 2
+        tilts = np.where(outwards > 0, slopes.max(axis=1), slopes.min(axis=1))
+        tilts = np.where(is_bounded, slopes.mean(axis=1), tilts)
+        values = values + np.abs(slopes - tilts[:, None]) @ half
+        heights, tilts[:, -1] = values.max(axis=1), 0.0
+        if values.shape[1] == 2 and (rate := self._covariance.linear_rate):
+            rise = (values[:, 1] - values[:, 0]) / (at.high - at.low)
+            heights, tilts[:, -1] = values[:, 0] - rise * at.low, rise * rate
+            origin[-1], half[-1] = 0.0, max(-at.low, at.high) / abs(rate)
+
+        size = form.n_rows + form.line_count.sum() + form.line_squares[-1]
+        size = size + 2 * lengths[:, 0] ** 2 * contrast.q.sum(axis=1).max()
+        rounded = size + np.abs(G).max() + np.abs(tilts) @ (np.abs(origin) + half)
+        heights += (BLURRED * bool(form.blur) + 1e-5) * size + ETA * rounded - tilts @ origin
+        pull = g[0] + lengths[N_PLANES // 2] ** 2 * contrast.q[0]
+        slack = pull * np.where(is_bounded, np.minimum(half**2 / 4, 0.5), 0.5)
+        slack += np.maximum(half - 1, 0.0) * (pull > 0.01)
+        slack[outwards > 0] = math.inf
+        for k in np.flatnonzero((outwards < 0) & (anchor == -math.inf)):
+            raised = np.where(np.arange(len(lo)) == k, high, anchor)
+            slack[k] += np.fmax(_by_steps(at.steps, raised).value - tangents[0].value, 0.0) / 2
+        slack[np.isnan(slack) | (vanishes & (outwards < 0))] = math.inf
+        return Roof(heights, tilts, slack)
 
     def needs_digits(self, lo: np.ndarray, hi: np.ndarray) -> bool:
         """Whether doubles may be what limits the bound. It is a guess."""
         if self._pivots is None:
             return False
-        k, low = self._covariance.owner, np.append(lo[:-1], 0.0)
-        floor = np.logaddexp.reduce(self._on_slice(lo[-1], hi[-1]).steps + low[:, None]).min()
-        return bool(low[k] + 2 * math.log(self._form.n_rows) > floor + _STIFF > -math.inf)
+        k, high = self._covariance.owner, np.append(np.where(hi < math.inf, hi, lo)[:-1], 0.0)
+        floor = np.logaddexp.reduce(self._on_slice(lo[-1], hi[-1]).steps + high[:, None]).min()
+        return bool(k < len(lo) - 1 and lo[k] > floor + _STIFF > -math.inf)
 
     def _slice(self, lo: float, hi: float) -> OnSlice:
         covariance, form = self._covariance, self._form
@@ -113,95 +165,80 @@ class Ceiling:
         np.logaddexp.at(steps, (form.owners, self._first), logs)
         return OnSlice(low, high, steps, *sides)
 
-    def _dense_G(self, at: OnSlice, low: np.ndarray) -> float:
-        covariance, k = self._covariance, self._covariance.owner
-        variances = _below(low)
+    def _dense_G(self, at: OnSlice, anchor: np.ndarray, low: np.ndarray) -> list[Tangent]:
+        """One for the whole slice, or one for each of its ends."""
+        covariance, k, variances = self._covariance, self._covariance.owner, _below(anchor)
         if not covariance.is_bent:
-            V, sizes = covariance.plain(variances, 0.0)
+            parts, sizes = covariance.parts(variances, 0.0)
             if len(at.least) == 2:
-                V, sizes = V + variances[k] * at.least[0], sizes + variances[k] * at.least[1]
+                parts[k] += variances[k] * at.least[0]
+                sizes[k] += variances[k] * at.least[1]
             elif at.least:
-                own, own_sizes = covariance.spread(_below(low[k] + at.least[0]))
-                V, sizes = V + own, sizes + own_sizes
-            return _least_G(V, sizes)
-        furthest = max(-at.low, at.high)
-        if not furthest < 1e30:
-            return -math.inf
-        # The covariance is above its tangent, whose log determinant is least at an end.
-        dip = (at.high - at.low) ** 2 / 4 * np.tensordot(variances, covariance.grams[2], 1)
-        sizes = 2 * covariance.plain(variances, furthest)[1]
-        G = _least_G(covariance.plain(variances, at.low)[0] - dip, sizes)
-        return (
-            G
-            if -math.inf == G
-            else min(G, _least_G(covariance.plain(variances, at.high)[0] - dip, sizes))
-        )
+                own, own_sizes = covariance.spread(_below(anchor[k] + at.least[0]))
+                parts[k] += own
+                sizes[k] += own_sizes
+            return [_tangent(parts, sizes)]
+        nothing, furthest = Tangent(-math.inf, np.zeros(len(anchor)), 0.0), max(-at.low, at.high)
+        if not furthest < _FARTHEST:
+            return [nothing]
+        # Each part is above its tangent in s, and the sum of those has a concave log determinant.
+        dip, units = (at.high - at.low) ** 2 / 4 * covariance.grams[2], np.ones(len(anchor))
+        ends = [covariance.parts(units, s)[0] - dip for s in (at.low, at.high)]
+        sizes = 2 * covariance.sizes(units, furthest)
+        # It has a tangent in x only if those parts are positive.
+        is_convex = all(is_positive(x[k], sizes[k]) for x in ends for k in covariance.bent_owners)
+        variances, found = variances if is_convex else _below(low), []
+        for parts in ends:
+            value, g, doubt = _tangent(parts * variances[:, None, None], sizes * variances[:, None])
+            if value == -math.inf:
+                return [nothing]
+            found.append(Tangent(value, g * is_convex, doubt))
+        return found
 
-    def _dense_Q(self, at: OnSlice, high: np.ndarray) -> float:
+    def _contrast(self, at: OnSlice, largest: np.ndarray) -> Contrast:
         covariance, k = self._covariance, self._covariance.owner
-        variances, is_lost = above(high)
-        is_open, ends = self._reached[is_lost].any(axis=0), [0.0]
-        if covariance.is_bent:
-            if max(-at.low, at.high) < 1e30:
-                ends = [at.low, at.high]
-            else:
-                is_open = is_open | self._is_bent
-        parts = [covariance.plain(variances, s) for s in ends]
-        matrices, sizes = [V for V, _ in parts], np.max([size for _, size in parts], axis=0)
+        variances, is_lost = above(largest)
+        is_open, places = self._reached[is_lost].any(axis=0), [0.0]
+        if covariance.is_bent and max(-at.low, at.high) < _FARTHEST:
+            places = [at.low, at.high]
+        elif covariance.is_bent:
+            is_open = is_open | self._is_bent
+        matrices, each = zip(*(covariance.parts(variances, s) for s in places), strict=True)
+        sizes = np.max(each, axis=0)
         if len(at.most) == 2:
-            matrices[0] += variances[k] * at.most[0]
-            sizes += variances[k] * at.most[1]
+            matrices[0][k] += variances[k] * at.most[0]
+            sizes[k] += variances[k] * at.most[1]
             is_open = is_open | (is_lost[k] & covariance.basis.any(axis=1))
         elif at.most:
-            weights, is_lost = above(high[k] + at.most[0])
+            weights, is_lost = above(largest[k] + at.most[0])
             own, own_sizes = covariance.spread(weights)
-            matrices[0] += own
-            sizes += own_sizes
+            matrices[0][k] += own
+            sizes[k] += own_sizes
             is_open = is_open | covariance.basis[:, is_lost].any(axis=1)
-        return least_Q(matrices, sizes, self._form.response, ~is_open, (at.low, at.high))
+        response, ends = self._form.response, (at.low, at.high)
+        return best_contrast(matrices, sizes, response, np.abs(response[0]), ~is_open, ends)
 
 
 def _below(logs: np.ndarray) -> np.ndarray:
     return np.where(logs >= -LIMIT, np.exp(np.minimum(logs, LIMIT)), 0.0)
 
 
-def above(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Variances that are no less, but for those that are too large, which the mask gives."""
-    is_lost = ~(logs <= LIMIT)
-    return np.where(is_lost, 0.0, np.exp(np.clip(logs, -LIMIT, LIMIT))), is_lost
+def _by_steps(steps: np.ndarray, anchor: np.ndarray) -> Tangent:
+    """Given the rows before it, a row keeps the variance of the effects that begin there."""
+    logs = steps + anchor[:, None]
+    rows = np.logaddexp.reduce(logs, axis=0)
+    doubt = ETA * float(
+        len(rows) + np.abs(rows).sum() + len(rows) * np.abs(anchor[anchor > -math.inf]).max()
+    )
+    if not doubt < 0.01:
+        return Tangent(-math.inf, np.zeros(len(anchor)), 0.0)
+    return Tangent(float(rows.sum()) - doubt, np.exp(logs - rows).sum(axis=1), doubt)
 
 
-def _least_G(V: np.ndarray, sizes: np.ndarray) -> float:
-    found = factored(V, sizes)
-    return -math.inf if found is None else found.G - 4 * ETA * found.kappa
-
-
-def least_Q(
-    matrices: Sequence[np.ndarray],
-    sizes: np.ndarray,
-    response: np.ndarray,
-    is_kept: np.ndarray,
-    ends: tuple[float, float] = (0.0, 0.0),
-) -> float:
-    """From one contrast of the kept rows, for any covariance below a mixture of these matrices."""
-    if not is_kept.any():
-        return 0.0
-    if not is_kept.all():
-        matrices = [V[is_kept][:, is_kept] for V in matrices]
-        sizes, response = sizes[is_kept], response[:, is_kept]
-    n, total = len(sizes), np.sum(matrices, axis=0) / len(matrices)
-    total.flat[:: n + 1] += ETA * n * sizes
-    root, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
-    if failed:
-        return 0.0
-    z, other = lapack.dpotrs(root, response.T, lower=True)[0].T
-    level, slope = response
-    if slope.any():
-        z = z + other * np.clip(-(slope @ z) / (slope @ other), *ends)
-    size, rise = np.abs(z), z @ slope
-    value, doubt = z @ level - ETA * (size @ np.abs(level)), ETA * (size @ np.abs(slope))
-    if slope.any():
-        value += min(s * rate for s in ends for rate in (rise - doubt, rise + doubt))
-    variance = max(z @ V @ z for V in matrices) + ETA * (size @ np.sqrt(sizes)) ** 2
-    Q = value / variance * value
-    return float(Q) if value > 0 and 0 < Q < math.inf else 0.0
+def _tangent(parts: np.ndarray, sizes: np.ndarray) -> Tangent:
+    found = factored(parts.sum(axis=0), sizes.sum(axis=0))
+    if found is None:
+        return Tangent(-math.inf, np.zeros(len(parts)), 0.0)
+    g = parts.reshape(len(parts), -1) @ (found.whitener.T @ found.whitener).ravel()
+    doubt = 4 * ETA * found.kappa
+    return Tangent(found.G - doubt, g, doubt * (1 + math.sqrt(len(parts[0]))))

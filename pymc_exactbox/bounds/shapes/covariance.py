@@ -9,12 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_exactbox.bounds.kernels.roofs import NARROW
+from pymc_exactbox.bounds.shapes.cubics import Cubics
 from pymc_exactbox.bounds.shapes.families import KernelCurve, curve_of
 from pymc_exactbox.model.shapes import ShapeScale
 from pymc_exactbox.reduction.shapes import ShapeForm
 
 # The relative error of an entry of any matrix here, against the sizes of its row and column.
 ETA = 2.0**-42
+# No log variance is evaluated further from zero.
+LIMIT = 150.0
 # A factorisation whose whitened error may exceed this gives nothing.
 _WORST_ERROR = 0.05
 _CACHED_ENTRIES = 2**22
@@ -38,6 +42,7 @@ class SliceExpansion(NamedTuple):
 
     owners: np.ndarray
     orders: np.ndarray
+    directions: np.ndarray  # [axis, feature]: one where the feature changes in step with the axis
     matrices: np.ndarray
     responses: np.ndarray
     known: np.ndarray
@@ -45,6 +50,7 @@ class SliceExpansion(NamedTuple):
     remainder: np.ndarray | None
     sizes: np.ndarray
     response_size: np.ndarray
+    n_matrices: int  # a further feature moves the response alone
 
 
 def factored(V: np.ndarray, sizes: np.ndarray) -> Factored | None:
@@ -58,6 +64,12 @@ def factored(V: np.ndarray, sizes: np.ndarray) -> Factored | None:
     if not ETA * kappa < _WORST_ERROR:
         return None
     return Factored(whitener, -2 * float(np.log(whitener.diagonal()).sum()), kappa)
+
+
+def is_positive(matrix: np.ndarray, sizes: np.ndarray) -> bool:
+    """Whether it is positive definite, by more than its rounding."""
+    shifted = matrix - np.diag(4 * ETA * len(sizes) * sizes)
+    return not lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)[1]
 
 
 class ShapedCovariance:
@@ -77,6 +89,9 @@ class ShapedCovariance:
             cross = level @ slope.T
             self.grams[:, k] = level @ level.T, cross + cross.T, slope @ slope.T
             self._lengths[:, k] = np.linalg.norm([level, slope], axis=2)
+        self.bent_owners = np.flatnonzero(self._lengths[1].any(axis=1))
+        # The rate at which s follows the axis, where it does so linearly.
+        self.linear_rate = scale.power * (scale.is_linear and form.family is None)
         self.expansion = functools.lru_cache(self.cached(8))(self._expansion)
 
     def cached(self, matrices: int) -> int:
@@ -96,29 +111,31 @@ class ShapedCovariance:
     def own_range(self, lo: float, hi: float) -> tuple[float, float]:
         """Of s on a slice of the last axis, rounded outwards."""
         has_turn = self._scale.is_linear and hasattr(self.form.family, "exponent") and lo < 0 < hi
-        ends = self.own_variable(np.array([lo, hi, *[0.0] * has_turn]))
+        ends = self.own_variable(np.array([lo, hi, 0.0 if has_turn else lo]))
         low, high = min(float(ends.min()), 1e300), max(float(ends.max()), -1e300)
         is_length = hasattr(self.form.family, "exponent")
+        # On a log axis, the log of a length is a power of two times x.
+        if is_length and not self._scale.is_linear:
+            return low, high
         pads = [_PLACE * (abs(end) + is_length) + 1e-300 for end in (low, high)]
         return low - pads[0], high + pads[1]
 
-    def steps(self, middle: np.ndarray, half: np.ndarray) -> np.ndarray:
-        """The step h in s, as the fields of an `AxisFactor`. It is NaN where it is too long."""
+    def steps(self, middle: np.ndarray, half: np.ndarray) -> Cubics:
+        """The step h in s, in y from -1 to 1. It is NaN where it is too long."""
         exponent, s = getattr(self.form.family, "exponent", None), self.own_variable(middle)
-        zero = np.zeros(len(middle))
+        loose = _PLACE * (np.abs(s) + (exponent is not None))
         if self._scale.is_linear == (exponent is None):
-            parts = (
-                zero + (self._scale.power if exponent is None else exponent / 2) * half,
-                zero,
-                zero,
-            )
+            rise = (self._scale.power if exponent is None else exponent / 2) * half
+            step = Cubics(np.outer(rise, [0, 1, 0, 0]), 0 * half, loose)
         elif exponent is None:
-            r = np.where(half <= 2, half / 2, np.nan)
-            parts = s * r, s * r * r / 2, s * r**3 / (6 - 1.5 * r)
+            growth = Cubics.exponential(np.where(half <= NARROW, half / 2, np.nan))
+            step = Cubics(growth.terms * [0, 1, 1, 1] * s[:, None], growth.rest * s, loose)
         else:
             r = np.where(half <= np.abs(middle) / 2, half / middle, np.nan)
-            parts = exponent * r, -exponent * r * r / 2, abs(exponent * r**3) / (3 - 3 * abs(r))
-        return np.column_stack([zero, *parts, _PLACE * (np.abs(s) + (exponent is not None))])
+            terms = exponent * r[:, None] ** np.arange(4) * [0, 1, -1 / 2, 1 / 3]
+            step = Cubics(terms, abs(exponent) * r**4 / (4 - 4 * np.abs(r)), loose)
+        # The middle itself is rounded.
+        return step._replace(loose=loose + _PLACE * step.size * np.abs(middle) / half)
 
     def spread(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the family's effects add to the rows under this covariance, and its `sizes`."""
@@ -136,6 +153,16 @@ class ShapedCovariance:
             return V.reshape(n, n), variances @ self._lengths[0] ** 2
         V = np.outer([1, s, s * s], variances).ravel() @ self.grams.reshape(3 * self.d, -1)
         return V.reshape(n, n), variances @ self._plain_sizes(abs(s))
+
+    def parts(self, variances: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
+        """As `plain`, for each owner."""
+        parts = self.grams[0] * variances[:, None, None]
+        for k in self.bent_owners:
+            parts[k] += variances[k] * s * (self.grams[1, k] + s * self.grams[2, k])
+        return parts, self.sizes(variances, abs(s))
+
+    def sizes(self, variances: np.ndarray, furthest: float) -> np.ndarray:
+        return variances[:, None] * self._plain_sizes(furthest)
 
     def _plain_sizes(self, furthest: float) -> np.ndarray:
         return (self._lengths[0] + furthest * self.is_bent * self._lengths[1]) ** 2
@@ -163,8 +190,9 @@ class ShapedCovariance:
             if grams[2, k].any():
                 terms[k, 0] = grams[0, k] + s * grams[1, k] + s * s * grams[2, k]
                 terms[k, 1], terms[k, 2] = grams[1, k] + 2 * s * grams[2, k], grams[2, k]
-        if form.response[1].any():
-            terms.setdefault((known, 1), np.zeros(grams.shape[2:]))
+        is_bare = bool(form.response[1].any()) and (known, 1) not in terms
+        if is_bare:
+            terms[known, 1] = np.zeros(grams.shape[2:])
         if self.curve is not None:
             share, beyond = self.curve.remainder(s, reach)
             if not share < math.inf:
@@ -185,6 +213,7 @@ class ShapedCovariance:
         response = form.response[0] + s * form.response[1]
         size = np.abs(form.response[0]) + (abs(s) + reach) * np.abs(form.response[1])
         matrices = np.array(list(terms.values()))
-        return SliceExpansion(
-            owners, orders, matrices, responses, constant, response, remainder, sizes, size
-        )
+        parts = responses, constant, response, remainder, sizes, size, len(terms) - is_bare
+        directions = (owners == np.arange(self.d)[:, None]) & (orders == 0)
+        directions[-1] = orders == 1
+        return SliceExpansion(owners, orders, directions.astype(float), matrices, *parts)

@@ -168,8 +168,7 @@ class CarCurve:
     def remainder(self, s: float, reach: float) -> tuple[float, np.ndarray]:
         variances = self.at(s)
         ratio = np.abs(self.family.eigenvalues) * variances * reach
-        # The last term is for the rounding of 1 - s * eigenvalue.
-        left = ratio ** (ORDER + 1) / (1 - ratio) + _PAD * variances
+        left = ratio ** (ORDER + 1) / (1 - ratio)
         return (1.0, variances * left) if ratio.max() < 0.9 else (math.inf, variances)
 
     def between(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

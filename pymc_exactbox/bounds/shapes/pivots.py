@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from pymc_exactbox.bounds.shapes.covariance import ShapedCovariance
+from pymc_exactbox.bounds.shapes.contrasts import Contrast, above, best_contrast
+from pymc_exactbox.bounds.shapes.covariance import LIMIT, ShapedCovariance
 from pymc_exactbox.model.shapes import Kernel
 
 # Factors are made at multiples of this, in the log length-scale, and no further out than that.
 GRID, FARTHEST = 0.125, 600.0
 # Pivots are followed until they are this many bits below the first, or 2, 4 ... times as many.
-LEAST_DEPTH, MOST_DEPTH = 256, 4096
-_LARGEST_LOG = 150.0
+LEAST_DEPTH, MOST_DEPTH, _SPARE_BITS = 192, 3072, 128
+# The first pivot within this share of the largest is taken.
+TIE = 1 - 1e-9
+_PAD = 1e-6
 
 
 class PivotedFactor(NamedTuple):
@@ -45,48 +48,52 @@ class KernelPivots:
 
     def _depth(self, log_variance: float, logs: np.ndarray) -> int:
         floor = np.logaddexp.reduce(self._log_noises + logs, axis=1).min()
-        wanted = (log_variance - max(floor, -_LARGEST_LOG)) / math.log(2) + 32
+        wanted = (log_variance - max(floor, -LIMIT)) / math.log(2) + 32
         doublings = math.ceil(math.log2(max(min(wanted, MOST_DEPTH) / LEAST_DEPTH, 1)))
         return LEAST_DEPTH << doublings
 
-    def least_G(self, low: float, high: float, logs: np.ndarray) -> float:
-        """For log length-scales from `low` to `high`, and log variances above `logs`."""
-        log_variance = logs[self._covariance.owner]
-        if not (low > -FARTHEST and high < FARTHEST and log_variance > -math.inf):
-            return -math.inf
+    def steps(self, low: float, high: float, logs: np.ndarray) -> list[np.ndarray]:
+        """As `OnSlice.steps`, for log length-scales from `low` to `high`. `logs` set the depth."""
+        k = self._covariance.owner
+        if not (low > -FARTHEST and high < FARTHEST and logs[k] > -math.inf):
+            return []
         node = math.ceil(high / GRID) * GRID
-        log_variance -= self._family.dimension * (node - low)
-        factor = self._factor(node, self._depth(log_variance, logs))
+        loss = self._family.dimension * (node - low) + _PAD
+        factor = self._factor(node, self._depth(logs[k], logs))
         pivots = np.where(np.arange(len(factor.logs)) < factor.rank, factor.logs, -math.inf)
-        noises = np.logaddexp.reduce(self._log_noises + logs, axis=1)[factor.order]
-        return float(np.logaddexp(noises, log_variance + pivots).sum()) - 1e-6 * len(pivots)
+        steps = self._log_noises[factor.order].T.copy()
+        steps[k] = np.logaddexp(steps[k], pivots - loss)
+        return [steps]
 
-    def upper_parts(
-        self, low: float, high: float, logs: np.ndarray
-    ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray] | None:
-        """The arguments of `least_Q`, for rows that the kernel leaves independent."""
-        covariance, form = self._covariance, self._covariance.form
-        log_variance = logs[covariance.owner]
-        if not (low > -FARTHEST and high < FARTHEST and log_variance < math.inf):
-            return None
+    def contrast(self, low: float, high: float, logs: np.ndarray) -> Contrast:
+        """Found among the rows' combinations that the kernel leaves independent."""
+        covariance, form, k = self._covariance, self._covariance.form, self._covariance.owner
+        owners, (variances, is_lost) = form.owners[: form.n_plain], above(logs)
+        if (
+            not (low > -FARTHEST and high < FARTHEST and logs[k] < math.inf)
+            or is_lost[owners].any()
+        ):
+            return Contrast.none(covariance.d)
         node = math.floor(low / GRID) * GRID
-        log_variance += self._family.dimension * (high - node)
-        factor = self._factor(node, self._depth(log_variance, logs))
-        plain, own = form.columns[0, :, : form.n_plain], log_variance + factor.logs + 1e-6
-        column_logs = np.maximum(logs[form.owners[: form.n_plain]], -_LARGEST_LOG)
-        if (column_logs > _LARGEST_LOG).any():
-            return None
-        rows = np.column_stack([plain * np.exp(column_logs / 2), form.response[0]])[factor.order]
+        gain = self._family.dimension * (high - node) + _PAD
+        factor = self._factor(node, self._depth(logs[k], logs))
+        weights, is_open = above(logs[k] + gain + factor.logs)
+        plain = form.columns[0, :, : form.n_plain] * np.sqrt(variances[owners])
+        rows = np.column_stack([plain, form.response[0]])[factor.order]
         inverse = linalg.solve_triangular(factor.lower, np.eye(len(rows)), lower=True)
-        turned, weights = inverse @ rows, np.exp(np.clip(own, -_LARGEST_LOG, _LARGEST_LOG))
+        turned = inverse @ rows
         # The factor was rounded, and so was its inverse.
         errors = np.abs(inverse) @ (np.abs(factor.lower) @ (np.abs(inverse) @ np.abs(rows)))
-        if not errors.max() < 1e8 * np.abs(rows).max():
-            return None
-        V = 1.001 * (turned[:, :-1] @ turned[:, :-1].T + np.diag(weights))
-        sizes = V.diagonal() + 1e-13 * (errors[:, :-1] ** 2).sum(axis=1)
-        is_kept = (own <= _LARGEST_LOG) & (errors[:, -1] < 1e8 * np.abs(turned[:, -1]))
-        return [V], sizes, np.array([turned[:, -1], 0 * own]), is_kept
+        owned = [
+            (turned[:, :-1][:, owners == j], errors[:, :-1][:, owners == j])
+            for j in range(len(logs))
+        ]
+        parts = np.array([columns @ columns.T for columns, _ in owned])
+        parts[k] += np.diag(weights)
+        sizes = parts.diagonal(0, 1, 2) + [1e-11 * (error**2).sum(axis=1) for _, error in owned]
+        response = np.array([turned[:, -1], 0 * weights])
+        found = best_contrast([parts], sizes, response, errors[:, -1], ~is_open)
+        return Contrast(found.values, found.q * 1.01)
 
     def _factorise(self, s: float, depth: int) -> PivotedFactor:
         # Imported here, since only priors with heavy tails ever need it.
@@ -94,41 +101,48 @@ class KernelPivots:
 
         from pymc_exactbox.runtime.precision import precision
 
-        family, basis, n = self._family, self._covariance.basis, self._covariance.form.n_rows
-        with precision(depth + 128):
-            points = [list(map(arb, point)) for point in family.points.tolist()]
-            rate, m = arb(family.rate) * arb(-2 * s).exp(), len(points)
-            entries = [[arb(0)] * m for _ in range(m)]
-            for i, point in enumerate(points):
-                for j, other in enumerate(points[: i + 1]):
-                    a = rate * sum((x - y) * (x - y) for x, y in zip(point, other, strict=True))
-                    a = z = a + family.shift
-                    factor = 1
-                    if family.smoothness < math.inf:
-                        z = a.sqrt()
-                        factor = 1 + z * (family.smoothness > 1) + a * (family.smoothness > 2) / 3
-                    entries[i][j] = entries[j][i] = (factor * (-z).exp()).mid()
-            rest = arb_mat(entries)
-            if not np.array_equal(basis, np.eye(n)):
-                spread = arb_mat(basis.tolist())
-                rest = spread * rest * spread.transpose()
-            left, order, logs, lower = list(range(n)), [], [], np.zeros((n, n))
-            floor = max(rest[i, i].mid() for i in left) * arb(2) ** -depth
-            while left:
-                diagonal = [rest[i, i].mid() for i in left]
-                scale = max(diagonal)
-                if not scale > floor:
-                    break
+        n = self._covariance.form.n_rows
+        with precision(depth + _SPARE_BITS):
+            matrix, found = self._matrix(s), arb_mat(n, n)
+            left, order, pivots, lower = list(range(n)), [], [], np.zeros((n, n))
+            diagonal = [matrix[i][i] for i in left]
+            floor = max(diagonal) * arb(2) ** -depth
+            while left and (largest := max(diagonal[i] for i in left)) > floor:
                 # Ties are common, and must fall as they do in the checker.
-                row = left.pop(int(np.argmax([round(float(x / scale), 9) for x in diagonal])))
-                pivot, column = rest[row, row].mid(), [rest[i, row].mid() for i in range(n)]
-                ratios = [(x / pivot).mid() for x in column]
-                lower[left, len(order)] = [float(ratios[i]) for i in left]
-                rest -= arb_mat(n, 1, ratios) * arb_mat(1, n, column)
+                least = (largest * TIE).mid()
+                left.remove(row := next(i for i in left if diagonal[i] >= least))
+                j, weights = len(order), [(found[row, k] * x).mid() for k, x in enumerate(pivots)]
+                explained = (found * arb_mat(n, 1, weights + [0] * (n - j))).entries()
+                for i in left:
+                    entry = matrix[row][i] - explained[i]
+                    found[i, j] = ratio = (entry / diagonal[row]).mid()
+                    lower[i, j], diagonal[i] = float(ratio), (diagonal[i] - ratio * entry).mid()
                 order.append(row)
-                logs.append(float(pivot.log()))
-            beyond = float((2 * n * floor).log()) if floor > 0 else -math.inf
+                pivots.append(diagonal[row])
+            logs = [float(x.log()) for x in (*pivots, *[2 * n * floor] * len(left))]
         rows = np.array(order + left)
-        return PivotedFactor(
-            rows, lower[rows] + np.eye(n), np.array(logs + [beyond] * len(left)), len(order)
+        return PivotedFactor(rows, lower[rows] + np.eye(n), np.array(logs), len(order))
+
+    def _matrix(self, s: float) -> list[list[Any]]:
+        """The kernel's part of the covariance, at the precision in force."""
+        from flint import arb, arb_mat
+
+        family, basis = self._family, self._covariance.basis
+        points, nu = np.frompyfunc(arb, 1, 1)(family.points), family.smoothness
+        rate, shift, third = (
+            family.rate * arb(-2 * s).exp(),
+            arb(family.shift),
+            arb(int(nu > 2)) / 3,
         )
+        first, second = np.tril_indices(len(points))
+        gaps, entries = points[first] - points[second], []
+        for square in (gaps * gaps).sum(axis=1):
+            a = rate * square + shift
+            z = a if nu == math.inf else a.sqrt()
+            entries.append((-z).exp() * (1 + z + a * third) if 1 < nu < 3 else (-z).exp())
+        matrix = np.empty((len(points), len(points)), dtype=object)
+        matrix[first, second] = matrix[second, first] = [entry.mid() for entry in entries]
+        if np.array_equal(basis, np.eye(len(basis))):
+            return matrix.tolist()
+        spread = arb_mat(basis.tolist())
+        return (spread * arb_mat(matrix.tolist()) * spread.transpose()).mid().tolist()

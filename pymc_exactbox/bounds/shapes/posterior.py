@@ -19,6 +19,7 @@ SHAPE_RTOL = {1: 1e-3, 2: 0.01, 3: 0.02, 4: 0.1}
 _TRIAL_BOXES, _TRIAL_RTOL = {1: 1_000, 2: 4_000, 3: 12_000, 4: 40_000}, 3.0
 _WORST_ALLOWANCE, _FARTHEST_CENTRE = 1e-3, 100.0
 _CANDIDATES, _CLIMBS = 15, 4
+_GRIDS = np.array([1.0, 2.0, 4.0, 8.0])
 
 
 def require_within_reach(target: ShapeTarget) -> None:
@@ -57,7 +58,11 @@ def centred_target(model: ShapedModel) -> ShapeTarget:
             "when the noise is under a thousandth of the signal, or of a coefficient's prior. "
             "Centre and scale the response and the predictors."
         )
-    return target.centred(centre)
+    # Cuts then fall on the round numbers at which a kernel is factorised in many digits.
+    rounded = np.tile(centre, (4, 1))
+    rounded[:, -1] = np.round(centre[-1] * _GRIDS) / _GRIDS
+    is_high = target.evaluate(rounded)[0] > values.max() - 0.3
+    return target.centred(rounded[is_high.argmax()] if is_high.any() else centre)
 
 
 def _starts(target: ShapeTarget) -> np.ndarray:

@@ -3,34 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymc_exactbox.bounds.kernels.boxes import GAP, MASS_UPPER, RULE, SLOPE, SPLIT_AXIS, TOP, Axes
-from pymc_exactbox.bounds.kernels.features import FEATURES
-from pymc_exactbox.bounds.shapes import kernels
-from pymc_exactbox.bounds.shapes.ceiling import BLURRED, Ceiling
-from pymc_exactbox.bounds.shapes.covariance import ETA, ShapedCovariance, factored
-from pymc_exactbox.bounds.shapes.expansion import LIMIT, anchors_of, blur_at, by_features, moments
+from pymc_exactbox.bounds.kernels.boxes import TOP, Axes
+from pymc_exactbox.bounds.shapes.bounder import ShapeBounder
+from pymc_exactbox.bounds.shapes.ceiling import BLURRED
+from pymc_exactbox.bounds.shapes.covariance import ETA, LIMIT, ShapedCovariance, factored
+from pymc_exactbox.bounds.shapes.expansion import blur_at, expand_at
 from pymc_exactbox.bounds.target import NO_EVALUATIONS, NO_LEVELS, Levels
 from pymc_exactbox.model import Curve, LogPrior, Term
 from pymc_exactbox.model.shapes import ShapeScale
 from pymc_exactbox.reduction.shapes import ShapeForm
-from pymc_exactbox.runtime.running import compile_once
 from pymc_exactbox.runtime.threads import one_blas_thread
 
-import os
-SAT=float(os.environ.get("SAT",300)); EXT=float(os.environ.get("EXT",0.1))
-_SLIVER = 1e-11
-# A file's anchors lie within this distance of the centre.
-_REACH = 200.0
-# With a wider gap than this, the ceiling may be the better bound.
-_WIDE_GAP = 4.0
-_MOST_REMEMBERED = 200_000
+_SLIVER, _STEP = 1e-11, 2.0**-20
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +78,8 @@ class ShapeTarget:
         return ShapedCovariance(self.form, self.scale)
 
     @cached_property
-    def _ceiling(self) -> Ceiling:
-        return Ceiling(self.covariance)
+    def _bounder(self) -> ShapeBounder:
+        return ShapeBounder(self.covariance, self.axes, self._own)
 
     @cached_property
     def _own(self) -> list[LogPrior]:
@@ -132,80 +122,10 @@ class ShapeTarget:
         anchors: np.ndarray | None = None,
         levels: Levels = NO_LEVELS,
     ) -> np.ndarray:
-        """Every box has an anchor of its own. The cheaper rules go first."""
+        """Every box has an anchor of its own."""
         lo, hi = (np.array(corner, dtype=float, order="C") for corner in (lo, hi))
-        levels = NO_LEVELS if levels == NO_EVALUATIONS else levels
-        judge = TOP if levels.top > -math.inf else MASS_UPPER
-
-        def matters(results: np.ndarray) -> np.ndarray:
-            return (results[:, MASS_UPPER] >= levels.log_mass) & (results[:, TOP] >= levels.top)
-
-        def improve(rows: np.ndarray, rule: Callable[..., np.ndarray], margin: float = 0.0) -> None:
-            found = self._remembered(rule, lo[rows], hi[rows])
-            is_better = found[:, judge] < results[rows, judge] + margin
-            is_better |= (found[:, RULE] == FEATURES) & (found[:, GAP] < _WIDE_GAP)
-            results[rows[is_better]] = found[is_better]
-
         with one_blas_thread(), np.errstate(all="ignore"):
-            results = self._remembered(self._plain_ceilings, lo, hi)
-            improve(np.flatnonzero(matters(results)), self._expansions, 1.0)
-            rows = np.flatnonzero(matters(results) & (results[:, RULE] != FEATURES))
-            is_stiff = [self._ceiling.needs_digits(lo[i], hi[i]) for i in rows]
-            improve(rows[is_stiff], self._precise_ceilings)
-            rows = rows[matters(results[rows])]
-            results[rows, SPLIT_AXIS] = self._remembered(self._best_cuts, lo[rows], hi[rows])[:, 0]
-            anchors = np.clip(anchors_of(lo, hi), self.centre - _REACH, self.centre + _REACH)
-        results[:, -len(self.priors) :] = anchors
-        return results
-
-    @cached_property
-    def _memory(self) -> dict[tuple[str, bytes], np.ndarray]:
-        return {}
-
-    def _remembered(
-        self, rule: Callable[..., np.ndarray], lo: np.ndarray, hi: np.ndarray
-    ) -> np.ndarray:
-        """The trial, the certificate and its draws all begin with the same boxes."""
-        memory, keys = self._memory, [(rule.__name__, x.tobytes()) for x in np.hstack([lo, hi])]
-        found = [memory.get(key) for key in keys]
-        if new := [i for i, row in enumerate(found) if row is None]:
-            for i, row in zip(new, rule(lo[new], hi[new]), strict=True):
-                found[i] = row
-                if len(memory) < _MOST_REMEMBERED:
-                    memory[keys[i]] = row
-        return np.array(found) if found else np.zeros((0, SLOPE + 2 * len(self.priors)))
-
-    def _expansions(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        return by_features(self.covariance, self.axes, lo, hi)
-
-    def _plain_ceilings(
-        self, lo: np.ndarray, hi: np.ndarray, is_precise: bool = False
-    ) -> np.ndarray:
-        results = np.zeros((len(lo), SLOPE + 2 * lo.shape[1]))
-        heights, tilts = np.zeros(len(lo)), np.zeros(lo.shape)
-        for i in np.lexsort([hi[:, -1], lo[:, -1]]):
-            heights[i], tilts[i] = self._ceiling(lo[i], hi[i], is_precise)
-        compile_once(kernels.raise_ceilings)(self.axes, lo, hi, heights, tilts, results)
-        results[:, SPLIT_AXIS] = self._extents(lo, hi).argmax(axis=1)
-        return results
-
-    def _precise_ceilings(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        return self._plain_ceilings(lo, hi, is_precise=True)
-
-    def _extents(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        """Each axis's width, against its distance from the centre."""
-        distance = np.maximum(np.maximum(lo - self.centre, self.centre - hi), 0.0)
-        return np.where(hi - lo < math.inf, (hi - lo) / (1 + distance), 2 + 1 / (1 + distance))
-
-    def _best_cuts(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-        """A guess: the axis whose width costs the ceiling most."""
-        end = np.where(np.isinf(lo), hi, lo)
-        outward = np.maximum(np.abs(end - self.centre), 1.0) * np.where(np.isinf(lo), -1.0, 1.0)
-        cuts = np.where(hi - lo == math.inf, end + outward, (lo + hi) / 2)
-        slacks = np.zeros(lo.shape)
-        for i in np.lexsort([hi[:, -1], lo[:, -1]]):
-            slacks[i] = self._ceiling.slacks(lo[i], hi[i], cuts[i])
-        return (np.log1p(np.clip(slacks, 0, SAT)) + EXT * self._extents(lo, hi)).argmax(axis=1)[:, None]
+            return self._bounder(lo, hi, NO_LEVELS if levels == NO_EVALUATIONS else levels)
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         form, covariance = self.form, self.covariance
@@ -246,33 +166,21 @@ class ShapeTarget:
         if len(rows := np.flatnonzero(allowance == np.inf)):
             lo = points[rows]
             with one_blas_thread(), np.errstate(all="ignore"):
-                upper[rows] = self._precise_ceilings(lo, lo + _SLIVER * (1 + np.abs(lo)))[:, TOP]
+                upper[rows] = self._bounder.precise_ceilings(lo, lo + _SLIVER * (1 + np.abs(lo)))[
+                    :, TOP
+                ]
         return lower, upper
 
     def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        (count, d), covariance = points.shape, self.covariance
-        values = self.evaluate(points)[0]
+        values, (count, d) = self.evaluate(points)[0], points.shape
         gradients, hessians = np.full((count, d), np.nan), np.full((count, d, d), np.nan)
+        rows = np.flatnonzero(np.isfinite(values))
         with one_blas_thread(), np.errstate(all="ignore"):
-            logs, s = self._log_variances(points), covariance.own_variable(points[:, -1])
-            steps = covariance.steps(points[:, -1], np.full(count, _SLIVER))
-            for i in np.flatnonzero(np.isfinite(values)):
-                at = covariance.expansion(s[i], 0.0)
-                if at is None or (found := moments(at, np.exp(logs[i]), covariance.owner)) is None:
-                    continue
-                rise, bend = steps[i, 1] / _SLIVER, 2 * steps[i, 2] / _SLIVER**2
-                alpha, owned = (found.q - found.g) / 2, np.eye(d)[at.owners]
-                owned[:, -1] = 0.0
-                is_order = [at.orders == j for j in range(3)]
-                J = owned * is_order[0][:, None]
-                J[:, -1] = rise * is_order[1]
-                H = J.T @ (found.T / 2 - found.R) @ J + np.diag((alpha * is_order[0]) @ owned)
-                cross = rise * (alpha * is_order[1]) @ owned
-                H[-1] += cross
-                H[:, -1] += cross
-                H[-1, -1] += alpha @ (bend * is_order[1] + 2 * rise**2 * is_order[2])
+            if found := expand_at(self.covariance, points[rows] - _STEP, points[rows] + _STEP):
+                rows = rows[found.rows]
                 own = np.array(
-                    [p.derivatives(x) for p, x in zip(self._own, points[i], strict=True)]
+                    [p.derivatives(x) for p, x in zip(self._own, points[rows].T, strict=True)]
                 )
-                gradients[i], hessians[i] = alpha @ J + own[:, 1], H + np.diag(own[:, 2])
+                gradients[rows] = found.linear / _STEP + own[:, 1].T
+                hessians[rows] = 2 * found.square / _STEP**2 + own[:, 2].T[:, None] * np.eye(d)
         return values, gradients, hessians

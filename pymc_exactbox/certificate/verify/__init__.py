@@ -13,21 +13,20 @@ from pymc_exactbox.lines.line_form import LineForm
 from pymc_exactbox.model import MixedModel
 from pymc_exactbox.model.pairs import PairedModel
 from pymc_exactbox.model.scales import couplings_of
+from pymc_exactbox.model.shapes import ShapedModel, ShapeScale
 from pymc_exactbox.reduction.pairs import PairForm
+from pymc_exactbox.reduction.shapes import ShapeForm
+from pymc_exactbox.runtime.threads import one_blas_thread
+
+Described = MixedModel | PairedModel | ShapedModel | LineForm | None
 
 
-def verify(record: Record, model: MixedModel | PairedModel | LineForm | None = None) -> bool:
+def verify(record: Record, model: Described = None) -> bool:
     """Prove that the boxes tile the priors' support, and that every box's bounds hold.
 
     With a model, first confirm that the record describes it. Returns True, or raises a ValueError
     that names what it could not confirm.
     """
-    try:
-        import flint  # noqa: F401
-    except ImportError as error:
-        raise ImportError(
-            'verify needs python-flint. Install it with: pip install "pymc-exactbox[verify]"'
-        ) from error
     from pymc_exactbox.certificate.verify.claims import check_boxes
     from pymc_exactbox.certificate.verify.cost import announce
     from pymc_exactbox.certificate.verify.likelihood import LineLikelihood
@@ -42,6 +41,8 @@ def verify(record: Record, model: MixedModel | PairedModel | LineForm | None = N
     from pymc_exactbox.certificate.verify.tiling import check_tiling
 
     target, boxes = record.target, record.boxes
+    if isinstance(target.form, ShapeForm) or isinstance(model, ShapedModel):
+        return _verify_shape(record, model)
     if isinstance(target.form, PairForm) or isinstance(model, PairedModel):
         return _verify_pairs(record, model)
     rows = StackedRows(target.form, target.rank_decisions)
@@ -85,4 +86,26 @@ def _verify_pairs(record: Record, model: MixedModel | PairedModel | LineForm | N
         if model is not None:
             check_same_pairs(record, target.form, model)
         check_pair_boxes(record, target.form)
+    return True
+
+
+def _verify_shape(record: Record, model: Described) -> bool:
+    from pymc_exactbox.certificate.verify.cost import announce
+    from pymc_exactbox.certificate.verify.shapes.boxes import check_shape_boxes
+    from pymc_exactbox.certificate.verify.shapes.same_model import check_same_shape
+    from pymc_exactbox.certificate.verify.tiling import check_tiling
+
+    form, scale, boxes = record.target.form, record.scales[-1:], record.boxes
+    if not isinstance(form, ShapeForm) or not isinstance(model, ShapedModel | None):
+        raise ValueError(
+            "The certificate does not describe this model: only one of them has a length-scale, "
+            "or a parameter of its like."
+        )
+    assert isinstance(scale[0], ShapeScale)
+    announce(record, None)
+    check_tiling(boxes.lo, boxes.hi, [(x.prior.lower, x.prior.upper) for x in record.scales])
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if model is not None:
+            check_same_shape(record, form, scale[0], model)
+        check_shape_boxes(record, form, scale[0])
     return True

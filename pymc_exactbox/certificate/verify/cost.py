@@ -10,12 +10,13 @@ from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.series_likelihood import seconds_to_filter
 from pymc_exactbox.reduction import RowForm
 from pymc_exactbox.reduction.pairs import PairForm
+from pymc_exactbox.reduction.shapes import ShapeForm
 
 MAX_SECONDS, _NOTICE_SECONDS = 1200, 120
 
 
-def _rows(form: RowForm | PairForm) -> int:
-    return form.n_rows if isinstance(form, PairForm) else len(form.count)
+def _rows(form: RowForm | PairForm | ShapeForm) -> int:
+    return len(form.count) if isinstance(form, RowForm) else form.n_rows
 
 
 def seconds_for_boxes(record: Record) -> float:
@@ -23,6 +24,8 @@ def seconds_for_boxes(record: Record) -> float:
     rows = _rows(form)
     if isinstance(form, PairForm):
         each = 1e-6 * rows * (form.n_columns + 1)
+    elif isinstance(form, ShapeForm):
+        each = 2e-3 + 5e-7 * rows**2 + 2e-9 * rows**3
     elif form.chain is None:
         width = form.border.shape[1] + int(form.block_shapes[:, 1].max(initial=0))
         each = 5e-4 + 1.5e-6 * rows + form.n_coupled * width * (1.5e-7 + 1e-9 * width)

@@ -12,7 +12,14 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_exactbox.model.shapes import CarSpectrum, Kernel, ShapeFamily, ShapeScale
 from pymc_exactbox.recognition.algebra import covariance, forms, matrices, powers
-from pymc_exactbox.recognition.algebra.forms import REST, SIGN, Form, Logarithm, Monomial
+from pymc_exactbox.recognition.algebra.forms import (
+    REST,
+    SIGN,
+    Form,
+    Logarithm,
+    Monomial,
+    Unregistered,
+)
 from pymc_exactbox.recognition.algebra.interpreter import Interpreter
 from pymc_exactbox.recognition.algebra.operations import as_form, is_symbolic
 from pymc_exactbox.recognition.algebra.powers import PowerOfSum
@@ -31,7 +38,7 @@ from pymc_exactbox.recognition.variables.scale_variables import (
 
 # The bases that stand for the shape, and for the covariance of its family.
 SHAPE, FAMILY = REST - 1, REST - 2
-_KEEP_A_KERNEL = {"Add", "Identity", "ViewOp", "SpecifyShape", "DimShuffle", "Mul", "TrueDiv"}
+_KEEP_A_KERNEL = {"Add", "Identity", "ViewOp", "SpecifyShape"}
 # A linear axis reaches about this far, in its own units, where its prior has any mass.
 _LINEAR_REACH = 16
 _ROUNDED_ONE = 1e-12
@@ -93,20 +100,30 @@ class _ShapeInterpreter(Interpreter):
             if name != "Dot" or isinstance(inputs[1], _KernelRoot):
                 raise Unreadable("a use of a kernel's Cholesky factor other than on Normal effects")
             return [self.times_root(inputs[0].covariance, as_form(inputs[1]))]
-        is_kernel = [self.has_kernel and has_base(x, FAMILY) and x.is_polynomial for x in inputs]
-        if any(is_kernel) and name not in SHAPE_OPS and not (name == "Second" and not is_kernel[1]):
-            if name == "Cholesky" and getattr(node.op, "core_op", node.op).lower:
-                return [_KernelRoot(inputs[0])]
-            others = [x for x, is_own in zip(inputs, is_kernel, strict=True) if not is_own]
-            is_scaled = sum(is_kernel) == 1 and all(math.prod(np.shape(x)) == 1 for x in others)
-            if (
-                name not in _KEEP_A_KERNEL
-                or (name in ("Mul", "TrueDiv") and not is_scaled)
-                or (name == "TrueDiv" and is_kernel[1])
-                or (name == "DimShuffle" and not node.op.is_left_expand_dims)
-            ):
-                raise Unreadable(f"a change to a kernel other than a variance or a sum {name} {is_kernel}")
-        return super()._apply(node, inputs)
+        is_kernel = [self.has_kernel and _holds_kernel(x) for x in inputs]
+        if not any(is_kernel) or name in SHAPE_OPS or (name == "Second" and not is_kernel[1]):
+            return super()._apply(node, inputs)
+        if name == "Cholesky" and getattr(node.op, "core_op", node.op).lower:
+            return [_KernelRoot(inputs[0])]
+        results = super()._apply(node, inputs)
+        others = [x for x, is_own in zip(inputs, is_kernel, strict=True) if not is_own]
+        is_scaled = sum(is_kernel) == 1 and all(math.prod(np.shape(x)) == 1 for x in others)
+        if (
+            name in _KEEP_A_KERNEL
+            or (is_scaled and (name == "Mul" or (name == "TrueDiv" and is_kernel[0])))
+            or (name == "DimShuffle" and node.op.is_left_expand_dims)
+        ):
+            return results
+        # PyMC takes a column of a covariance for its shape. Nothing else of it may be used.
+        shapes = map(np.shape, results)
+        return [Form(x, [((Unregistered(), ()), np.ones((math.prod(x), 1)))]) for x in shapes]
+
+
+def _holds_kernel(value: Any) -> bool:
+    """Rather than effects that were drawn from it."""
+    form = value.base if isinstance(value, PowerOfSum) else value
+    keys = form.terms if isinstance(form, Form) else ()
+    return any(source is None and FAMILY in dict(monomial) for source, monomial in keys)
 
 
 class _ShapeLatents(Latents):

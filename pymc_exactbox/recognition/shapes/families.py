@@ -17,7 +17,15 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from scipy import optimize
 
-from pymc_exactbox.model.shapes import SMOOTHNESSES, Kernel, Spectrum, profile, squared_distances
+from pymc_exactbox.model.shapes import (
+    DIMENSIONS,
+    EXPONENTS,
+    SMOOTHNESSES,
+    Kernel,
+    Spectrum,
+    profile,
+    squared_distances,
+)
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.graph.nodes import SHAPE_OPS, is_random, kind, node_kind, upstream
 from pymc_exactbox.reduction.shapes import MAX_ROWS
@@ -30,7 +38,6 @@ _PRODUCTS = frozenset(["Mul", "TrueDiv", "Reciprocal", "Neg", "Sqr", "Sqrt", "Po
 # These must leave a known array times a power of the length-scale.
 _SUMS = frozenset(["Add", "Sub", "Sum", "Prod", "Dot", "Einsum", "Clip", "Abs", "MakeVector"])
 _LARGEST_POWER = 10
-_EXPONENTS = (1.0, -1.0, 0.5, -0.5, 2.0, -2.0)
 # PyMC adds 1e-12 to a squared distance, and then multiplies it by one of these.
 _SHIFTS = {0.5: (1.0, 0.25), 1.5: (3.0,), 2.5: (5.0,), math.inf: ()}
 _AGREEMENT, _NOISE = 1e-11, 1e-14
@@ -149,7 +156,7 @@ def _kernel(graph: _Probed) -> StandIn | None:
             height = float(profile(smoothness, np.array(shift)))
             a, b = (_argument(smoothness, x * height) - shift for x in (rows[i][j], other))
             exponent = next(
-                (p for p in _EXPONENTS if math.isclose(b, a * 1.1 ** (-2 * p), rel_tol=1e-4)), None
+                (p for p in EXPONENTS if math.isclose(b, a * 1.1 ** (-2 * p), rel_tol=1e-4)), None
             )
             for points in _candidate_points(values, len(rows[0])) if exponent and a > 0 else ():
                 assert exponent is not None
@@ -222,7 +229,7 @@ def _spectrum(graph: _Probed) -> StandIn | None:
     logs = np.log([graph(base) for base in bases])
     if np.isnan(logs).any():
         return None
-    for exponent, dimension in itertools.product(_EXPONENTS, range(1, 4)):
+    for exponent, dimension in itertools.product(EXPONENTS, DIMENSIONS):
         log_lengths = exponent * np.log(bases)[:, None]
         drops = logs - dimension * log_lengths
         log_amplitude = drops[log_lengths.argmin()]

@@ -16,7 +16,6 @@ from scipy import sparse
 from pymc_exactbox.model import FLAT
 from pymc_exactbox.model.shapes import (
     MAX_AXES,
-    CarSpectrum,
     Kernel,
     ShapedModel,
     ShapeFamily,
@@ -205,8 +204,7 @@ class _Arrays:
         """Then its effects are in the family's own order."""
         if [source.size for source, _, _ in self._family_columns()] != [len(family)]:
             raise Unreadable("several sets of effects with one kernel")
-        ends = scale.shape_at([scale.prior.lower, scale.prior.upper])
-        if isinstance(family, CarSpectrum) and np.abs(ends).max() > 1:
+        if not family.is_sound(scale):
             raise Unreadable("an alpha that can lie beyond -1 or 1")
 
     def factors_in(self, other: _Arrays, factors: np.ndarray) -> np.ndarray:

@@ -4,35 +4,16 @@ On a box, y runs from -1 to 1 along each narrow axis. See "Features" in docs/pro
 """
 
 from math import inf
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_exactbox.bounds.kernels.axis import expand, majorant
 from pymc_exactbox.bounds.kernels.boxes import GAP, MASS_LOWER, MASS_UPPER, SLOPE, TOP, Axes
+from pymc_exactbox.bounds.kernels.roofs import log_mean_exp
 from pymc_exactbox.bounds.kernels.tilted import h_moments, side_integral
-from pymc_exactbox.runtime.jit import exp, inner, log, log1p, sqrt
-
-# The rules that use this file, as a certificate numbers them.
-FEATURES, CEILING = -5, -4
-# The widest axis of a variance along which the features are expanded.
-NARROW = 4.0
-
-
-class FeatureMoments(Protocol):
-    """The derivatives of G and Q in the features."""
-
-    @property
-    def g(self) -> np.ndarray: ...
-
-    @property
-    def q(self) -> np.ndarray: ...
-
-    @property
-    def T(self) -> np.ndarray: ...
-
-    @property
-    def R(self) -> np.ndarray: ...
+from pymc_exactbox.bounds.pairs.moments import Room
+from pymc_exactbox.runtime.jit import inner, log, log1p, sqrt
 
 
 class AxisFactor(NamedTuple):
@@ -146,7 +127,7 @@ def _log_share(mu: float, direction: float) -> float:
 @inner
 def planes(
     axes: Axes,
-    at: FeatureMoments,
+    at: Room,
     features: Features,
     lo: np.ndarray,
     hi: np.ndarray,
@@ -203,7 +184,7 @@ def planes(
     )
     out[MASS_LOWER], out[MASS_UPPER] = -inf, inf
     if has_mass:
-        excess = _log_mean_exp(
+        excess = log_mean_exp(
             upper.least - allowance, upper.most + 2 * allowance, upper.mean + skew + allowance,
             (upper.sd + allowance) ** 2,
         )  # fmt: skip
@@ -213,7 +194,7 @@ def planes(
 
 
 @inner
-def _side(at: FeatureMoments, features: Features, side: int, of_T: float, of_R: float) -> Side:
+def _side(at: Room, features: Features, side: int, of_T: float, of_R: float) -> Side:
     """Bound ``sign * (alpha . delta + u) + delta' (of_T T - of_R R) delta / 2``, less the plane."""
     J, AJ, H, bends = features.J, features.AJ, features.H, features.bends
     (n, d), sign, constant = J.shape, 1.0 - 2.0 * side, 0.0
@@ -258,35 +239,3 @@ def _side(at: FeatureMoments, features: Features, side: int, of_T: float, of_R: 
         variance += share
         features.loss[k] += H[k, k] * squares[k] + (0.0 if side else 0.6 * min(share, sqrt(share)))
     return Side(least, most, mean, sqrt(variance))
-
-
-@inner
-def _log_mean_exp(a: float, b: float, mean: float, variance: float) -> float:
-    """The most that the log mean of exp can be, for a variable from a to b."""
-    if b > mean and variance < (b - mean) * (mean - a):
-        a = mean - variance / (b - mean)
-    share = min(1.0, (mean - a) / (b - a) + 1e-15)
-    return b + log(share + (1.0 - share) * exp(a - b))
-
-
-@inner
-def line_above(
-    axes: Axes, k: int, lo: float, hi: float, tilt: float, level: float
-) -> tuple[float, float]:
-    """The top and the slope of a line above ``u(x) + tilt * (x - level)``."""
-    near, far = (lo, hi) if lo >= axes.centre[k] or hi == inf else (hi, lo)
-    line = majorant(axes, k, near, far, axes.line_error[k])
-    pad = axes.eta * (abs(line.slope) + abs(tilt)) if tilt else 0.0
-    slope = line.slope + tilt + (pad if far > near else -pad)
-    top = line.value + tilt * (near - level) + axes.eta * abs(tilt) * (abs(near) + abs(level))
-    if slope * (far - near) > 0:
-        top += slope * (far - near) * (1.0 + axes.eta)
-    if hi - lo < inf and tilt == 0.0:
-        half = 0.5 * (hi - lo)
-        u = expand(axes, k, 0.5 * (lo + hi), half, axes.line_error[k])
-        excess = max(0.5 * u.most_bend + abs(u.cubic) * half, 0.0) * half * half
-        other = u.value + (abs(u.slope) * half + excess) * (1.0 + axes.eta) + u.allowance
-        other += axes.eta * abs(u.slope) * (abs(lo) + abs(hi))
-        if other < top:
-            return other, u.slope
-    return top, slope

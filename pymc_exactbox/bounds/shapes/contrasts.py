@@ -1,0 +1,77 @@
+"""For any vector z and length l, Q is at least ``2 l z'r - l**2 z'Vz``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_exactbox.bounds.shapes.covariance import ETA, LIMIT
+
+
+class Contrast(NamedTuple):
+    """At each end of a slice, or on all of it: at most z'r, and at least each owner's z'Vz."""
+
+    values: np.ndarray
+    q: np.ndarray
+
+    @classmethod
+    def none(cls, d: int) -> Contrast:
+        return cls(np.zeros(1), np.zeros((1, d)))
+
+    @property
+    def Q(self) -> float:
+        value = self.values.mean()
+        return float(value / self.q.sum(axis=1).mean() * value) if value > 0 else 0.0
+
+    def lengths(self, changes: np.ndarray, count: int) -> np.ndarray:
+        """Those that suit some part of a box, on which each variance moves by these shares."""
+        if not self.Q:
+            return np.zeros(count)
+        q = self.q.mean(axis=0)
+        change = q @ changes / q.sum()
+        ratios = (1 + change) ** np.linspace(-1, 1, count)
+        return self.values.mean() / q.sum() * ratios
+
+
+def above(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Variances that are no less, but for those that are too large, which the mask gives."""
+    is_lost = ~(logs <= LIMIT)
+    return np.where(is_lost, 0.0, np.exp(np.clip(logs, -LIMIT, LIMIT))), is_lost
+
+
+def best_contrast(
+    matrices: Sequence[np.ndarray],
+    sizes: np.ndarray,
+    response: np.ndarray,
+    response_size: np.ndarray,
+    is_kept: np.ndarray,
+    ends: tuple[float, float] = (0.0, 0.0),
+) -> Contrast:
+    """Of the kept rows. `matrices` has each owner's covariance at one end, or at both."""
+    n, nothing = len(is_kept), Contrast.none(len(sizes))
+    total = sum(parts.sum(axis=0) for parts in matrices) / len(matrices)
+    total.flat[:: n + 1] += ETA * n * sizes.sum(axis=0)
+    if not is_kept.any():
+        return nothing
+    total = total if is_kept.all() else total[is_kept][:, is_kept]
+    root, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
+    if failed:
+        return nothing
+    (level, slope), (z, other) = response, np.zeros(response.shape)
+    z[is_kept], other[is_kept] = lapack.dpotrs(root, response[:, is_kept].T, lower=True)[0].T
+    if other.any():
+        best = sum(ends) / 2 if len(matrices) == 2 else -(slope @ z) / (slope @ other)
+        z = z + other * np.clip(best, *ends)
+    size = np.abs(z)
+    values = np.full(2, z @ level - ETA * (size @ response_size))
+    if other.any():
+        doubt = ETA * (size @ np.abs(slope)) * np.sign(ends)
+        values += np.array(ends) * (z @ slope - doubt)
+    q = np.array([parts @ z @ z for parts in matrices]) + ETA * (np.sqrt(sizes) @ size) ** 2
+    has_ends = len(matrices) == 2 or (other.any() and np.isfinite(values).all())
+    found = Contrast(values, q[[0, -1]]) if has_ends else Contrast(values.min(keepdims=True), q)
+    return found if 0 < found.Q < math.inf and np.isfinite(q).all() else nothing

@@ -1,0 +1,1 @@
+"""The checker's rules for a shape parameter. See "A shape parameter" in docs/proofs.md."""
