@@ -181,7 +181,7 @@ def _basis(x, m):
 
 
 def _hilbert(kernel, density, parametrization, heavy):
-    x, y = curve_data(30)
+    x, y = curve_data(18)
     basis, omega = _basis(x, 8)
     with pm.Model() as model:
         height = pm.HalfCauchy("height", 1) if heavy else pm.HalfNormal("height")

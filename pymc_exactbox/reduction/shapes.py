@@ -128,7 +128,9 @@ def _rotated(
     order = np.argsort(rank, kind="stable")
     # As places among both sets of columns, with the response itself last.
     order = np.concatenate([order, width + order, [2 * width - 1, width - 1]])
-    kinds, labels, sizes = np.unique(noises, axis=0, return_inverse=True, return_counts=True)
+    _, firsts, labels = np.unique(noises, axis=0, return_index=True, return_inverse=True)
+    firsts, labels, sizes = np.unique(firsts[labels.ravel()], False, True, True)
+    kinds = noises[firsts]
     if len(kinds) > 2 * MAX_ROWS:
         raise _too_large(len(kinds))
     groups = np.split(np.argsort(labels.ravel(), kind="stable"), np.cumsum(sizes)[:-1])
@@ -189,6 +191,8 @@ def _without_flats(rows: np.ndarray, is_flat: np.ndarray) -> tuple[np.ndarray, f
             "coefficient to be determined by the data."
         )
     directions = design / sizes / np.linalg.norm(design / sizes, axis=1)[:, None]
+    # Ties go to the data, which come before an autoregression's start.
+    directions *= np.linspace(1, 0.999, len(design))[:, None]
     pivots = np.flatnonzero(is_source)[linalg.qr(directions.T, mode="r", pivoting=True)[1][:p]]
     square, others = flat[0, pivots], np.setdiff1d(np.arange(rows.shape[1]), pivots)
     condition = float(np.linalg.cond(square / sizes))

@@ -22,8 +22,10 @@ from pymc_exactbox.bounds.shapes.vanishing import VanishingRows
 
 # The share of the covariance that is set aside for the reduction's rounding.
 BLURRED = 1e-4
-# The contrast is tried at this many lengths.
-N_PLANES = 7
+# This share more lets the checker, which rounds otherwise, prove the same planes.
+_MARGIN = 1e-5
+# The contrast is tried at this many lengths, of which the first is zero.
+N_PLANES = 8
 # A kernel needs more digits once its variance is this many times the least noise, in logs.
 _STIFF = 12.0
 # No end of a slice that is further out counts as finite.
@@ -82,7 +84,9 @@ class Ceiling:
         is_bounded, middle = high - low < math.inf, (low + high) / 2
         # A variance that may vanish is left out of G, unless its own line outweighs its tangent.
         start = np.where(form.line_count > 0, high, low)
-        anchor = np.where(low > -math.inf, np.minimum(middle, low + 1), start)
+        anchor = np.where(
+            is_bounded, np.minimum(middle, low + 1), np.where(low > -math.inf, low, start)
+        )
         half = np.where(is_bounded, (high - low) / 2, 0.0)
         largest = np.where(is_bounded, np.logaddexp(low, high) - math.log(2), high)
 
@@ -107,7 +111,7 @@ class Ceiling:
         g, doubt = np.array([x.g for x in tangents]), max(x.doubt for x in tangents)
         G = np.array([x.value for x in tangents]) + g @ moved - doubt * (moved + half).sum()
         outwards = np.where(is_bounded, 0.0, np.where(low > -math.inf, 1.0, -1.0))
-        g = np.maximum(g - doubt * outwards * (anchor > -math.inf), 0.0)
+        g = np.maximum(g - (doubt + _MARGIN * g) * outwards * (anchor > -math.inf), 0.0)
         chords = np.where(half > 1e-8, np.tanh(half) / half, is_bounded)
         chords[-1] = 0.0
         lengths = contrast.lengths(chords * half, N_PLANES)[:, None]
@@ -126,7 +130,7 @@ class Ceiling:
         size = form.n_rows + form.line_count.sum() + form.line_squares[-1]
         size = size + 2 * lengths[:, 0] ** 2 * contrast.q.sum(axis=1).max()
         rounded = size + np.abs(G).max() + np.abs(tilts) @ (np.abs(origin) + half)
-        heights += (BLURRED * bool(form.blur) + 1e-5) * size + ETA * rounded - tilts @ origin
+        heights += (BLURRED * bool(form.blur) + _MARGIN) * size + ETA * rounded - tilts @ origin
         pull = g[0] + lengths[N_PLANES // 2] ** 2 * contrast.q[0]
         slack = pull * np.where(is_bounded, np.minimum(half**2 / 4, 0.5), 0.5)
         slack += np.maximum(half - 1, 0.0) * (pull > 0.01)

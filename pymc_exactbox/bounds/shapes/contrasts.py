@@ -33,7 +33,7 @@ class Contrast(NamedTuple):
             return np.zeros(count)
         q = self.q.mean(axis=0)
         change = q @ changes / q.sum()
-        ratios = (1 + change) ** np.linspace(-1, 1, count)
+        ratios = np.append(0.0, (1 + change) ** np.linspace(-1, 1, count - 1))
         return self.values.mean() / q.sum() * ratios
 
 
@@ -65,7 +65,10 @@ def best_contrast(
     z[is_kept], other[is_kept] = lapack.dpotrs(root, response[:, is_kept].T, lower=True)[0].T
     if other.any():
         best = sum(ends) / 2 if len(matrices) == 2 else -(slope @ z) / (slope @ other)
-        z = z + other * np.clip(best, *ends)
+        before, z = np.abs(z).max(), z + other * np.clip(best, *ends)
+        # All that is left may be rounding, which the checker could not repeat.
+        if np.abs(z).max() < 1e-9 * before:
+            return nothing
     size = np.abs(z)
     values = np.full(2, z @ level - ETA * (size @ response_size))
     if other.any():

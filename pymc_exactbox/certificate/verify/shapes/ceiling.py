@@ -61,7 +61,9 @@ class CeilingProofs:
         """Heights and tilts, for which ``-(G + Q) / 2 <= height + tilts @ x`` on the box."""
         at, low, high = self._slab(lo[-1], hi[-1]), np.append(lo[:-1], 0.0), np.append(hi[:-1], 0.0)
         lowest = np.where(self._rows.form.line_count > 0, high, low)
-        anchor = np.where(low > -math.inf, np.minimum((low + high) / 2, low + 1), lowest)
+        anchor = np.where(
+            low > -math.inf, np.minimum((low + high) / 2, low + (high < math.inf)), lowest
+        )
         largest = np.where(high - low < math.inf, np.logaddexp(low, high) - math.log(2), high)
         floors = [self._dense(at, anchor, low), _sequential(at.steps, anchor)]
         duals = [self._dual(at, largest)]
@@ -104,7 +106,7 @@ class CeilingProofs:
         if q.any():
             ratios = (1 + q @ (chords * half) / q.sum()) ** np.linspace(-1, 1, _N_LENGTHS)
             lengths = contrast.values.mean() / q.sum() * ratios
-        length = exact(lengths[:, None])
+        length = exact(np.append(0.0, lengths)[:, None])
         weights = (length * length)[..., None] * contrast.q
         moved = (exact(origin) - anchor).where(anchor > -math.inf, 0.0)
         G = floor.value + (floor.g * moved).sum(1)
