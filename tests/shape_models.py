@@ -19,7 +19,7 @@ exp, sqrt = (np.frompyfunc(f, 1, 1) for f in (mpmath.exp, mpmath.sqrt))
 
 
 class Case(NamedTuple):
-    """`priors` has a SciPy distribution for each axis. `flat` is the design of flat coefficients."""
+    """`priors` has a SciPy distribution for each axis. `flat` is the flat coefficients' design."""
 
     model: pm.Model
     data: np.ndarray

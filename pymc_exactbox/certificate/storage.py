@@ -475,7 +475,7 @@ def _shape_part(
         "its family must have one variance, and be the only use of its shape parameter",
     )
     constant = _number(header, "log_constant")
-    form = ShapeForm(response, columns, owners, family, *lines, constant, blur, noises)
+    form = ShapeForm(response, columns, owners, family, lines[0], lines[1], constant, blur, noises)
     target = ShapeTarget(form, tuple(x.prior for x in scales), scale, centre)
     return Record(tuple(scales), target, _boxes(folder, target, FORMAT, 0), _rtol(header), origin)
 

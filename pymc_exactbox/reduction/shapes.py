@@ -70,12 +70,11 @@ def reduce_shaped(model: ShapedModel) -> ShapeForm:
     lengths = np.linalg.norm(rows, axis=1)
 
     rows, kept_noises, count, squares, changed = _rotated(rows, noises, owners, model)
-    if len(kept_noises) > MAX_ROWS + np.count_nonzero(owners == FLAT) or (
-        len(kept_noises) > 2 * MAX_ROWS
-    ):
-        raise _too_large(len(kept_noises) - np.count_nonzero(owners == FLAT))
+    n_flat = int(np.count_nonzero(owners == FLAT))
+    if len(kept_noises) > MAX_ROWS + min(n_flat, MAX_ROWS):
+        raise _too_large(max(len(kept_noises) - n_flat, n_flat))
     rows, owners, lengths = _with_noise_columns(rows, kept_noises, owners, lengths, model)
-    n_flat, blur = np.count_nonzero(owners == FLAT), _UNIT * math.sqrt(1 + n / 1000)
+    blur = _UNIT * math.sqrt(1 + n / 1000)
     log_constant = model.log_constant - np.log(sds).sum() - (n - n_flat) * LOG_2PI / 2
     if n_flat:
         rows, log_volume, condition = _without_flats(rows, np.append(owners == FLAT, False))

@@ -53,7 +53,7 @@ def best_contrast(
 ) -> Contrast:
     """Of the kept rows. `matrices` has each owner's covariance at one end, or at both."""
     n, nothing = len(is_kept), Contrast.none(len(sizes))
-    total = sum(parts.sum(axis=0) for parts in matrices) / len(matrices)
+    total = (matrices[0] if len(matrices) == 1 else np.mean(matrices, axis=0)).sum(axis=0)
     total.flat[:: n + 1] += ETA * n * sizes.sum(axis=0)
     if not is_kept.any():
         return nothing

@@ -22,7 +22,7 @@ _LARGEST_FALL = 0.95
 class Expanded(NamedTuple):
     """For the boxes in `rows`, as `kernels.expand_boxes` takes them.
 
-    The covariance stays above ``1 - fall`` times the anchor's. `shares` is each axis's part in that.
+    The covariance stays above ``1 - fall`` times the anchor's. `shares` is each axis's part.
     """
 
     rows: np.ndarray
@@ -197,7 +197,8 @@ def _features(at: SliceExpansion, variances: Cubics, step: Cubics) -> _Features:
         tensors.append(total)
         sizes.append(size)
     rest, loose = first.beyond(second)
-    return _Features(*tensors, (*sizes, rest), loose)
+    linear, square, cubic = tensors
+    return _Features(linear, square, cubic, (*sizes, rest), loose)
 
 
 def _left(

@@ -37,7 +37,7 @@ Series = Sequence[np.ndarray]
 def _exp_series(f: Series) -> Series:
     found = [np.exp(f[0])]
     for k in range(1, len(f)):
-        found.append(sum(i * f[i] * found[k - i] for i in range(1, k + 1)) / np.float64(k))
+        found.append(np.sum([i / k * f[i] * found[k - i] for i in range(1, k + 1)], axis=0))
     return found
 
 
@@ -45,8 +45,8 @@ def _power_series(f: Series, exponent: float) -> Series:
     """Where f[0] is zero, all of f is."""
     found, divisor = [f[0] ** exponent], np.where(f[0] > 0, f[0], 1.0)
     for k in range(1, len(f)):
-        terms = ((exponent * i - k + i) * (f[i] / divisor) * found[k - i] for i in range(1, k + 1))
-        found.append(sum(terms) / np.float64(k))
+        terms = [(exponent * i - k + i) * (f[i] / divisor) * found[k - i] for i in range(1, k + 1)]
+        found.append(np.sum(terms, axis=0) / k)
     return found
 
 

@@ -104,7 +104,9 @@ class KernelPivots:
         n = self._covariance.form.n_rows
         with precision(depth + _SPARE_BITS):
             matrix, found = self._matrix(s), arb_mat(n, n)
-            left, order, pivots, lower = list(range(n)), [], [], np.zeros((n, n))
+            left, lower = list(range(n)), np.zeros((n, n))
+            order: list[int] = []
+            pivots: list[arb] = []
             diagonal = [matrix[i][i] for i in left]
             floor = max(diagonal) * arb(2) ** -depth
             while left and (largest := max(diagonal[i] for i in left)) > floor:

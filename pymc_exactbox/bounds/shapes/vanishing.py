@@ -102,7 +102,8 @@ class VanishingRows:
         sizes = np.array([abs(alone), np.linalg.svd(residual, compute_uv=False)[-1]])
         # Half is set aside for rounding.
         squares = np.where(sizes > doubt, sizes**2 / 2, 0.0)
-        return Atoms(*map(np.array, zip(*found, strict=True)), level, slope, *squares)
+        owners, orders, steps = map(np.array, zip(*found, strict=True))
+        return Atoms(owners, orders, steps, level, slope, *squares)
 
 
 def _norm(sizes: np.ndarray) -> float:

@@ -6,10 +6,12 @@ neither does any that is computed from it.
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from flint import arb
@@ -106,7 +108,7 @@ class Balls(ABC):
     def swap(self, first: int = -2, second: int = -1) -> Self:
         return self.moved(lambda part: part.swapaxes(first, second))
 
-    def where(self, is_kept: np.ndarray, other: Any = math.nan) -> Self:
+    def where(self, is_kept: np.ndarray | bool, other: Any = math.nan) -> Self:
         pairs = zip(self.parts, self.of(other).parts, strict=True)
         return type(self)(*(np.where(is_kept, ours, theirs) for ours, theirs in pairs))
 
@@ -149,6 +151,17 @@ class Balls(ABC):
         """The better of two upper bounds, of which one may have failed."""
         ours, theirs = self.upper().mid, other.upper().mid
         return other.where((theirs < ours) | np.isnan(ours), self)
+
+
+Kind = TypeVar("Kind", bound=Balls)
+
+
+def stacked(pieces: Sequence[Kind], axis: int = 0) -> Kind:
+    return pieces[0].join([x.moved(lambda part: np.expand_dims(part, axis)) for x in pieces], axis)
+
+
+def total(terms: Iterable[Kind]) -> Kind:
+    return functools.reduce(operator.add, terms)
 
 
 def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:

@@ -150,7 +150,8 @@ def _kernel(graph: _Probed) -> StandIn | None:
     i, j = np.unravel_index(ease.argmax(), ease.shape)
     if not ease[i, j] > 0.01:
         return None
-    base, other = _BASES[i], graph(1.1 * _BASES[i])[0, j] / peak
+    base = float(_BASES[i])
+    other = graph(1.1 * base)[0, j] / peak
     for smoothness, factors in _SHIFTS.items():
         for shift in (0.0, *(1e-12 * x for x in factors)):
             height = float(profile(smoothness, np.array(shift)))
@@ -197,7 +198,8 @@ def _candidate_points(values: dict[Variable, np.ndarray], size: int) -> Iterator
 def _points_at(squares: np.ndarray) -> np.ndarray:
     """By a pivoted Cholesky factor, with the origin at an outer point. Equal rows stay equal."""
     origin = squares.max(axis=1).argmax()
-    rest, columns = (squares[origin][:, None] + squares[origin] - squares) / 2, []
+    rest = (squares[origin][:, None] + squares[origin] - squares) / 2
+    columns: list[np.ndarray] = []
     while len(columns) < _MOST_DIMENSIONS and rest.diagonal().max() > _NOISE * squares.max():
         pivot = rest.diagonal().argmax()
         columns.append(rest[:, pivot] / math.sqrt(rest[pivot, pivot]))

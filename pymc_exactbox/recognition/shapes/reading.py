@@ -131,9 +131,9 @@ class _Arrays:
         self._size, self._response = misfit.size, np.zeros((2, misfit.size))
         # By source: its variance without the symbols, and its design and the slope of that.
         self._columns: dict[tuple[Innovations, Monomial, bool], list[sparse.csc_array]] = {}
-        beside = [source for source, _ in block.beside.terms if isinstance(source, Innovations)]
-        for source in beside:
-            self._entry(source, (), False)
+        for source, _ in block.beside.terms:
+            if isinstance(source, Innovations):
+                self._entry(source, (), False)
         for (source, monomial), matrix in misfit.terms.items():
             self._add(source, monomial, matrix)
         self._require_apart()
@@ -229,7 +229,8 @@ class _Arrays:
 
     def model(self, family: ShapeFamily | None) -> ShapedModel:
         """Without a family, its columns are left out."""
-        blocks, owners = [], []
+        blocks: list[tuple[sparse.csc_array, sparse.csc_array]] = []
+        owners: list[int] = []
         for (source, variance, is_family), (level, slope) in self._columns.items():
             if not is_family:
                 is_kept = (abs(level) + abs(slope)).sum(axis=0) > 0
@@ -250,7 +251,7 @@ class _Arrays:
         if self._block.family is None and not (slope.nnz or self._response[1].any()):
             raise Unreadable("a shape that reaches no data")
         constant = float(self._block.log_mass.column().item())
-        arrays = *self._response, level, slope, np.array(owners)
+        arrays = self._response[0], self._response[1], level, slope, np.array(owners)
         return ShapedModel(*arrays, family, self._scales, constant, self._n_beside)
 
 

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from pymc_exactbox.certificate.verify.arrays import Balls
+from pymc_exactbox.certificate.verify.arrays import Balls, stacked
 from pymc_exactbox.certificate.verify.batch import AxisBatch, Proved
 from pymc_exactbox.certificate.verify.pairs.features import REACH, Anchored, correlation_at
-from pymc_exactbox.certificate.verify.pairs.moments import Evaluation, stacked, times
+from pymc_exactbox.certificate.verify.pairs.moments import Evaluation, times
 from pymc_exactbox.certificate.verify.wide import top_with_axes
 from pymc_exactbox.model.pairs import CORRELATION, NOISE
 from pymc_exactbox.reduction.pairs import PairForm

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_exactbox.certificate.verify.arrays import Balls
+from pymc_exactbox.certificate.verify.arrays import Balls, stacked
 from pymc_exactbox.certificate.verify.batch import AxisBatch, Proved
 from pymc_exactbox.certificate.verify.expansion import diagonal
-from pymc_exactbox.certificate.verify.pairs.moments import Evaluation, stacked, tanh_half
+from pymc_exactbox.certificate.verify.pairs.moments import Evaluation, tanh_half
 from pymc_exactbox.certificate.verify.planes import h_moments, log_mean_exp
 from pymc_exactbox.model.pairs import CORRELATION, NOISE
 from pymc_exactbox.reduction.pairs import PairForm

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from flint import arb
 
-from pymc_exactbox.certificate.verify.arrays import Balls
+from pymc_exactbox.certificate.verify.arrays import Balls, stacked
 from pymc_exactbox.certificate.verify.axis import AxisFunction
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls, product
 from pymc_exactbox.certificate.verify.evaluations import AxisEvaluations
@@ -36,10 +36,6 @@ def times(left: Balls, right: Balls) -> Balls:
     if isinstance(left, DoubleBalls) and isinstance(right, DoubleBalls):
         return product(left, right)
     return (left[..., None] * right[..., None, :, :]).sum(-2)
-
-
-def stacked(pieces: Sequence[Balls], axis: int = 0) -> Balls:
-    return pieces[0].join([x.moved(lambda part: np.expand_dims(part, axis)) for x in pieces], axis)
 
 
 def tanh_half(x: Balls, is_finite: np.ndarray | bool = True) -> tuple[Balls, Balls]:

@@ -6,12 +6,12 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_exactbox.certificate.verify.arrays import stacked
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
-from pymc_exactbox.certificate.verify.pairs.moments import stacked
 from pymc_exactbox.certificate.verify.shapes import families
 from pymc_exactbox.certificate.verify.shapes.contrasts import Dual, dual, raised
 from pymc_exactbox.certificate.verify.shapes.pivots import PivotProofs
@@ -142,14 +142,16 @@ class CeilingProofs:
             ]
             least = least.max(sides[0].min(sides[1]))
         logs = 2 * least.where(slope != 0, np.abs(level)).lower().log().lower().mid
-        logs, sides, entry = np.where(np.isnan(logs), -math.inf, logs), (None, None), 0.0
+        logs, entry = np.where(np.isnan(logs), -math.inf, logs), 0.0
+        between: tuple[Any, Any] = None, None
         if isinstance(family, Kernel):
             between = families.kernel_between(family, low, high)
-            sides, entry = tuple(map(rows.spread, between)), np.abs(between[1].mid).max()
+            entry = np.abs(between[1].mid).max()
+            between = rows.spread(between[0]), rows.spread(between[1])
             logs[form.n_plain :] = -math.inf
         elif family is not None:
-            sides = families.logs_between(family, low, high)
-            logs[form.n_plain :] = np.nextafter(logs[form.n_plain :] + sides[0], -math.inf)
+            between = families.logs_between(family, low, high)
+            logs[form.n_plain :] = np.nextafter(logs[form.n_plain :] + between[0], -math.inf)
         # Each sum is taken relative to its largest term.
         tops, at = np.full((rows.d, form.n_rows), -math.inf), (form.owners, self._first)
         np.maximum.at(tops, at, logs)
@@ -157,7 +159,7 @@ class CeilingProofs:
         totals = np.zeros(tops.shape)
         np.add.at(totals, at, shares)
         steps = ((exact(totals) * (1 - form.n_columns * 2.0**-52)).log() + tops).lower().mid
-        return _Slab(low, high, np.where(np.isnan(steps), -math.inf, steps), *sides, entry)
+        return _Slab(low, high, np.where(np.isnan(steps), -math.inf, steps), *between, entry)
 
     def _dense(self, at: _Slab, anchor: np.ndarray, low: np.ndarray) -> _Floor | None:
         rows, variances = self._rows, _lowered(anchor)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_exactbox.certificate.verify.arrays import Balls, stacked, total
 from pymc_exactbox.certificate.verify.batch import AxisBatch, Proved
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls, lengths, product
 from pymc_exactbox.certificate.verify.expansion import diagonal
-from pymc_exactbox.certificate.verify.pairs.moments import stacked
 from pymc_exactbox.certificate.verify.planes import h_moments, log_mean_exp
 from pymc_exactbox.certificate.verify.shapes import families
 from pymc_exactbox.certificate.verify.shapes.rows import (
@@ -30,25 +31,25 @@ NARROW = 4.0
 class _Series(NamedTuple):
     """Four terms in y, give or take ``rest * y**4 + loose``. Each has an entry for each box."""
 
-    terms: list[DoubleBalls]
-    rest: DoubleBalls
-    loose: DoubleBalls
+    terms: list[Balls]
+    rest: Balls
+    loose: Balls
 
     @classmethod
-    def growth(cls, r: DoubleBalls, loose: DoubleBalls) -> _Series:
+    def growth(cls, r: Balls, loose: Balls) -> _Series:
         rest = r * r * r * r / (24 - 24 * r / 5).if_nonnegative()
         return cls([1 + 0 * r, r, r * r / 2, r * r * r / 6], rest, loose)
 
     @property
-    def size(self) -> DoubleBalls:
-        return sum(map(abs, self.terms)) + self.rest
+    def size(self) -> Balls:
+        return total(map(abs, self.terms)) + self.rest
 
     def times(self, other: _Series) -> _Series:
         """Its `rest` and `loose` also hold if the two have a y each."""
         pairs = itertools.product(enumerate(self.terms), enumerate(other.terms))
-        rest = sum(abs(a * b) for (i, a), (j, b) in pairs if i + j > 3)
-        rest += self.rest * other.size + sum(map(abs, self.terms)) * other.rest
-        terms = [sum(self.terms[i] * other.terms[k - i] for i in range(k + 1)) for k in range(4)]
+        rest = total(abs(a * b) for (i, a), (j, b) in pairs if i + j > 3)
+        rest += self.rest * other.size + total(map(abs, self.terms)) * other.rest
+        terms = [total(self.terms[i] * other.terms[k - i] for i in range(k + 1)) for k in range(4)]
         return _Series(
             terms, rest, self.loose * (other.size + other.loose) + self.size * other.loose
         )
@@ -57,15 +58,15 @@ class _Series(NamedTuple):
 class _Found(NamedTuple):
     """At an anchor. The last feature is what the whitening and the solution miss, and is one."""
 
-    value: DoubleBalls
-    alpha: DoubleBalls
-    T: DoubleBalls
-    R: DoubleBalls
-    U: DoubleBalls
-    pulls: DoubleBalls
-    S: DoubleBalls
-    products: DoubleBalls
-    left: DoubleBalls  # g and q for the remainder
+    value: Balls
+    alpha: Balls
+    T: Balls
+    R: Balls
+    U: Balls
+    pulls: Balls
+    S: Balls
+    products: Balls
+    left: Balls  # g and q for the remainder
 
 
 class Expander:
@@ -91,7 +92,7 @@ class Expander:
             beyond = rows.spread(families.remainder(family, s, exact(reach)))
         return stacked([orders[j][k] for k, j in self.features]), beyond
 
-    def _at(self, s: float, reach: float, variances: DoubleBalls) -> _Found | None:
+    def _at(self, s: float, reach: float, variances: Balls) -> _Found | None:
         rows, d, n = self._rows, self._rows.d, self._rows.form.n_rows
         (matrices, beyond), (level, slope) = self._slice(s, reach), rows.form.response
         A = matrices * variances[[k for k, _ in self.features], None, None]
@@ -107,10 +108,10 @@ class Expander:
         rho = product(W, A.join([moves - moved, rest[None]]).swap())
         flat, pulled = P.reshape(-1, n * n), product(P, rho)
         firsts = [P[a] for a, (_, j) in enumerate(self.features) if j == 1]
-        E = stacked([*(P[k] for k in range(d - 1)), sum(firsts)])
+        E = stacked([*(P[k] for k in range(d - 1)), total(firsts)])
         squares = product(E, E).reshape(d, -1)
         twice = product(squares, E.reshape(d, -1).swap())
-        S = {}
+        S: dict[tuple[int, ...], DoubleBalls] = {}
         for k, m, j in itertools.combinations_with_replacement(range(d), 3):
             if k == m or m == j:
                 S[k, m, j] = twice[m, k + j - m]
@@ -171,8 +172,13 @@ class Expander:
         J, B, C, *sizes, loose = map(stacked, zip(*features, strict=True))
         rates = half.join([half[:-1], step.terms[1][None]])
         norms = diagonal(at.products).root_above().root_above()
-        curved, is_bent = sum(sizes[1:]) + loose, np.array([*(j for _, j in self.features), 1]) > 0
-        g_left, q_left = (at.left * (1 + more[self._rows.owner])).upper().max(0.0)[:2]
+        curved, is_bent = (
+            total(sizes[1:]) + loose,
+            np.array([*(j for _, j in self.features), 1]) > 0,
+        )
+        g_left, q_left = (
+            (at.left[i] * (1 + more[self._rows.owner])).upper().max(0.0) for i in (0, 1)
+        )
         bending = abs(rates[-1]) * norms[-1] + (curved * diagonal(at.T).root_above())[is_bent].sum()
         # The whitened parts add up to I and the miss, which so counts once more.
         miss, extent = diagonal(at.T).root_above()[-1], less[:-1].largest()
@@ -190,7 +196,9 @@ class Expander:
             turned = (turned[:, :, :, None] * J[:, None, None]).sum()
         cubic += turned / 2 - at.S * rates[:, None, None] * rates[:, None] * rates / 6
         orders = itertools.permutations(range(3))
-        cubic = sum(cubic.moved(functools.partial(np.transpose, axes=(*x, 3))) for x in orders) / 6
+        cubic = (
+            total(cubic.moved(functools.partial(np.transpose, axes=(*x, 3))) for x in orders) / 6
+        )
 
         stray = ((sizes[0] + curved) * diagonal(at.R).root_above()).sum()
         pull = (g_left * q_left).root_above()
@@ -205,33 +213,33 @@ class Expander:
         )
 
 
-def _feature(variance: _Series, power: _Series, k: int, d: int) -> list[DoubleBalls]:
+def _feature(variance: _Series, power: _Series, k: int, d: int) -> list[Balls]:
     """Its terms of each degree as tensors, their sizes, `rest` and `loose`."""
     tensors, sizes, units = [], [], np.eye(d)
     for degree in (1, 2, 3):
         terms = [variance.terms[degree - j] * power.terms[j] for j in range(degree + 1)]
         places = ([units[k]] * (degree - j) + [units[-1]] * j for j in range(degree + 1))
         masks = [functools.reduce(np.multiply.outer, x)[..., None] for x in places]
-        tensors.append(sum(term * mask for term, mask in zip(terms, masks, strict=True)))
-        sizes.append(sum(map(abs, terms)))
+        tensors.append(total(term * mask for term, mask in zip(terms, masks, strict=True)))
+        sizes.append(total(map(abs, terms)))
     return [*tensors, *sizes, *variance.times(power)[1:]]
 
 
 def _leftover(
     at: _Found,
-    sizes: list[DoubleBalls],
-    loose: DoubleBalls,
-    DJ: DoubleBalls,
-    rates: DoubleBalls,
-    norms: DoubleBalls,
-    room: DoubleBalls,
-) -> tuple[DoubleBalls, DoubleBalls]:
+    sizes: list[Balls],
+    loose: Balls,
+    DJ: Balls,
+    rates: Balls,
+    norms: Balls,
+    room: Balls,
+) -> tuple[Balls, Balls]:
     """How far above its cubic the likelihood can be, and how far below."""
 
-    def form(matrix: DoubleBalls, x: DoubleBalls) -> DoubleBalls:
+    def form(matrix: Balls, x: Balls) -> Balls:
         return ((abs(matrix) * x).sum(1) * x).sum()
 
-    def triple(a: DoubleBalls, b: DoubleBalls, c: DoubleBalls) -> DoubleBalls:
+    def triple(a: Balls, b: Balls, c: Balls) -> Balls:
         return (((abs(at.U) * c).sum(2) * b).sum(1) * a).sum()
 
     straight, rest = sizes[0], sizes[3] + loose
@@ -249,11 +257,11 @@ def _leftover(
 
 def _planes(
     boxes: AxisBatch,
-    value: DoubleBalls,
-    polynomial: tuple[DoubleBalls, DoubleBalls, DoubleBalls],
-    flat: DoubleBalls,
-    above: DoubleBalls,
-    below: DoubleBalls,
+    value: Balls,
+    polynomial: tuple[Balls, Balls, Balls],
+    flat: Balls,
+    above: Balls,
+    below: Balls,
 ) -> Proved:
     (linear, H, C), u, bounded, d = polynomial, boxes.u, boxes.is_bounded, len(boxes.lo)
     half, same = boxes.half.where(bounded, 1.0), np.eye(d, dtype=bool)[..., None]
@@ -264,7 +272,7 @@ def _planes(
     C += (u.cubic * half * half * half).where(bounded, 0.0) * (same[:, None] & same)
     moments = means, squares, cubes
     third = [
-        math.prod(moments[at.count(k) - 1][k] for k in set(at))
+        functools.reduce(operator.mul, (moments[at.count(k) - 1][k] for k in set(at)))
         for at in itertools.product(range(d), repeat=3)
     ]
     skew, reach = (C.reshape(d**3, -1) * stacked(third)).sum(), abs(C).sum(2).sum(1)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_exactbox.certificate.verify.arrays import total
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
 from pymc_exactbox.model.shapes import CarSpectrum, Kernel, ShapeFamily, Spectrum
 
@@ -44,7 +45,7 @@ def _kernel_series(family: Kernel, s: float, is_whole: bool = True) -> list[Doub
         z = [x * a[0].sqrt() for x in _exponentiated([x / 2 for x in _logarithm(a)])]
         factor = [z[k] * (nu > 1) + a[k] * (nu > 2) / 3 + (k == 0) for k in range(4)]
         decay = _exponentiated([-x for x in z])
-        found = [sum(factor[i] * decay[k - i] for i in range(k + 1)) for k in range(4)]
+        found = [total(factor[i] * decay[k - i] for i in range(k + 1)) for k in range(4)]
     else:
         found = [(1 + a[0].sqrt() * (nu > 1) + a[0] * (nu > 2) / 3) * (-a[0].sqrt()).exp()]
     return [x.where(~is_one, float(k == 0)) for k, x in enumerate(found)]
@@ -95,10 +96,10 @@ def remainder(family: ShapeFamily, s: float, reach: DoubleBalls) -> DoubleBalls:
     else:
         # By Cauchy's estimate, on a circle of radius 1/2. The margin is for the rounding of s.
         shorter, ratio = math.nextafter(s - 0.5, -math.inf), 2 * reach
-        is_kernel = isinstance(family, Kernel)
-        base = (
-            kernel_at(family, shorter) if is_kernel else _log_spectrum(family, exact(shorter)).exp()
-        )
+        if isinstance(family, Kernel):
+            base = kernel_at(family, shorter)
+        else:
+            base = _log_spectrum(family, exact(shorter)).exp()
         base = base * ((exact(s) - shorter + 0.5) * family.dimension).exp()
     return base * (ratio * ratio * ratio * ratio / (1 - ratio).if_nonnegative())
 

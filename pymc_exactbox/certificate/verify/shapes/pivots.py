@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb, arb_mat
 
+from pymc_exactbox.certificate.verify.arrays import stacked
 from pymc_exactbox.certificate.verify.balls import balls, to_array, to_matrix
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls, product
-from pymc_exactbox.certificate.verify.pairs.moments import stacked
 from pymc_exactbox.certificate.verify.shapes.contrasts import Dual, dual, raised
 from pymc_exactbox.certificate.verify.shapes.rows import LIMIT, ShapeRows, exact
 from pymc_exactbox.model.shapes import Kernel

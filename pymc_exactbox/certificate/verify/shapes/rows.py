@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from pymc_exactbox.certificate.verify.arrays import Balls, stacked
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls, lengths, product
-from pymc_exactbox.certificate.verify.pairs.moments import stacked
 from pymc_exactbox.model.shapes import ShapeScale
 from pymc_exactbox.reduction.shapes import ShapeForm
 
@@ -19,7 +19,7 @@ LIMIT = 150.0
 
 
 class Whitening(NamedTuple):
-    """`W` is exact and triangular. It turns a matrix into I plus `miss`, and `G` is -2 log det W."""
+    """`W` is exact and triangular. It turns a matrix into I + `miss`. `G` is -2 log det W."""
 
     W: np.ndarray
     G: DoubleBalls
@@ -73,7 +73,7 @@ class ShapeRows:
             grams.append([product(level, level.T), cross + cross.swap(), product(slope, slope.T)])
         self.grams = [stacked(x) for x in zip(*grams, strict=True)]
 
-    def own_variable(self, x: DoubleBalls) -> DoubleBalls:
+    def own_variable(self, x: Balls) -> Balls:
         if self.exponent is None:
             return x * self.scale.power if self.scale.is_linear else (x / 2).exp()
         return (abs(x * self.scale.power).log() if self.scale.is_linear else x / 2) * self.exponent
