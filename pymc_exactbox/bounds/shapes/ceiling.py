@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_exactbox.bounds.shapes.contrasts import Contrast, above, best_contrast
+from pymc_exactbox.bounds.shapes.contrasts import ContrastBound, above, best_contrast
 from pymc_exactbox.bounds.shapes.covariance import (
     ETA,
     LIMIT,
@@ -46,7 +46,7 @@ class OnSlice(NamedTuple):
     most: tuple[np.ndarray, ...]
 
 
-class Tangent(NamedTuple):
+class TangentOfG(NamedTuple):
     """G is at least ``value + g @ (x - anchor)``, where each g may be wrong by `doubt`."""
 
     value: float
@@ -103,7 +103,8 @@ class Ceiling:
             is_empty = np.logaddexp.reduce(at.steps + anchor[:, None]) == -math.inf
             rest = _by_steps(at.steps[:, ~is_empty], anchor)
             more = self._vanishing(is_empty, at.low, at.high, high)
-            tangents, contrast = [rest._replace(value=rest.value + more)], Contrast.none(len(lo))
+            tangents = [rest._replace(value=rest.value + more)]
+            contrast = ContrastBound.none(len(lo))
 
         # Each plane is held by its value at `origin`, which is finite, at each end of the slice.
         origin = np.where(is_bounded, middle, np.where(low > -math.inf, low, high))
@@ -169,7 +170,7 @@ class Ceiling:
         np.logaddexp.at(steps, (form.owners, self._first), logs)
         return OnSlice(low, high, steps, *sides)
 
-    def _dense_G(self, at: OnSlice, anchor: np.ndarray, low: np.ndarray) -> list[Tangent]:
+    def _dense_G(self, at: OnSlice, anchor: np.ndarray, low: np.ndarray) -> list[TangentOfG]:
         """One for the whole slice, or one for each of its ends."""
         covariance, k, variances = self._covariance, self._covariance.owner, _below(anchor)
         if not covariance.is_bent:
@@ -182,7 +183,7 @@ class Ceiling:
                 parts[k] += own
                 sizes[k] += own_sizes
             return [_tangent(parts, sizes)]
-        nothing, furthest = Tangent(-math.inf, np.zeros(len(anchor)), 0.0), max(-at.low, at.high)
+        nothing, furthest = TangentOfG(-math.inf, np.zeros(len(anchor)), 0.0), max(-at.low, at.high)
         if not furthest < _FARTHEST:
             return [nothing]
         # Each part is above its tangent in s, and the sum of those has a concave log determinant.
@@ -196,10 +197,10 @@ class Ceiling:
             value, g, doubt = _tangent(parts * variances[:, None, None], sizes * variances[:, None])
             if value == -math.inf:
                 return [nothing]
-            found.append(Tangent(value, g * is_convex, doubt))
+            found.append(TangentOfG(value, g * is_convex, doubt))
         return found
 
-    def _contrast(self, at: OnSlice, largest: np.ndarray) -> Contrast:
+    def _contrast(self, at: OnSlice, largest: np.ndarray) -> ContrastBound:
         covariance, k = self._covariance, self._covariance.owner
         variances, is_lost = above(largest)
         is_open, places = self._reached[is_lost].any(axis=0), [0.0]
@@ -227,7 +228,7 @@ def _below(logs: np.ndarray) -> np.ndarray:
     return np.where(logs >= -LIMIT, np.exp(np.minimum(logs, LIMIT)), 0.0)
 
 
-def _by_steps(steps: np.ndarray, anchor: np.ndarray) -> Tangent:
+def _by_steps(steps: np.ndarray, anchor: np.ndarray) -> TangentOfG:
     """Given the rows before it, a row keeps the variance of the effects that begin there."""
     logs = steps + anchor[:, None]
     rows = np.logaddexp.reduce(logs, axis=0)
@@ -235,14 +236,14 @@ def _by_steps(steps: np.ndarray, anchor: np.ndarray) -> Tangent:
         len(rows) + np.abs(rows).sum() + len(rows) * np.abs(anchor[anchor > -math.inf]).max()
     )
     if not doubt < 0.01:
-        return Tangent(-math.inf, np.zeros(len(anchor)), 0.0)
-    return Tangent(float(rows.sum()) - doubt, np.exp(logs - rows).sum(axis=1), doubt)
+        return TangentOfG(-math.inf, np.zeros(len(anchor)), 0.0)
+    return TangentOfG(float(rows.sum()) - doubt, np.exp(logs - rows).sum(axis=1), doubt)
 
 
-def _tangent(parts: np.ndarray, sizes: np.ndarray) -> Tangent:
+def _tangent(parts: np.ndarray, sizes: np.ndarray) -> TangentOfG:
     found = factored(parts.sum(axis=0), sizes.sum(axis=0))
     if found is None:
-        return Tangent(-math.inf, np.zeros(len(parts)), 0.0)
+        return TangentOfG(-math.inf, np.zeros(len(parts)), 0.0)
     g = parts.reshape(len(parts), -1) @ (found.whitener.T @ found.whitener).ravel()
     doubt = 4 * ETA * found.kappa
-    return Tangent(found.G - doubt, g, doubt * (1 + math.sqrt(len(parts[0]))))
+    return TangentOfG(found.G - doubt, g, doubt * (1 + math.sqrt(len(parts[0]))))

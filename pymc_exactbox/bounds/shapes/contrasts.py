@@ -12,14 +12,14 @@ from scipy.linalg import lapack
 from pymc_exactbox.bounds.shapes.covariance import ETA, LIMIT
 
 
-class Contrast(NamedTuple):
+class ContrastBound(NamedTuple):
     """At each end of a slice, or on all of it: at most z'r, and at least each owner's z'Vz."""
 
     values: np.ndarray
     q: np.ndarray
 
     @classmethod
-    def none(cls, d: int) -> Contrast:
+    def none(cls, d: int) -> ContrastBound:
         return cls(np.zeros(1), np.zeros((1, d)))
 
     @property
@@ -50,9 +50,9 @@ def best_contrast(
     response_size: np.ndarray,
     is_kept: np.ndarray,
     ends: tuple[float, float] = (0.0, 0.0),
-) -> Contrast:
+) -> ContrastBound:
     """Of the kept rows. `matrices` has each owner's covariance at one end, or at both."""
-    n, nothing = len(is_kept), Contrast.none(len(sizes))
+    n, nothing = len(is_kept), ContrastBound.none(len(sizes))
     total = (matrices[0] if len(matrices) == 1 else np.mean(matrices, axis=0)).sum(axis=0)
     total.flat[:: n + 1] += ETA * n * sizes.sum(axis=0)
     if not is_kept.any():
@@ -76,5 +76,6 @@ def best_contrast(
         values += np.array(ends) * (z @ slope - doubt)
     q = np.array([parts @ z @ z for parts in matrices]) + ETA * (np.sqrt(sizes) @ size) ** 2
     has_ends = len(matrices) == 2 or (other.any() and np.isfinite(values).all())
-    found = Contrast(values, q[[0, -1]]) if has_ends else Contrast(values.min(keepdims=True), q)
+    values, q = (values, q[[0, -1]]) if has_ends else (values.min(keepdims=True), q)
+    found = ContrastBound(values, q)
     return found if 0 < found.Q < math.inf and np.isfinite(q).all() else nothing

@@ -35,7 +35,7 @@ class Expanded(NamedTuple):
     weights: np.ndarray  # a guess at each axis's part in what the cubic leaves
 
 
-class _Features(NamedTuple):
+class _FeatureCubics(NamedTuple):
     """By [box, feature]: the change as a cubic in y, and the size of its terms of each degree."""
 
     linear: np.ndarray
@@ -177,7 +177,7 @@ def _expanded(
     )
 
 
-def _features(at: SliceExpansion, variances: Cubics, step: Cubics) -> _Features:
+def _features(at: SliceExpansion, variances: Cubics, step: Cubics) -> _FeatureCubics:
     """Each is its owner's variance times a power of the step."""
     powers = [Cubics.exponential(0 * step.rest), step]
     while len(powers) <= at.orders.max():
@@ -198,12 +198,12 @@ def _features(at: SliceExpansion, variances: Cubics, step: Cubics) -> _Features:
         sizes.append(size)
     rest, loose = first.beyond(second)
     linear, square, cubic = tensors
-    return _Features(linear, square, cubic, (*sizes, rest), loose)
+    return _FeatureCubics(linear, square, cubic, (*sizes, rest), loose)
 
 
 def _left(
     anchor: AnchorMoments,
-    features: _Features,
+    features: _FeatureCubics,
     DJ: np.ndarray,
     rates: np.ndarray,
     norms: np.ndarray,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_exactbox.bounds.shapes.contrasts import Contrast, above, best_contrast
+from pymc_exactbox.bounds.shapes.contrasts import ContrastBound, above, best_contrast
 from pymc_exactbox.bounds.shapes.covariance import LIMIT, ShapedCovariance
 from pymc_exactbox.model.shapes import Kernel
 
@@ -65,7 +65,7 @@ class KernelPivots:
         steps[k] = np.logaddexp(steps[k], pivots - loss)
         return [steps]
 
-    def contrast(self, low: float, high: float, logs: np.ndarray) -> Contrast:
+    def contrast(self, low: float, high: float, logs: np.ndarray) -> ContrastBound:
         """Found among the rows' combinations that the kernel leaves independent."""
         covariance, form, k = self._covariance, self._covariance.form, self._covariance.owner
         owners, (variances, is_lost) = form.owners[: form.n_plain], above(logs)
@@ -73,7 +73,7 @@ class KernelPivots:
             not (low > -FARTHEST and high < FARTHEST and logs[k] < math.inf)
             or is_lost[owners].any()
         ):
-            return Contrast.none(covariance.d)
+            return ContrastBound.none(covariance.d)
         node = math.floor(low / GRID) * GRID
         gain = self._family.dimension * (high - node) + _PAD
         factor = self._factor(node, self._depth(logs[k], logs))
@@ -93,7 +93,7 @@ class KernelPivots:
         sizes = parts.diagonal(0, 1, 2) + [1e-11 * (error**2).sum(axis=1) for _, error in owned]
         response = np.array([turned[:, -1], 0 * weights])
         found = best_contrast([parts], sizes, response, errors[:, -1], ~is_open)
-        return Contrast(found.values, found.q * 1.01)
+        return ContrastBound(found.values, found.q * 1.01)
 
     def _factorise(self, s: float, depth: int) -> PivotedFactor:
         # Imported here, since only priors with heavy tails ever need it.

@@ -65,7 +65,7 @@ class Block:
     ) -> None:
         self.model, self._is_whole, self._signed = model, whole, signed
         read, self.latents = self._readers(variables)
-        self._read = read
+        self.read = read
         self.variables = [rv for rv in model.free_RVs if rv in read.block]
         self.given = [rv for rv in model.free_RVs if rv not in read.block]
         self.terms = [
@@ -74,7 +74,7 @@ class Block:
             if term not in skipped and (whole or term in read.block or self._parents(term))
         ]
         self.observations = Observations(read)
-        self._scales = ScaleVariables(read, may_couple=whole)
+        self.scales = ScaleVariables(read, may_couple=whole)
         self._log_masses: list[Form] = []
         self._notes: list[str] = []
         self._exponentiated = exponentiated(model, with_priors=whole)
@@ -94,21 +94,27 @@ class Block:
     @property
     def notes(self) -> list[str]:
         """The ways in which the prior is not a normalised density."""
-        return [*self.latents.notes, *self._scales.notes, *self.observations.notes, *self._notes]
+        return [*self.latents.notes, *self.scales.notes, *self.observations.notes, *self._notes]
+
+    @property
+    def log_masses(self) -> list[Form]:
+        """The logs of the factors by which the density exceeds that of the innovations."""
+        parts = self.latents, self.observations, self.scales
+        return [*(mass for part in parts for mass in part.log_masses), *self._log_masses]
 
     def data(self) -> dict[Variable, Any]:
         """The values of the observed variables."""
-        return {rv: current(self._read(rv)) for rv in self.model.observed_RVs}
+        return {rv: current(self.read(rv)) for rv in self.model.observed_RVs}
 
     def given_values(self) -> Any:
         """The natural values of the given variables, as a deferred tuple."""
-        return defer_tuple(*map(self._read, self.given))
+        return defer_tuple(*map(self.read, self.given))
 
     def linear_form(self, variable: Variable) -> Form | None:
         """A Deterministic as a form, if it is linear in the effects."""
         try:
             with np.errstate(all="ignore"):
-                return _usable(as_form(self._read(variable))).snapshot()
+                return _usable(as_form(self.read(variable))).snapshot()
         except (Obstacle, Unreadable, ValueError, IndexError, NotImplementedError):
             return None
 
@@ -123,7 +129,7 @@ class Block:
         return [*term.owner.inputs, *data]
 
     def _parents(self, term: Variable) -> frozenset[Variable]:
-        return self._read.parents(*self._inputs(term))
+        return self.read.parents(*self._inputs(term))
 
     def _is_log_scale(self, rv: Variable) -> bool:
         is_exponent = rv in self._exponentiated and rv not in self._signed
@@ -136,7 +142,7 @@ class Block:
 
     def _check_families(self) -> None:
         """Refuse what needs no arithmetic to refuse, beginning with the likelihood."""
-        block = self._read.block
+        block = self.read.block
         random_terms = [term for term in self.terms if term not in self.model.potentials]
         for rv in sorted(random_terms, key=lambda rv: rv not in self.model.observed_RVs):
             family, name = family_name(rv), f"'{rv.name}'"
@@ -177,7 +183,7 @@ class Block:
                 message, *obstacle.ways_out, term=term, is_operation=is_operation
             ) from None
         except Unreadable as reason:
-            ways_out = self._parents(term), {term} & self._read.block
+            ways_out = self._parents(term), {term} & self.read.block
             raise Obstacle(f"'{term.name}' has {reason}", *ways_out, term=term) from None
         except UnsupportedModelError as error:
             raise UnsupportedModelError(f"{lead}{error}") from None
@@ -202,20 +208,20 @@ class Block:
 
     def _given(self, rv: Variable, point: Mapping[str, np.ndarray]) -> Any:
         entry = self.model.rvs_to_values[rv]
-        self._read.values[entry] = Deferred(None, (entry.name,), np.array(point[entry.name]))
+        self.read.values[entry] = Deferred(None, (entry.name,), np.array(point[entry.name]))
         natural = transforms.natural_value(self.model, rv)
-        if culprits := self._read.parents(natural):
+        if culprits := self.read.parents(natural):
             raise Obstacle(f"its transform depends on {quoted(culprits)}", culprits)
-        value = self._read(natural)
+        value = self.read(natural)
         value.ragged = False
         return value
 
     def _unknown(self, rv: Variable) -> Form:
         if self._is_log_scale(rv) or rv in self._signed or not (is_gaussian(rv) or is_mixture(rv)):
-            return self._scales.add(rv, self._is_log_scale(rv), rv in self._signed)
-        transforms.require_whole_space(self._read, rv)
+            return self.scales.add(rv, self._is_log_scale(rv), rv in self._signed)
+        transforms.require_whole_space(self.read, rv)
         if is_mixture(rv):
-            return _usable(self.latents.add_mixture(rv, self._scales))
+            return _usable(self.latents.add_mixture(rv, self.scales))
         return _usable(self.latents.add(rv))
 
     def _add_term(self, term: Variable) -> None:
@@ -232,8 +238,8 @@ class Block:
 
     def _add_potential(self, potential: Variable) -> None:
         try:
-            with self._read.blaming("the Potential", potential):
-                total = _usable(contractions.total(as_form(self._read(potential))))
+            with self.read.blaming("the Potential", potential):
+                total = _usable(contractions.total(as_form(self.read(potential))))
                 if not powers.is_log_linear(total):
                     raise Unreadable("something other than a multiple of the logarithm of a scale")
         except Obstacle as obstacle:
@@ -246,22 +252,21 @@ class Block:
         self._notes.append(f"the Potential '{potential.name}' is not normalised")
 
     def _assemble(self) -> Any:
-        declared = self._scales.declared
+        declared = self.scales.declared
         hidden = [scale.variable for scale in declared if scale.is_hidden]
         if hidden and len(declared) > MOST_WITH_HIDDEN:
             raise too_many_hidden(max(hidden, key=hidden.count))
-        parts = self.latents, self.observations, self._scales
         assembly = Assembly(
             self.observations.rows,
             [*self.latents.innovations, *self.observations.innovations],
             declared,
-            [*(mass for part in parts for mass in part.log_masses), *self._log_masses],
+            self.log_masses,
             may_join=self._is_whole,
         )
         if assembly.mixed is None:
             return None
         names = tuple(rv.name for rv in self.variables)
-        values = defer_tuple(*(self._read.values[rv].snapshot() for rv in self.variables))
+        values = defer_tuple(*(self.read.values[rv].snapshot() for rv in self.variables))
         bases = assembly.axes.logs, assembly.axes.signs
         return defer(Snapshot, assembly.mixed, assembly.placements, names, values, *bases)
 

@@ -15,6 +15,7 @@ _LINEAR = {
     "Add", "Sub", "Neg", "Sum", "DimShuffle", "ViewOp", "Identity", "Reshape", "SpecifyShape",
     "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Join", "MakeVector", "Alloc", "CumOp",
 }  # fmt: skip
+_ALONE = "for one such number, with at most three variances and no other obstacle"
 _WITH_A_MEAN = {"NormalRV", "LogNormalRV", "MvNormalRV"}
 
 
@@ -26,21 +27,29 @@ def in_authors_terms(model: pm.Model, obstacle: Obstacle, held: Collection[Varia
         if owners := [x for x in model.basic_RVs if rv in _coefficients(x, stops)]:
             return (
                 f"{names} is a term in the mean of '{owners[0].name}', and has a {family_name(rv)} "
-                "prior. A proof needs a Normal, flat, Student-t, Cauchy or Laplace prior there."
+                "prior. A proof needs a Normal, flat, Student-t, Cauchy or Laplace prior there, or "
+                f"else a Uniform or positive one {_ALONE}."
             )
+    if term is not None and not _autoregression_coefficients(term, stops).isdisjoint(held):
+        return (
+            f"{names} is the coefficient of the autoregression '{term.name}'. Where that is not "
+            "itself observed, a proof takes a Normal or Uniform prior there, within -1 and 1 for "
+            f"a CAR, {_ALONE}."
+        )
     if term is None or term in held or term in model.potentials or not obstacle.is_operation:
         return obstacle.sentence
     if not _covariance_inputs(term, stops).isdisjoint(held):
         return (
             f"{names} changes the shape of a covariance in '{term.name}', as a length-scale or a "
-            "correlation does. A proof needs each covariance to be known but for a variance."
+            "correlation does. A proof takes the plain length-scale of one ExpQuad, Matern or "
+            f"Exponential kernel, {_ALONE}."
         )
     if any(map(is_gaussian, held)):
         return obstacle.sentence
     return (
         f"{names} enters '{term.name}' through a function that is not linear, as a length-scale "
         "or a rate does. A proof needs it to be a plain standard deviation, variance or "
-        "precision."
+        f"precision, or the plain length-scale of one HSGP, {_ALONE}."
     )
 
 
@@ -74,3 +83,10 @@ def _covariance_inputs(term: Variable, stops: set[Variable]) -> set[Variable]:
     if kind(term.owner.op) == "MvNormalRV":
         matrices.append(term.owner.op.dist_params(term.owner)[1])
     return set(upstream(matrices, stops))
+
+
+def _autoregression_coefficients(term: Variable, stops: set[Variable]) -> set[Variable]:
+    name = kind(term.owner.op) if term.owner else ""
+    if name == "CARRV":
+        return set(upstream([term.owner.op.dist_params(term.owner)[2]], stops))
+    return set(upstream(term.owner.inputs[:1], stops)) if name == "AutoRegressiveRV" else set()

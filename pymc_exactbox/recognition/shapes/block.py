@@ -31,7 +31,6 @@ from pymc_exactbox.recognition.variables import latents
 from pymc_exactbox.recognition.variables.latents import Latents
 from pymc_exactbox.recognition.variables.observations import GaussianRows
 from pymc_exactbox.recognition.variables.scale_variables import (
-    Declared,
     ScaleVariables,
     find_density,
 )
@@ -146,7 +145,7 @@ class _ShapeLatents(Latents):
             raise Unreadable("a kernel's Cholesky factor times other than standard Normal effects")
         assert isinstance(source, forms.Innovations)
         self.spent.append(source)
-        return self._spread(covariance.from_matrix(matrix, (size,)), (size,)).reshape(normals.shape)
+        return self.spread(covariance.from_matrix(matrix, (size,)), (size,)).reshape(normals.shape)
 
     def _draw(self, rv: Variable) -> Form:
         node, name = rv.owner, kind(rv.owner.op)
@@ -160,11 +159,11 @@ class _ShapeLatents(Latents):
         coefficients, sd, initial, steps = node.inputs[:4]
         start, order, first = self._draw(initial), node.op.ar_order, int(node.op.constant_term)
         batch, length = start.shape[:-1], int(self.read(steps))
-        shocks = self._spread(
+        shocks = self.spread(
             latents.read_step_sd(self.read, sd, (*batch, length)), (*batch, length)
         )
         shape = (*batch, order + length)
-        series = self._fresh(matrices.identity(math.prod(shape)), shape, flat=True)
+        series = self.fresh(matrices.identity(math.prod(shape)), shape, flat=True)
         rho = as_form(self.read(coefficients))
         lagged = [
             forms.multiply(rho[..., first + lag, None], series[..., order - lag - 1 : -lag - 1])
@@ -172,7 +171,7 @@ class _ShapeLatents(Latents):
         ]
         later = forms.add(shocks, *lagged, *([rho[..., :1]] if first else []))
         misfit = forms.subtract(forms.concatenate(start, later, -1), series)
-        self.equations.append(GaussianRows(self._variable, misfit.reshape((misfit.size,)), []))
+        self.equations.append(GaussianRows(self.variable, misfit.reshape((misfit.size,)), []))
         return series
 
     def _spectral_car(self, node: Apply) -> Form:
@@ -196,10 +195,10 @@ class _ShapeLatents(Latents):
         is_one = np.abs(eigenvalues) > 1 - _ROUNDED_ONE
         self.car = CarSpectrum(np.where(is_one, np.sign(eigenvalues), eigenvalues))
         self.log_masses.append(forms.constant(0.5 * np.log(2 * math.pi / degrees).sum()))
-        self.notes.append(f"the CAR density of '{self._variable.name}' is not normalised")
+        self.notes.append(f"the CAR density of '{self.variable.name}' is not normalised")
         variance = as_form(powers.power(as_form(self.read(tau)).reshape(()), -1.0))
         variance = forms.multiply(variance, forms.constant(1.0, ((FAMILY, 1.0),)))
-        spread = self._spread(covariance.from_variance(variance, shape), shape)
+        spread = self.spread(covariance.from_variance(variance, shape), shape)
         spread = spread.apply(basis / np.sqrt(degrees)[:, None], shape)
         return forms.add(latents.read_mean(self.read, mean, shape), spread)
 
@@ -230,19 +229,8 @@ class ShapeBlock(Block):
         return self._stand_in.family if self._stand_in else self.latents.car
 
     @property
-    def declared(self) -> list[Declared]:
-        return self._scales.declared
-
-    @property
     def rows(self) -> list[GaussianRows]:
         return [*self.observations.rows, *self.latents.equations]
-
-    @property
-    def log_mass(self) -> Form:
-        parts = self.latents, self.observations, self._scales
-        return forms.add(
-            Form(()), *(x for part in parts for x in part.log_masses), *self._log_masses
-        )
 
     def _readers(self, variables: Iterable[Variable]) -> tuple[Interpreter, Latents]:
         read = _ShapeInterpreter(self.model, variables)
@@ -267,7 +255,7 @@ class ShapeBlock(Block):
         own = Form((1,), [(key, np.ones((1, 1)))])
         if math.prod(shape) > 1:
             if kind(rv.owner.op) != "NormalRV" or any(
-                map(is_symbolic, map(self._read, rv.owner.inputs[1:]))
+                map(is_symbolic, map(self.read, rv.owner.inputs[1:]))
             ):
                 raise Obstacle(f"'{rv.name}' must be one number, or have a Normal prior", [rv])
             self.beside = self.latents.add(rv).reshape((math.prod(shape),))[:-1]

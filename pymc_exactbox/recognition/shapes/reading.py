@@ -116,10 +116,11 @@ class _Arrays:
     """A block's rows, with a set of columns for each source, and one for each part of the noise."""
 
     def __init__(self, block: ShapeBlock) -> None:
-        self._block, rows, declared = block, block.rows, block.declared
+        self._block, rows, declared = block, block.rows, block.scales.declared
         if not block.observations.rows or len(declared) >= MAX_AXES:
             raise Unreadable("no data, or too many variances")
-        logs = powers.log_coefficients(block.log_mass)
+        self._log_mass = forms.add(Form(()), *block.log_masses)
+        logs = powers.log_coefficients(self._log_mass)
         if any(x.parent or x.is_hidden or x.above is not None for x in declared) or any(
             base >= FAMILY for base in logs
         ):
@@ -250,7 +251,7 @@ class _Arrays:
             matrix.eliminate_zeros()
         if self._block.family is None and not (slope.nnz or self._response[1].any()):
             raise Unreadable("a shape that reaches no data")
-        constant = float(self._block.log_mass.column().item())
+        constant = float(self._log_mass.column().item())
         arrays = self._response[0], self._response[1], level, slope, np.array(owners)
         return ShapedModel(*arrays, family, self._scales, constant, self._n_beside)
 

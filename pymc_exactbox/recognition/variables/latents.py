@@ -98,10 +98,10 @@ class Latents:
         self.redundant: list[Form] = []
         self.notes: list[str] = []
         self.cautions: list[str] = []
-        self._variable: Variable
+        self.variable: Variable
 
     def add(self, variable: Variable) -> Form:
-        self._variable = variable
+        self.variable = variable
         return self._draw(variable)
 
     def add_mixture(self, variable: Variable, scales: ScaleVariables) -> Form:
@@ -131,17 +131,17 @@ class Latents:
     def _draw(self, rv: Variable) -> Form:
         rule = _RULES.get(kind(rv.owner.op))
         if rule is None:
-            raise Obstacle(f"it is built on {family_name(rv)}, not on Normal", [self._variable])
+            raise Obstacle(f"it is built on {family_name(rv)}, not on Normal", [self.variable])
         return rule(self, rv.owner)
 
-    def _fresh(self, matrix: Any, shape: Shape, flat: bool = False) -> Form:
+    def fresh(self, matrix: Any, shape: Shape, flat: bool = False) -> Form:
         size = shape_of(matrix)[1]
         if size == 0:
             return Form(shape)
-        self.innovations.append(Innovations(self._variable, size, flat))
+        self.innovations.append(Innovations(self.variable, size, flat))
         return Form(shape, [((self.innovations[-1], ()), matrix)])
 
-    def _spread(self, components: list[Component], shape: Shape) -> Form:
+    def spread(self, components: list[Component], shape: Shape) -> Form:
         """A zero-mean Gaussian with this covariance."""
         overlapping = np.max(sum(component.rows for component in components), initial=0) > 1
         parts = [Form(shape)]
@@ -153,7 +153,7 @@ class Latents:
                 factor, log_determinant = component.definite_factor()
                 self.log_volumes.append(forms.constant(log_determinant))
                 self.log_volumes.append(forms.log_of(sd, component.rows.sum()))
-            parts.append(forms.multiply(self._fresh(factor, shape), forms.constant(1.0, sd)))
+            parts.append(forms.multiply(self.fresh(factor, shape), forms.constant(1.0, sd)))
         spread = forms.add(*parts)
         if overlapping:
             self.redundant.append(spread)
@@ -161,19 +161,19 @@ class Latents:
 
     def _flat(self, node: Apply) -> Form:
         shape = self.read.draw_shape(node)
-        self.notes.append(f"'{self._variable.name}' has a flat prior")
-        return self._fresh(matrices.identity(math.prod(shape)), shape, flat=True)
+        self.notes.append(f"'{self.variable.name}' has a flat prior")
+        return self.fresh(matrices.identity(math.prod(shape)), shape, flat=True)
 
     def _normal(self, node: Apply) -> Form:
         mean, sd = node.op.dist_params(node)
         shape = self.read.draw_shape(node)
-        spread = self._spread(read_sd(self.read, sd, shape), shape)
+        spread = self.spread(read_sd(self.read, sd, shape), shape)
         return forms.add(read_mean(self.read, mean, shape), spread)
 
     def _multivariate_normal(self, node: Apply) -> Form:
         mean, cov = mean_and_covariance(self.read, node)
         shape = self.read.draw_shape(node)
-        spread = self._spread(read_covariance(self.read, cov, shape), shape)
+        spread = self.spread(read_covariance(self.read, cov, shape), shape)
         return forms.add(read_mean(self.read, mean, shape), spread)
 
     def _zero_sum(self, node: Apply) -> Form:
@@ -184,7 +184,7 @@ class Latents:
         reduced = (*batch, *(length - 1 for length in core))
         if 0 in reduced:
             return Form((*batch, *core))
-        form = self._spread(read_sd(self.read, sd, reduced), reduced)
+        form = self.spread(read_sd(self.read, sd, reduced), reduced)
         for axis, length in enumerate(core, start=len(batch)):
             form = contractions.along_axis(structures.zero_sum_basis(length), form, axis)
         return form
@@ -199,7 +199,7 @@ class Latents:
         start = self._draw(initial)
         batch, order = start.shape[:-1], node.op.ar_order
         shape = (*batch, int(self.read(steps)))
-        shocks = self._spread(read_step_sd(self.read, sd, shape), shape)
+        shocks = self.spread(read_step_sd(self.read, sd, shape), shape)
         with self.read.blaming("its rho", coefficients):
             rho = as_form(self.read(coefficients))
             if node.op.constant_term:
@@ -219,34 +219,34 @@ class Latents:
         mean, root, components = read_car(self.read, node, shape)
         self.log_volumes.append(forms.constant(defer(lambda r: -count * r.log_determinant, root)))
         self.log_masses.append(forms.constant(defer(lambda r: count * r.log_mass, root)))
-        self.notes.append(f"the CAR density of '{self._variable.name}' is not normalised")
+        self.notes.append(f"the CAR density of '{self.variable.name}' is not normalised")
         block = defer(lambda r: covariance.invert_lower(r.lower).T[None], root)
         whole = defer_linear(partial(matrices.block_diagonal, count=count), block)
-        return forms.add(mean, self._spread(components, shape).apply(whole, shape))
+        return forms.add(mean, self.spread(components, shape).apply(whole, shape))
 
     def _icar(self, node: Apply) -> Form:
         adjacency, sd, zero_sum_sd = node.op.dist_params(node)
         shape = self.read.draw_shape(node)
         graph = known(self.read, adjacency, "W")
         if len(shape) != 1 or isinstance(graph, Deferred):
-            raise Obstacle("an ICAR must be one vector on a known graph", [self._variable])
+            raise Obstacle("an ICAR must be one vector on a known graph", [self.variable])
         basis = structures.icar_basis(graph)
         rank = basis.contrasts.shape[1]
         with self.read.blaming("its sigma", sd):
             (scale,) = covariance.from_sd(as_form(self.read(sd)), ())
             log_sd = powers.logarithm(as_form(self.read(sd)))
-        contrasts = forms.multiply(self._fresh(basis.contrasts, shape), as_form(self.read(sd)))
+        contrasts = forms.multiply(self.fresh(basis.contrasts, shape), as_form(self.read(sd)))
         sum_sd = forms.multiply(
             as_form(known(self.read, zero_sum_sd, "zero_sum_stdev")), forms.constant(shape[0])
         )
-        level = self._spread(covariance.from_sd(sum_sd, (1,)), (1,)).apply(basis.level, shape)
+        level = self.spread(covariance.from_sd(sum_sd, (1,)), (1,)).apply(basis.level, shape)
 
         log_volume = forms.add(
             forms.multiply(log_sd, forms.constant(rank)), forms.constant(basis.log_determinant)
         )
         self.log_volumes.append(log_volume)
         self.log_masses += [log_volume, forms.constant(rank * _HALF_LOG_TWO_PI)]
-        name = self._variable.name
+        name = self.variable.name
         self.notes.append(f"the ICAR density of '{name}' is not normalised")
         if scale.monomial:
             self.cautions.append(
@@ -254,7 +254,7 @@ class Latents:
                 "a large sigma. Results follow PyMC's logp, as its samplers do. For the textbook "
                 "model write sigma * pm.ICAR(name, W=W)."
             )
-        return forms.add(contrasts, level, self._fresh(basis.islands, shape, flat=True))
+        return forms.add(contrasts, level, self.fresh(basis.islands, shape, flat=True))
 
 
 _RULES: dict[str, Callable[[Latents, Apply], Form]] = {

@@ -17,8 +17,8 @@ from pymc_exactbox.certificate.verify.shapes.contrasts import Dual, dual, raised
 from pymc_exactbox.certificate.verify.shapes.pivots import PivotProofs
 from pymc_exactbox.certificate.verify.shapes.rows import (
     LIMIT,
+    ExactWhitener,
     ShapeRows,
-    Whitening,
     exact,
     norm,
     trace,
@@ -179,7 +179,7 @@ class CeilingProofs:
         sizes = 2 * self._sizes(max(-at.low, at.high))
         margins = 2.0**-40 * rows.form.n_rows * sizes[:, :, None] * np.eye(rows.form.n_rows)
         is_convex = all(
-            Whitening.of(x[k] - margins[k]) is not None and _is_positive(x[k])
+            ExactWhitener.of(x[k] - margins[k]) is not None and _is_positive(x[k])
             for x in ends
             for k in rows.bent
         )
@@ -219,14 +219,14 @@ def _lowered(logs: np.ndarray) -> np.ndarray:
 
 
 def _is_positive(matrix: DoubleBalls) -> bool:
-    found = Whitening.of(matrix)
+    found = ExactWhitener.of(matrix)
     return found is not None and bool((0.9 - norm(found.miss)).is_nonnegative())
 
 
 def _tangents(ends: list[DoubleBalls], has_slopes: bool) -> _Floor | None:
     values, slopes = [], []
     for parts in ends:
-        if (found := Whitening.of(parts.sum())) is None:
+        if (found := ExactWhitener.of(parts.sum())) is None:
             return None
         miss = norm(found.miss)
         share = miss / (0.5 - miss).if_nonnegative() / 2

@@ -17,8 +17,8 @@ from pymc_exactbox.certificate.verify.expansion import diagonal
 from pymc_exactbox.certificate.verify.planes import h_moments, log_mean_exp
 from pymc_exactbox.certificate.verify.shapes import families
 from pymc_exactbox.certificate.verify.shapes.rows import (
+    ExactWhitener,
     ShapeRows,
-    Whitening,
     exact,
     times_vector,
     trace,
@@ -28,7 +28,7 @@ from pymc_exactbox.certificate.verify.shapes.rows import (
 NARROW = 4.0
 
 
-class _Series(NamedTuple):
+class _BallCubic(NamedTuple):
     """Four terms in y, give or take ``rest * y**4 + loose``. Each has an entry for each box."""
 
     terms: list[Balls]
@@ -36,7 +36,7 @@ class _Series(NamedTuple):
     loose: Balls
 
     @classmethod
-    def growth(cls, r: Balls, loose: Balls) -> _Series:
+    def growth(cls, r: Balls, loose: Balls) -> _BallCubic:
         rest = r * r * r * r / (24 - 24 * r / 5).if_nonnegative()
         return cls([1 + 0 * r, r, r * r / 2, r * r * r / 6], rest, loose)
 
@@ -44,13 +44,13 @@ class _Series(NamedTuple):
     def size(self) -> Balls:
         return total(map(abs, self.terms)) + self.rest
 
-    def times(self, other: _Series) -> _Series:
+    def times(self, other: _BallCubic) -> _BallCubic:
         """Its `rest` and `loose` also hold if the two have a y each."""
         pairs = itertools.product(enumerate(self.terms), enumerate(other.terms))
         rest = total(abs(a * b) for (i, a), (j, b) in pairs if i + j > 3)
         rest += self.rest * other.size + total(map(abs, self.terms)) * other.rest
         terms = [total(self.terms[i] * other.terms[k - i] for i in range(k + 1)) for k in range(4)]
-        return _Series(
+        return _BallCubic(
             terms, rest, self.loose * (other.size + other.loose) + self.size * other.loose
         )
 
@@ -97,7 +97,7 @@ class Expander:
         (matrices, beyond), (level, slope) = self._slice(s, reach), rows.form.response
         A = matrices * variances[[k for k, _ in self.features], None, None]
         V, r = A[:d].sum(), exact(slope) * s + level
-        if (whitening := Whitening.of(V)) is None:
+        if (whitening := ExactWhitener.of(V)) is None:
             return None
         W = whitening.W
         w = W.T @ (W @ r.mid)
@@ -132,20 +132,20 @@ class Expander:
             * variances[rows.owner],
         )
 
-    def _step(self, boxes: AxisBatch) -> tuple[np.ndarray, _Series]:
+    def _step(self, boxes: AxisBatch) -> tuple[np.ndarray, _BallCubic]:
         """A value of the family's s for each box, and the step from there."""
         rows, middle, half = self._rows, boxes.middle[-1], boxes.half[-1]
         s, zero = rows.own_variable(middle), 0 * half
         loose = abs(s - s.mid)
         if rows.scale.is_linear == (rows.exponent is None):
             rise = half * (rows.scale.power if rows.exponent is None else rows.exponent / 2)
-            return s.mid, _Series([zero, rise, zero, zero], zero, loose)
+            return s.mid, _BallCubic([zero, rise, zero, zero], zero, loose)
         if rows.exponent is None:
-            (_, *terms), rest, _ = _Series.growth(half / 2, zero)
-            return s.mid, _Series([zero, *(x * s for x in terms)], rest * s, loose)
+            (_, *terms), rest, _ = _BallCubic.growth(half / 2, zero)
+            return s.mid, _BallCubic([zero, *(x * s for x in terms)], rest * s, loose)
         r, p = half / middle, rows.exponent
         rest = r * r * r * r * abs(p) / (4 - 4 * abs(r)).if_nonnegative()
-        return s.mid, _Series([zero, r * p, -r * r * p / 2, r * r * r * p / 3], rest, loose)
+        return s.mid, _BallCubic([zero, r * p, -r * r * p / 2, r * r * r * p / 3], rest, loose)
 
     def prove(self, boxes: AxisBatch) -> Proved | None:
         d, lo, hi = self._rows.d, boxes.lo, boxes.hi
@@ -162,9 +162,9 @@ class Expander:
             return None
         at = _Found._make(stacked(x, -1) for x in zip(*each, strict=True))
 
-        powers = [_Series.growth(0 * half[0], 0 * half[0]), step]
+        powers = [_BallCubic.growth(0 * half[0], 0 * half[0]), step]
         powers += [step.times(step), step.times(step).times(step)]
-        owners = [_Series.growth(half[k], loose[k]) for k in range(d)]
+        owners = [_BallCubic.growth(half[k], loose[k]) for k in range(d)]
         features = [_feature(owners[k], powers[j], k, d) for k, j in self.features]
         # The known variance never changes, and what the anchor misses is all there is of it.
         features[d - 1] = [x.where(False, 0.0) for x in features[d - 1]]
@@ -172,10 +172,8 @@ class Expander:
         J, B, C, *sizes, loose = map(stacked, zip(*features, strict=True))
         rates = half.join([half[:-1], step.terms[1][None]])
         norms = diagonal(at.products).root_above().root_above()
-        curved, is_bent = (
-            total(sizes[1:]) + loose,
-            np.array([*(j for _, j in self.features), 1]) > 0,
-        )
+        curved = total(sizes[1:]) + loose
+        is_bent = np.array([*(j for _, j in self.features), 1]) > 0
         g_left, q_left = (
             (at.left[i] * (1 + more[self._rows.owner])).upper().max(0.0) for i in (0, 1)
         )
@@ -183,7 +181,7 @@ class Expander:
         # The whitened parts add up to I and the miss, which so counts once more.
         miss, extent = diagonal(at.T).root_above()[-1], less[:-1].largest()
         for level in (*(less[k] for k in range(d - 1)), 0 * miss):
-            extent = extent.or_lower(level + ((less[:-1] - level).max(0.0) * norms[:-1]).sum())
+            extent = (((less[:-1] - level).max(0.0) * norms[:-1]).sum() + level).or_lower(extent)
         room = (1 - extent * (1 + miss) - bending - g_left).lower().if_nonnegative()
 
         D = at.T / 2 - at.R
@@ -213,7 +211,7 @@ class Expander:
         )
 
 
-def _feature(variance: _Series, power: _Series, k: int, d: int) -> list[Balls]:
+def _feature(variance: _BallCubic, power: _BallCubic, k: int, d: int) -> list[Balls]:
     """Its terms of each degree as tensors, their sizes, `rest` and `loose`."""
     tensors, sizes, units = [], [], np.eye(d)
     for degree in (1, 2, 3):

@@ -18,7 +18,7 @@ exact = DoubleBalls.exact
 LIMIT = 150.0
 
 
-class Whitening(NamedTuple):
+class ExactWhitener(NamedTuple):
     """`W` is exact and triangular. It turns a matrix into I + `miss`. `G` is -2 log det W."""
 
     W: np.ndarray
@@ -26,7 +26,7 @@ class Whitening(NamedTuple):
     miss: DoubleBalls
 
     @classmethod
-    def of(cls, V: DoubleBalls) -> Whitening | None:
+    def of(cls, V: DoubleBalls) -> ExactWhitener | None:
         try:
             root = linalg.cholesky(V.mid, lower=True)
         except (ValueError, linalg.LinAlgError):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.certificate.verify.same_model import check_scales
 from pymc_exactbox.certificate.verify.shapes import families
-from pymc_exactbox.certificate.verify.shapes.rows import ShapeRows, Whitening, exact, norm
+from pymc_exactbox.certificate.verify.shapes.rows import ExactWhitener, ShapeRows, exact, norm
 from pymc_exactbox.model import FLAT, LOG_2PI
 from pymc_exactbox.model.shapes import ShapedModel, ShapeFamily, ShapeScale
 from pymc_exactbox.reduction.shapes import ShapeForm
@@ -69,7 +69,7 @@ def _stated(rows: ShapeRows, logs: np.ndarray, s: float) -> tuple[float, float]:
     form, parts = rows.form, rows.plain(s)
     if form.family is not None:
         parts = rows.with_family(parts, rows.spread(families.series(form.family, s)[0]))
-    if (found := Whitening.of((parts * np.exp(logs)[:, None, None]).sum())) is None:
+    if (found := ExactWhitener.of((parts * np.exp(logs)[:, None, None]).sum())) is None:
         return math.nan, math.inf
     residual = found.W @ (form.response[0] + s * form.response[1])
     lines = form.line_count @ logs + form.line_squares @ np.exp(-logs)
