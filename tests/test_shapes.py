@@ -138,7 +138,7 @@ def test_both_length_scales_are_proved_and_chains_in_one_fail():
 def test_the_rest_of_the_interface():
     own, cert = CASES[SERIES](), certified(SERIES)
     assert list(cert.summary(draws=100).index) == ["noise", "rho[1]", "rho[0]"]
-    assert cert.region(3).outside.upper < 0.2
+    assert cert.region(3).outside_mass.upper < 0.2
     with pytest.raises(ValueError, match=r"rho\[1\] is no variance"):
         cert.region(3, density="variance")
     with pytest.raises(ValueError, match="exact draws"):

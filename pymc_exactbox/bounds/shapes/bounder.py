@@ -42,7 +42,10 @@ class ShapeBounder:
 
     def __init__(self, covariance: ShapedCovariance, axes: Axes, own: Sequence[LogPrior]) -> None:
         self._covariance, self._axes, self._own = covariance, axes, own
-        self._ceiling, self._rates = Ceiling(covariance), rates_at(covariance, axes.centre)
+        self._ceiling, self._rates = (
+            Ceiling(covariance, axes.centre),
+            rates_at(covariance, axes.centre),
+        )
         self._memory: dict[tuple[str, bytes], np.ndarray] = {}
 
     def __call__(self, lo: np.ndarray, hi: np.ndarray, levels: Levels) -> np.ndarray:

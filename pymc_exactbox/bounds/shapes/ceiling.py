@@ -28,6 +28,8 @@ _MARGIN = 1e-5
 N_PLANES = 8
 # A kernel needs more digits once its variance is this many times the least noise, in logs.
 _STIFF = 12.0
+# This far below the centre, in logs, a variance may count as zero.
+DEPTH = 16.0
 # No end of a slice that is further out counts as finite.
 _FARTHEST = 1e30
 
@@ -62,11 +64,47 @@ class Roof(NamedTuple):
     slack: np.ndarray
 
 
+class _Spans(NamedTuple):
+    """Each owner's log variance on a box.
+
+    G's tangent touches at `anchor`, and the contrast is chosen at `largest`. A variance is at most
+    that one times ``1 + chords * (x - origin)``. `outwards` points along an endless axis.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    origin: np.ndarray
+    half: np.ndarray
+    outwards: np.ndarray
+    anchor: np.ndarray
+    largest: np.ndarray
+    chords: np.ndarray
+
+    @classmethod
+    def of(cls, lo: np.ndarray, hi: np.ndarray, has_line: np.ndarray) -> _Spans:
+        rows = []
+        for low, high, is_lined in zip(
+            [*lo[:-1].tolist(), 0.0], [*hi[:-1].tolist(), 0.0], has_line, strict=True
+        ):
+            if low == -math.inf:
+                # A variance that vanishes is left out of G, unless its line outweighs its tangent.
+                rows.append([low, high, high, 0.0, -1.0, high if is_lined else low, high, 0.0])
+            elif high == math.inf:
+                rows.append([low, high, low, 0.0, 1.0, low, high, 0.0])
+            else:
+                middle, half = (low + high) / 2, (high - low) / 2
+                largest = high + math.log1p(math.expm1(-2 * half) / 2)
+                chord = math.tanh(half) / half if half else 0.0
+                rows.append([low, high, middle, half, 0.0, min(middle, low + 1), largest, chord])
+        return cls._make(np.array(rows).T)
+
+
 class Ceiling:
     """Its arrays run over the owners: the axes of the variances, and then the known variance."""
 
-    def __init__(self, covariance: ShapedCovariance) -> None:
+    def __init__(self, covariance: ShapedCovariance, centre: np.ndarray) -> None:
         self._covariance, self._form = covariance, covariance.form
+        self._centre = np.append(centre[:-1], 0.0)
         form, curve = self._form, covariance.curve
         is_used = form.columns.any(axis=0)
         self._first = is_used.argmax(axis=0)
@@ -79,68 +117,68 @@ class Ceiling:
         self._on_slice = functools.lru_cache(covariance.cached(2))(self._slice)
 
     def __call__(self, lo: np.ndarray, hi: np.ndarray, is_precise: bool = False) -> Roof:
-        form, at = self._form, self._on_slice(lo[-1], hi[-1])
-        low, high = np.append(lo[:-1], 0.0), np.append(hi[:-1], 0.0)
-        is_bounded, middle = high - low < math.inf, (low + high) / 2
-        # A variance that may vanish is left out of G, unless its own line outweighs its tangent.
-        start = np.where(form.line_count > 0, high, low)
-        anchor = np.where(
-            is_bounded, np.minimum(middle, low + 1), np.where(low > -math.inf, low, start)
-        )
-        half = np.where(is_bounded, (high - low) / 2, 0.0)
-        largest = np.where(is_bounded, np.logaddexp(low, high) - math.log(2), high)
-
-        tangents, contrast = self._dense_G(at, anchor, low), self._contrast(at, largest)
+        at, box = self._on_slice(lo[-1], hi[-1]), _Spans.of(lo, hi, self._form.line_count > 0)
+        tangents, contrast = self._dense_G(at, box.anchor, box.low), self._contrast(at, box.largest)
         options = [at.steps]
         if is_precise and self._pivots is not None:
-            options += self._pivots.steps(at.low, at.high, anchor)
-            finer = self._pivots.contrast(at.low, at.high, largest)
+            options += self._pivots.steps(at.low, at.high, box.anchor)
+            finer = self._pivots.contrast(at.low, at.high, box.largest)
             contrast = finer if finer.Q > contrast.Q else contrast
         for steps in options:
-            if (other := _by_steps(steps, anchor)).value > min(x.value for x in tangents):
+            if (other := _by_steps(steps, box.anchor)).value > min(x.value for x in tangents):
                 tangents = [other]
-        if vanishes := tangents[0].value == -math.inf:
-            is_empty = np.logaddexp.reduce(at.steps + anchor[:, None]) == -math.inf
-            rest = _by_steps(at.steps[:, ~is_empty], anchor)
-            more = self._vanishing(is_empty, at.low, at.high, high)
-            tangents = [rest._replace(value=rest.value + more)]
-            contrast = ContrastBound.none(len(lo))
+        heights, tilts = self._planes(at, box, tangents, contrast)
+        slack = _slack(at, box, tangents[0], contrast)
 
-        # Each plane is held by its value at `origin`, which is finite, at each end of the slice.
-        origin = np.where(is_bounded, middle, np.where(low > -math.inf, low, high))
-        moved = np.where(anchor > -math.inf, origin - anchor, 0.0)
+        # The plane of no contrast gives way to that for vanishing rows, if there are any.
+        is_deep = (box.high <= self._centre - DEPTH) & (self._form.line_count == 0)
+        anchor = np.where(is_deep, -math.inf, box.anchor)
+        is_empty = (at.steps + anchor[:, None]).max(axis=0) == -math.inf
+        if is_empty.any():
+            rest = _by_steps(at.steps[:, ~is_empty], anchor)
+            more = self._vanishing(is_empty, at.low, at.high, box.high)
+            tangents, box = [rest._replace(value=rest.value + more)], box._replace(anchor=anchor)
+            (height, *_), (tilt, *_) = self._planes(at, box, tangents, ContrastBound.none(len(lo)))
+            tops = np.nan_to_num(
+                heights + tilts @ box.origin + np.abs(tilts) @ box.half, nan=math.inf
+            )
+            if height + tilt @ box.origin < tops[0]:
+                heights[0], tilts[0] = height, tilt
+            if not height + tilt @ box.origin > tops.min():
+                slack[box.low == -math.inf] = math.inf
+            slack[is_deep] = 0.0
+        return Roof(heights, tilts, slack)
+
+    def _planes(
+        self, at: OnSlice, box: _Spans, tangents: list[TangentOfG], contrast: ContrastBound
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each length of the contrast. Arrays run over [length, end of the slice, owner]."""
+        form, origin, half, is_used = self._form, box.origin, box.half, box.anchor > -math.inf
+        moved = np.where(is_used, origin - box.anchor, 0.0)
         g, doubt = np.array([x.g for x in tangents]), max(x.doubt for x in tangents)
         G = np.array([x.value for x in tangents]) + g @ moved - doubt * (moved + half).sum()
-        outwards = np.where(is_bounded, 0.0, np.where(low > -math.inf, 1.0, -1.0))
-        g = np.maximum(g - (doubt + _MARGIN * g) * outwards * (anchor > -math.inf), 0.0)
-        chords = np.where(half > 1e-8, np.tanh(half) / half, is_bounded)
-        chords[-1] = 0.0
-        lengths = contrast.lengths(chords * half, N_PLANES)[:, None]
-        Q = 2 * lengths * contrast.values - lengths**2 * contrast.q.sum(axis=1)
-        values = -(G + Q) / 2
-        slopes = (lengths[..., None] ** 2 * contrast.q * chords - g) / 2
-        tilts = np.where(outwards > 0, slopes.max(axis=1), slopes.min(axis=1))
-        tilts = np.where(is_bounded, slopes.mean(axis=1), tilts)
-        values = values + np.abs(slopes - tilts[:, None]) @ half
-        heights, tilts[:, -1] = values.max(axis=1), 0.0
+        g = np.maximum(g - (doubt + _MARGIN * g) * box.outwards * is_used, 0.0)
+        lengths = contrast.lengths(box.chords * half, N_PLANES)[:, None]
+        variances = lengths**2 * contrast.q.sum(axis=1)
+        values = (variances - G) / 2 - lengths * contrast.values
+        slopes = (lengths[..., None] ** 2 * (contrast.q * box.chords) - g) / 2
+        heights, tilts = values[:, 0], slopes[:, 0]
+        size = (
+            form.n_rows + form.line_count.sum() + form.line_squares[-1] + 2 * variances.max(axis=1)
+        )
+        rounded = size + np.abs(G).max() + np.abs(slopes).max(axis=1) @ (np.abs(origin) + half)
+        if values.shape[1] == 2:
+            tilts = np.where(box.outwards > 0, slopes.max(axis=1), slopes.min(axis=1))
+            tilts = np.where(box.outwards == 0, slopes.mean(axis=1), tilts)
+            values = values + np.abs(slopes - tilts[:, None]) @ half
+            heights = values.max(axis=1)
+        tilts[:, -1] = 0.0
         if values.shape[1] == 2 and (rate := self._covariance.linear_rate):
             rise = (values[:, 1] - values[:, 0]) / (at.high - at.low)
             heights, tilts[:, -1] = values[:, 0] - rise * at.low, rise * rate
-            origin[-1], half[-1] = 0.0, max(-at.low, at.high) / abs(rate)
-
-        size = form.n_rows + form.line_count.sum() + form.line_squares[-1]
-        size = size + 2 * lengths[:, 0] ** 2 * contrast.q.sum(axis=1).max()
-        rounded = size + np.abs(G).max() + np.abs(tilts) @ (np.abs(origin) + half)
-        heights += (BLURRED * bool(form.blur) + _MARGIN) * size + ETA * rounded - tilts @ origin
-        pull = g[0] + lengths[N_PLANES // 2] ** 2 * contrast.q[0]
-        slack = pull * np.where(is_bounded, np.minimum(half**2 / 4, 0.5), 0.5)
-        slack += np.maximum(half - 1, 0.0) * (pull > 0.01)
-        slack[outwards > 0] = math.inf
-        for k in np.flatnonzero((outwards < 0) & (anchor == -math.inf)):
-            raised = np.where(np.arange(len(lo)) == k, high, anchor)
-            slack[k] += np.fmax(_by_steps(at.steps, raised).value - tangents[0].value, 0.0) / 2
-        slack[np.isnan(slack) | (vanishes & (outwards < 0))] = math.inf
-        return Roof(heights, tilts, slack)
+            rounded += np.abs(rise) * max(-at.low, at.high)
+        allowance = (BLURRED * bool(form.blur) + _MARGIN) * size + ETA * rounded
+        return heights + allowance - tilts @ origin, tilts
 
     def needs_digits(self, lo: np.ndarray, hi: np.ndarray) -> bool:
         """Whether doubles may be what limits the bound. It is a guess."""
@@ -222,6 +260,18 @@ class Ceiling:
             is_open = is_open | covariance.basis[:, is_lost].any(axis=1)
         response, ends = self._form.response, (at.low, at.high)
         return best_contrast(matrices, sizes, response, np.abs(response[0]), ~is_open, ends)
+
+
+def _slack(at: OnSlice, box: _Spans, tangent: TangentOfG, contrast: ContrastBound) -> np.ndarray:
+    """A guess at what each variance's width costs."""
+    pull = tangent.g + contrast.q[0] * (contrast.Q and contrast.Q / contrast.q[0].sum())
+    slack = pull * np.where(box.outwards == 0, np.minimum(box.half**2 / 4, 0.5), 0.5)
+    slack += np.maximum(box.half - 1, 0.0) * (pull > 0.01)
+    for k in np.flatnonzero(box.anchor == -math.inf):
+        raised = np.where(np.arange(len(slack)) == k, box.high, box.anchor)
+        slack[k] += np.fmax(_by_steps(at.steps, raised).value - tangent.value, 0.0) / 2
+    slack[np.isnan(slack) | (box.outwards > 0)] = math.inf
+    return slack
 
 
 def _below(logs: np.ndarray) -> np.ndarray:

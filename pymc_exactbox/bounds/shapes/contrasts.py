@@ -24,17 +24,17 @@ class ContrastBound(NamedTuple):
 
     @property
     def Q(self) -> float:
-        value = self.values.mean()
-        return float(value / self.q.sum(axis=1).mean() * value) if value > 0 else 0.0
+        value = float(self.values[0] + self.values[-1]) / 2
+        return float(value * len(self.q) / self.q.sum() * value) if value > 0 else 0.0
 
     def lengths(self, changes: np.ndarray, count: int) -> np.ndarray:
         """Those that suit some part of a box, on which each variance moves by these shares."""
         if not self.Q:
             return np.zeros(count)
-        q = self.q.mean(axis=0)
-        change = q @ changes / q.sum()
-        ratios = np.append(0.0, (1 + change) ** np.linspace(-1, 1, count - 1))
-        return self.values.mean() / q.sum() * ratios
+        q = self.q[0] + self.q[-1]
+        ratios = (1 + q @ changes / q.sum()) ** (2 * np.arange(-1, count - 1) / (count - 2) - 1)
+        ratios[0] = 0.0
+        return (self.values[0] + self.values[-1]) / q.sum() * ratios
 
 
 def above(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -145,6 +145,7 @@ def _expanded(
     change, stray = (moves * lengths).sum(axis=1), (moves * strays).sum(axis=1)
     pull = np.sqrt(g_left * q_left)
     left = (g_left + q_left + pull * (2 * stray + pull)) / (1 - fall) / 2
+    left += g_left * (stray / (1 - fall)) ** 2 / 2
     bounds = [
         _left(anchor, features, DJ, np.abs(rates), norms, fall, x) for x in (0.0, features.loose)
     ]
@@ -157,11 +158,13 @@ def _expanded(
         )
         blur = blur_at(covariance, lowest, anchor.size * growth.max(axis=1))
         allowance += blur * (form.n_rows + form.line_count.sum() + squares + stray**2) / (1 - fall)
+        # That is of no use where a noise vanishes, so such a box must be cut.
+        shares[lowest == -math.inf] = math.inf
         fall[~(allowance < math.inf)] = math.inf
     value = -(anchor.G + anchor.Q) / 2
     numbers = np.column_stack([value, allowance + loosest, above + left, below + left])
 
-    activity = shares * np.sqrt(np.einsum("nkk->nk", anchor.products)) ** 0.25
+    activity = np.minimum(shares, 9.0) * np.sqrt(np.einsum("nkk->nk", anchor.products)) ** 0.25
     weights = 0.2 * (above + below)[:, None] * activity / (activity.sum(axis=1)[:, None] + 1e-300)
     weights[:, -1] += 0.4 * left
     weights += (

@@ -87,6 +87,8 @@ class VanishingRows:
         if not found:
             return None
         level, slope = (max(_norm(part[j]) for part in parts) for j in (0, 1))
+        if not level + slope:
+            return None
         others = np.hstack(list(columns[:, :, ~is_inside]))
         basis = np.linalg.qr(others[:, others.any(axis=0)], mode="complete")[0]
         response = form.response[:, is_empty]

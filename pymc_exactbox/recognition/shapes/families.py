@@ -1,14 +1,15 @@
 """Find the kernel or the spectrum through which a length-scale reaches a model.
 
-The graph is held to arithmetic that cannot hide a bump between two length-scales. Its values are
-then matched with each known family's, from far below the data's spacing to far above their range.
+Its values are matched with each known family's, from far below the data's spacing to far above
+their range. `degrees` sees to it that nothing happens in between.
 """
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,17 +28,11 @@ from pymc_exactbox.model.shapes import (
     squared_distances,
 )
 from pymc_exactbox.recognition.graph.evaluation import Program
-from pymc_exactbox.recognition.graph.nodes import SHAPE_OPS, is_random, kind, node_kind, upstream
+from pymc_exactbox.recognition.graph.nodes import SHAPE_OPS, is_random, kind, upstream
+from pymc_exactbox.recognition.graph.refusals import Unreadable
+from pymc_exactbox.recognition.shapes.degrees import require_tame
 from pymc_exactbox.reduction.shapes import MAX_ROWS
 
-_MOVES = frozenset(
-    "DimShuffle Reshape JoinDims SplitDims Alloc Second Identity ViewOp SpecifyShape Cast "  # noqa: SIM905
-    "Subtensor AdvancedSubtensor AdvancedSubtensor1".split()
-)
-_PRODUCTS = frozenset(["Mul", "TrueDiv", "Reciprocal", "Neg", "Sqr", "Sqrt", "Pow", "Exp"])
-# These must leave a known array times a power of the length-scale.
-_SUMS = frozenset(["Add", "Sub", "Sum", "Prod", "Dot", "Einsum", "Clip", "Abs", "MakeVector"])
-_LARGEST_POWER = 10
 # PyMC adds 1e-12 to a squared distance, and then multiplies it by one of these.
 _SHIFTS = {0.5: (1.0, 0.25), 1.5: (3.0,), 2.5: (5.0,), math.inf: ()}
 _AGREEMENT, _NOISE = 1e-11, 1e-14
@@ -69,80 +64,42 @@ def find_family(model: pm.Model, rv: Variable, is_log: bool, is_signed: bool) ->
             own.update(node.outputs)
             variable = node.outputs[0]
             if variable.type.ndim in (1, 2) and rv not in set(upstream(roots, stops | {variable})):
-                inside = [x for x in upstream([variable], stops) if x in own and x is not rv]
-                if found := _identify(_Probed(rv, variable, inside, is_log), is_signed):
-                    return found
+                nodes = [x for x in toposort([variable], blockers=stops) if x.outputs[0] in own]
+                with np.errstate(all="ignore"), contextlib.suppress(Unreadable):
+                    if found := _identify(_Probed(rv, nodes, is_log, is_signed)):
+                        return found
     return None
 
 
 class _Probed:
-    """The part of a graph from a variable to `output`, as a function of the variable's base."""
+    """The part of a graph that follows from a variable, as a function of that variable's base."""
 
-    def __init__(
-        self, rv: Variable, output: Variable, inside: list[Variable], is_log: bool
-    ) -> None:
-        self.output, self._rv, self._inside, self._is_log = output, rv, inside, is_log
-        self._near = list(dict.fromkeys([*inside, *(x for y in inside for x in y.owner.inputs)]))
-        self._program = Program([rv], self._near)
+    def __init__(self, rv: Variable, nodes: list[Apply], is_log: bool, is_signed: bool) -> None:
+        self.output, self._rv, self._is_log, self._is_signed = nodes[-1].out, rv, is_log, is_signed
+        near = list(dict.fromkeys(x for node in nodes for x in (*node.outputs, *node.inputs)))
+        self.values = dict(zip(near, Program([rv], near)(self._value(1.0)), strict=True))
+        require_tame(rv, is_log, nodes, self.values)
+        self._program = Program([rv], [self.output])
 
-    def values(self, base: float) -> dict[Variable, np.ndarray]:
-        value = np.full((1,) * self._rv.type.ndim, math.log(base) if self._is_log else base)
-        return dict(zip(self._near, self._program(value), strict=True))
+    def _value(self, base: float) -> np.ndarray:
+        return np.full((1,) * self._rv.type.ndim, math.log(base) if self._is_log else base)
 
     def __call__(self, base: float) -> np.ndarray:
-        return np.asarray(self.values(base)[self.output], dtype=float)
-
-    def is_tame(self) -> bool:
-        """Whether nothing in it can cancel, but in a known array times a power of the base."""
-        probes = [self.values(base) for base in (1.0, 3.7, 3.7**2, 3.7**-5, 3.7**6)]
-        return all(self._is_tame(x.owner, probes) for x in self._inside)
-
-    def _is_tame(self, node: Apply, probes: Sequence[dict[Variable, np.ndarray]]) -> bool:
-        name, own = node_kind(node), [x for x in node.inputs if x in self._inside or x is self._rv]
-        if node.outputs[0].type.dtype != "float64":
-            return False
-        if self._is_log and self._rv in node.inputs:
-            return name == "Exp"
-        if name == "Pow":
-            exponent = node.inputs[1]
-            return exponent not in own and np.abs(probes[0][exponent]).max() <= _LARGEST_POWER
-        if name in _MOVES | _PRODUCTS:
-            return True
-        if name == "Add" and all((x[y] >= 0).all() for x in probes for y in node.inputs):
-            return True
-        if name == "Clip":
-            _, low, high = node.inputs
-            if len(own) > 1 or np.any(probes[0][low] != 0) or np.any(probes[0][high] != math.inf):
-                return False
-        if name in ("Add", "Sub", "MakeVector") and len(own) < len(node.inputs):
-            return False
-        return name in _SUMS and all(_is_power(x, probes) for x in (*own, node.outputs[0]))
+        (found,) = self._program(self._value(base))
+        if self._is_signed and not np.array_equal(found, self._program(self._value(-base))[0]):
+            raise Unreadable("a length-scale whose sign matters")
+        return np.asarray(found, dtype=float)
 
 
-def _is_power(variable: Variable, probes: Sequence[dict[Variable, np.ndarray]]) -> bool:
-    values = [np.asarray(probe[variable], dtype=float) for probe in probes]
-    sizes = np.array([np.abs(value).max() for value in values])
-    return bool(
-        np.allclose(sizes / sizes[0], (sizes[1] / sizes[0]) ** np.array([0, 1, 2, -5, 6]), 1e-6, 0)
-        and all(
-            np.allclose(x / size, values[0] / sizes[0], 0, 1e-6)
-            for x, size in zip(values, sizes, strict=True)
-        )
-    )
-
-
-def _identify(graph: _Probed, is_signed: bool) -> StandIn | None:
-    with np.errstate(all="ignore"):
-        shape = graph(1.0).shape
-        if len(set(shape)) > 1 or not 1 < shape[0] <= 5 * MAX_ROWS or not graph.is_tame():
-            return None
-        if is_signed and not all(np.array_equal(graph(-x), graph(x)) for x in (0.37, 1.0, 3.7)):
-            return None
-        return _kernel(graph) if len(shape) == 2 else _spectrum(graph)
+def _identify(graph: _Probed) -> StandIn | None:
+    shape = graph(1.0).shape
+    if len(set(shape)) > 1 or not 1 < shape[0] <= 2 * MAX_ROWS:
+        return None
+    return _kernel(graph) if len(shape) == 2 else _spectrum(graph)
 
 
 def _kernel(graph: _Probed) -> StandIn | None:
-    values = graph.values(1.0)
+    values = graph.values
     peak = float(np.max(values[graph.output]))
     rows = [graph(base)[0] / peak for base in _BASES]
     # The entry and the two neighbouring bases at which the kernel is best placed to be inverted.
@@ -215,7 +172,8 @@ def _is_kernel(
     noise = _NOISE * family.rate * (family.points**2).sum(axis=1).max()
     shortest, longest = squares[squares > 0].min(), squares.max()
     lengths = np.geomspace(1e-4 * math.sqrt(shortest), 1e8 * math.sqrt(longest), 25)
-    for length in (base**family.exponent, *lengths):
+    extremes = math.sqrt(longest) * 10.0 ** np.arange(-60, 61, 12)
+    for length in (base**family.exponent, *lengths, *extremes):
         found = graph(length ** (1 / family.exponent)) / peak
         most, least = (
             profile(family.smoothness, np.maximum(squares + x, 0) / length**2 + family.shift)

@@ -31,7 +31,7 @@ _AT_ONCE = 128
 
 def check_shape_boxes(record: Record, form: ShapeForm, scale: ShapeScale) -> None:
     boxes, rows = record.boxes, ShapeRows(form, scale)
-    expander, ceilings = Expander(rows), CeilingProofs(rows)
+    expander, ceilings = Expander(rows), CeilingProofs(rows, record.target.centre)
 
     @functools.cache
     def evaluations(kind: type[Balls]) -> AxisEvaluations:

@@ -27,7 +27,7 @@ from pymc_exactbox.certificate.verify.shapes.rows import (
 from pymc_exactbox.certificate.verify.shapes.vanishing import vanishing_bound
 from pymc_exactbox.model.shapes import Kernel
 
-_N_LENGTHS, _FARTHEST = 7, 1e30
+_N_LENGTHS, _FARTHEST, _DEPTH = 7, 1e30, 16.0
 
 
 class _Slab(NamedTuple):
@@ -49,8 +49,8 @@ class _Floor(NamedTuple):
 
 
 class CeilingProofs:
-    def __init__(self, rows: ShapeRows) -> None:
-        self._rows, form = rows, rows.form
+    def __init__(self, rows: ShapeRows, centre: np.ndarray) -> None:
+        self._rows, form, self._centre = rows, rows.form, np.append(centre[:-1], 0.0)
         self._first = form.columns.any(axis=0).argmax(axis=0)
         self._pivots = PivotProofs(rows, form.family) if isinstance(form.family, Kernel) else None
         self._slab = functools.lru_cache(2)(self._on_slice)
@@ -70,15 +70,15 @@ class CeilingProofs:
         if is_precise and self._pivots is not None:
             floors += [_sequential(x, anchor) for x in self._pivots.steps(at.low, at.high, anchor)]
             duals += self._pivots.duals(at.low, at.high, largest)
-        pairs = list(itertools.product(floors, duals))
+        for floor, contrast in itertools.product(floors, duals):
+            if floor is not None and np.isfinite(floor.value.lower().mid).all():
+                yield self._joined(at, floor, contrast, low, high, anchor, largest)
+        anchor[(high <= self._centre - _DEPTH) & (self._rows.form.line_count == 0)] = -math.inf
         is_empty = ~((at.steps > -math.inf) & (anchor > -math.inf)[:, None]).any(axis=0)
         if is_empty.any():
             value, g = _sequential(at.steps[:, ~is_empty], anchor)
             value += vanishing_bound(self._rows.form, is_empty, max(-at.low, at.high), high)
-            pairs.append((_Floor(value, g), Dual.none(len(lo))))
-        for floor, contrast in pairs:
-            if floor is not None and np.isfinite(floor.value.lower().mid).all():
-                yield self._joined(at, floor, contrast, low, high, anchor, largest)
+            yield self._joined(at, _Floor(value, g), Dual.none(len(lo)), low, high, anchor, largest)
 
     def _joined(
         self,

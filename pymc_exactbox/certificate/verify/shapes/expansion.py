@@ -201,6 +201,7 @@ class Expander:
         stray = ((sizes[0] + curved) * diagonal(at.R).root_above()).sum()
         pull = (g_left * q_left).root_above()
         left = (g_left + q_left + pull * (2 * stray + pull)) / room / 2
+        left += g_left * stray * stray / (room * room) / 2
         tight, whole = (
             _leftover(at, sizes, x, DJ, abs(rates), norms, room) for x in (0 * loose, loose)
         )
