@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from pymc_exactbox.bounds.pairs.target import PairTarget
 from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
 from pymc_exactbox.certificate.record import Origin, Record
+from pymc_exactbox.model.pinning import pinned_pair, supports
 from pymc_exactbox.recognition.pairs import PairedReading
 from pymc_exactbox.reduction.pair_effects import draw_pair_effects
+from pymc_exactbox.reduction.pairs import reduce_pairs
 
 _ENTRIES_AT_ONCE = 2**19
 # By default the boxes stop at this much of the target's `work`: about half a minute.
@@ -70,6 +72,11 @@ class PairedPosterior:
         effects[:, reading.kept] = coefficients
         effects[:, reading.pairs.columns[reading.seen]] = pairs
         return reading.values(points, effects)
+
+    def pinned(self, weights: np.ndarray, value: float) -> PairTarget:
+        """Its likelihood, with a linear function of the coefficients held at a value."""
+        form = reduce_pairs(pinned_pair(self.reading.paired, weights, value))
+        return replace(self.target, form=form, priors=supports(self.target.priors))
 
     def example(self) -> dict[str, np.ndarray]:
         """One row of values of the right shapes."""

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_exactbox._paired import PairedPosterior
 from pymc_exactbox._posterior import Posterior, ReducedPart
+from pymc_exactbox._shaped import ShapedPosterior
 from pymc_exactbox.bounds.cross_check import cross_check
 from pymc_exactbox.bounds.posterior import build_target
 from pymc_exactbox.bounds.row_target import RowTarget
@@ -18,18 +20,20 @@ from pymc_exactbox.certificate.coefficient import Coefficient, OwnPrior
 from pymc_exactbox.certificate.declared import Event
 from pymc_exactbox.certificate.interval import Interval
 from pymc_exactbox.certificate.record import Record
-from pymc_exactbox.model import LogPrior, Scale
-from pymc_exactbox.model.pinning import Contrast, lone_scale, pinned
-from pymc_exactbox.recognition.contrasts import find_linear_value
+from pymc_exactbox.model import Scale
+from pymc_exactbox.model.pinning import Contrast, lone_scale, pinned, supports
+from pymc_exactbox.recognition.contrasts import find_coefficient_weights, find_linear_value
 from pymc_exactbox.recognition.graph.watch import Watch
 from pymc_exactbox.reduction import draw_effects, reduce_model, reduce_series
 from pymc_exactbox.runtime.threads import one_blas_thread
 
-_PILOT_DRAWS = 40
+_PILOT_DRAWS, _PILOT_ROUNDS = 40, 3
 # The coefficient is held about this many standard deviations to each side.
 _STEP = 3.0
 # Roughly the nanoseconds that one question may spend on evaluations.
 _MOST_WORK = 3e9
+# A cut costs about this many times more where each box has an anchor of its own.
+_OWN_ANCHORS = 8
 _CONVERSION = 2.0**-50
 _latest: weakref.WeakKeyDictionary[Record, tuple[str, Watch, NamedCoefficient]] = (
     weakref.WeakKeyDictionary()
@@ -77,7 +81,9 @@ class NamedCoefficient:
 
     @property
     def _cuts(self) -> float:
-        return min(MOST_CUTS, max(_MOST_WORK / self.quantity.pinned[1].work, self.own.n_boxes))
+        target = self.quantity.pinned[1]
+        work = target.work * (1 if getattr(target, "shares_anchors", True) else _OWN_ANCHORS)
+        return min(MOST_CUTS, max(_MOST_WORK / work, self.own.n_boxes))
 
     def _error(self, values: np.ndarray) -> np.ndarray:
         size = abs(self.offset) + abs(self.middle) + np.abs(values)
@@ -90,11 +96,9 @@ def find_coefficient(record: Record, name: str) -> NamedCoefficient | None:
         return _latest[record][2]
     posterior = Posterior.behind(record)
     if not isinstance(posterior, Posterior):
-        raise ValueError(
-            f"{name!r} is not one of {record.names}, which alone have proved intervals in a model "
-            "with a correlation, a length-scale or its like. summary() gives a coefficient's "
-            "quantiles from exact draws."
-        )
+        if (found := _plain_coefficient(record, name)) is not None:
+            _latest[record] = name, Watch(), found
+        return found
     if (value := find_linear_value(posterior.reading, name)) is None:
         return None
     shares = [_share_of(part, value.contrast) for part in posterior.parts]
@@ -120,15 +124,39 @@ def _share_of(part: ReducedPart, contrast: Contrast) -> Contrast:
     return {i: weights for i, weights in own.items() if weights.any()}
 
 
-def _place(part: ReducedPart, record: Record, contrast: Contrast) -> tuple[float, float]:
-    """A typical value and a step, both with so few digits that their sums are exact."""
-    rng = np.random.default_rng(0)
-    masses = np.cumsum(record.measure.lower)
+def _plain_coefficient(record: Record, name: str) -> NamedCoefficient | None:
+    """Beside a correlation or a shape parameter."""
+    posterior: PairedPosterior | ShapedPosterior = record.origin.live.posterior
+    if (found := find_coefficient_weights(posterior.reading, name)) is None:
+        return None
+    points, middle, step = _pilot_points(record), 0.0, float(np.abs(found[1]).max())
+    with one_blas_thread(), np.errstate(all="ignore"):
+        # Its log density is a parabola, which is measured the better the nearer it is held.
+        for _ in range(_PILOT_ROUNDS):
+            held = (posterior.pinned(found[1], middle + t * step) for t in (-1, 0, 1))
+            below, at, above = (target.evaluate(points)[0] for target in held)
+            precision = np.fmax(2 * at - below - above, 1e-8)
+            means = (above - below) / 2 / precision
+            noise = np.random.default_rng(0).normal(size=len(points)) / np.sqrt(precision)
+            middle, step = _placed(middle + step * np.nan_to_num(means + noise))
+        quantity = Coefficient([posterior.pinned(found[1], middle + t * step) for t in (-1, 0, 1)])
+    axes = list(range(len(record.scales)))
+    return NamedCoefficient(((record, axes),), record, quantity, found[0], middle, step)
+
+
+def _pilot_points(record: Record) -> np.ndarray:
+    masses, centre = np.cumsum(record.measure.lower), record.target.centre
     rows = np.searchsorted(masses, masses[-1] * (np.arange(_PILOT_DRAWS) + 0.5) / _PILOT_DRAWS)
-    centre = part.target.centre
-    points = centre + np.clip(record.boxes[rows].middle - centre, -20, 20)
-    effects = draw_effects(part.reduction, points, rng)
-    values = np.sum([effects[i] @ weights for i, weights in contrast.items()], axis=0)
+    return centre + np.clip(record.boxes[rows].middle - centre, -20, 20)
+
+
+def _place(part: ReducedPart, record: Record, contrast: Contrast) -> tuple[float, float]:
+    effects = draw_effects(part.reduction, _pilot_points(record), np.random.default_rng(0))
+    return _placed(np.sum([effects[i] @ weights for i, weights in contrast.items()], axis=0))
+
+
+def _placed(values: np.ndarray) -> tuple[float, float]:
+    """A typical value and a step, both with so few digits that their sums are exact."""
     low, middle, high = np.quantile(values, [0.16, 0.5, 0.84]).tolist()
     step = max(_STEP * (high - low) / 2, 1e-12 * abs(middle), 1e-300)
     unit = 2.0 ** math.floor(math.log2(step / 4))
@@ -144,10 +172,9 @@ def pinned_coefficient(
 
 
 def _target(part: ReducedPart, contrast: Contrast, value: float) -> RowTarget:
-    """The priors cancel between the three, so they are left out."""
     model = part.source.model
     bare = tuple(
-        Scale(s.name, LogPrior(lower=s.prior.lower, upper=s.prior.upper)) for s in model.scales
+        map(Scale, (s.name for s in model.scales), supports(s.prior for s in model.scales))
     )
     model = pinned(replace(model, scales=bare), contrast, value)
     reduction = reduce_series(model) or reduce_model(model)

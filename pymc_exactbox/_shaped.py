@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_exactbox._posterior import DrawBatch
 from pymc_exactbox.bounds.shapes.covariance import factored
 from pymc_exactbox.bounds.shapes.posterior import SHAPE_RTOL, centred_target, require_within_reach
+from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
 from pymc_exactbox.certificate.record import Origin, Record
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.model import LOG_2PI, UnsupportedModelError
+from pymc_exactbox.model.pinning import pinned_shape, supports
 from pymc_exactbox.recognition.latent import read_latent
 from pymc_exactbox.recognition.latent.tape import Routine
 from pymc_exactbox.recognition.shapes import ShapedReading
 from pymc_exactbox.recognition.variables.transforms import ToPoint
+from pymc_exactbox.reduction.shapes import reduce_shaped
 from pymc_exactbox.runtime.errors import ShapeError
 from pymc_exactbox.runtime.threads import one_blas_thread
 
@@ -107,6 +111,11 @@ class ShapedPosterior:
                 "Write them as a scale times standard Normals."
             )
         return values
+
+    def pinned(self, weights: np.ndarray, value: float) -> ShapeTarget:
+        """Its likelihood, with a linear function of the coefficients held at a value."""
+        form = reduce_shaped(pinned_shape(self.reading.shaped, weights, value))
+        return replace(self.target, form=form, priors=supports(self.target.priors))
 
     def example(self) -> dict[str, np.ndarray]:
         """One row of values of the right shapes."""

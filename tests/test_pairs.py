@@ -69,6 +69,29 @@ def test_the_answers_hold_those_of_quadrature(cert):
     assert cert.probability({NAMES[2]: (-1, 1)}).upper == 1
 
 
+def test_a_coefficient_has_the_probability_of_quadrature(cert):
+    group, x, y = models.data()
+    Z, cut = np.column_stack([np.ones(len(x)), x]), 0.25
+
+    def held(slope, s1, s2, rho, sigma):
+        """The density with the mean slope at a value, less that with it integrated out."""
+        whole = grid_log_likelihood(y - Z @ [0.5, 0.5], 3 * Z, Z, group, s1, s2, rho, sigma)
+        rest = y - Z @ [0.5, slope]
+        own = grid_log_likelihood(rest, 3 * Z[:, :1], Z, group, s1, s2, rho, sigma)
+        return own + stats.norm.logpdf(slope, 0.5, 3) - whole
+
+    def below_the_cut(*point):
+        low, high = (held(cut + step, *point) for step in (-1, 1))
+        precision = 2 * held(cut, *point) - low - high
+        return log_density(*point) + stats.norm.logcdf((low - high) / 2 / precision**0.5)
+
+    share = np.exp(
+        quadrature(below_the_cut, RANGES, 14)[0] - quadrature(log_density, RANGES, 14)[0]
+    )
+    lower, upper = cert.probability({"mean[1]": (None, cut)})
+    assert 0.05 < lower <= share <= upper < lower + 0.25
+
+
 def test_a_known_noise_leaves_three_axes():
     cert = xb.certify(models.build(models.non_centred, lambda: 0.7), rtol=0.02, progressbar=False)
     truth = quadrature(lambda *x: log_density(*x, np.array(0.7)), RANGES[:3], 40)[0]

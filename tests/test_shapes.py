@@ -22,7 +22,10 @@ from pymc_exactbox.bounds.partition import Partition
 from pymc_exactbox.bounds.shapes import posterior
 from pymc_exactbox.certificate.verify import verify
 from pymc_exactbox.certificate.verify.shapes.boxes import check_shape_boxes
+from pymc_exactbox.model import FLAT
+from pymc_exactbox.model.pinning import pinned_shape
 from pymc_exactbox.recognition.shapes import read_shaped
+from pymc_exactbox.reduction.shapes import reduce_shaped
 
 IS_THOROUGH = bool(os.environ.get("EXACTBOX_THOROUGH"))
 thorough = pytest.mark.skipif(not IS_THOROUGH, reason="set EXACTBOX_THOROUGH=1")
@@ -42,7 +45,7 @@ def drawn(name):
     return {name: x.to_numpy() for name, x in trace["posterior"].data_vars.items()}
 
 
-def quadrature(own, record, cut=None, nodes=24):
+def quadrature(own, record, cut=None, nodes=44, share=lambda *values: 1.0):
     """The log mass, or that below `cut` on the last axis. Nodes gather near the centre."""
     target, axes = record.target, []
     units, weights = np.polynomial.legendre.leggauss(nodes)
@@ -55,6 +58,9 @@ def quadrature(own, record, cut=None, nodes=24):
     points, logs = (np.reshape(np.meshgrid(*x), (len(axes), -1)).T for x in zip(*axes, strict=True))
     with np.errstate(all="ignore"):
         values = np.array([log_density(own, record.scales, x) for x in points])
+        values += np.log(
+            [share(*(s.declared(y) for s, y in zip(record.scales, x, strict=True))) for x in points]
+        )
     # Far out, doubles lose the oracle's digits, and the priors leave nothing.
     values[~(values < target.evaluate(target.centre[None])[0][0] + 5)] = -np.inf
     return np.logaddexp.reduce(values + logs.sum(axis=1))
@@ -63,18 +69,56 @@ def quadrature(own, record, cut=None, nodes=24):
 @pytest.mark.parametrize("name", CASES if IS_THOROUGH else QUICK)
 def test_the_answers_hold_those_of_quadrature(name):
     own, cert = CASES[name](), certified(name)
-    record, nodes = record_of(cert), 44
-    whole, cut = quadrature(own, record, nodes=nodes), record.target.centre[-1] - 0.3
+    record = record_of(cert)
+    whole, cut = quadrature(own, record), record.target.centre[-1] - 0.3
     assert list(cert.names) == list(own.priors) and cert.converged
     assert cert.log_evidence.lower <= whole <= cert.log_evidence.upper
     share, value = (
-        np.exp(quadrature(own, record, cut, nodes) - whole),
+        np.exp(quadrature(own, record, cut) - whole),
         record.scales[-1].declared(cut),
     )
     lower, upper = cert.probability({cert.names[-1]: (None, value)})
     assert lower <= share <= upper < lower + 0.03
     lower, upper = cert.quantile(cert.names[-1], share)
     assert lower <= value <= upper
+
+
+def test_a_coefficient_has_the_probability_of_quadrature():
+    own, cert = CASES["slope_on_a_noisy_predictor"](), certified("slope_on_a_noisy_predictor")
+    column, record = np.repeat([0.0, 1.0], 10), record_of(cert)
+
+    def is_negative(*values):
+        mean, V = own.moments(*values)
+        weights = np.linalg.solve(V + 1e-9 * np.eye(20), column)
+        return stats.norm.cdf(0, weights @ (own.data - mean), abs(1 - weights @ column) ** 0.5)
+
+    share = np.exp(quadrature(own, record, share=is_negative) - quadrature(own, record))
+    lower, upper = cert.probability({"level": (None, 0)})
+    assert lower <= share <= upper < lower + 0.05
+    with pytest.raises(ValueError, match="not a plain coefficient"):
+        certified("kernel_by_hand_from_distances").quantile("curve[0]", 0.5)
+
+
+@pytest.mark.parametrize("name", [SERIES, "uniform_coefficient", "exp_quad_in_two_dimensions"])
+def test_holding_a_sum_of_coefficients_gives_its_conditional_density(name):
+    model, rng = read_shaped(CASES[name]().model).shaped, np.random.default_rng(0)
+    target = posterior.centred_target(model)
+    x, weights = target.centre, rng.normal(size=len(model.owners)) * (model.owners < 0)
+    s = float(target.covariance.own_variable(x[-1]))
+    design = (model.design + s * model.design_slope).toarray()
+    prior = np.diag(
+        np.where(model.owners == FLAT, 1e7, np.exp(np.append(x[:-1], 0.0)[model.owners.clip(-1)]))
+    )
+    if model.family:
+        m = len(model.family)
+        prior[-m:, -m:] = prior[-1, -1] * target.covariance.curve.at(s)
+    gain = np.linalg.solve(design @ prior @ design.T, design @ prior @ weights)
+    mean = gain @ (model.response + s * model.response_slope)
+    variance = (weights - gain @ design) @ prior @ (weights - gain @ design)
+    forms = (reduce_shaped(pinned_shape(model, weights, value)) for value in (-1.0, 0.0, 1.0))
+    below, at, above = (replace(target, form=form).evaluate(x[None])[0][0] for form in forms)
+    assert 1 / (2 * at - below - above) == pytest.approx(variance, rel=1e-4)
+    assert (above - below) / 2 * variance == pytest.approx(mean, rel=1e-4)
 
 
 def test_the_constant_and_the_states_of_an_autoregression_are_drawn_given_the_axes():
@@ -141,8 +185,6 @@ def test_the_rest_of_the_interface():
     assert cert.region(3).outside_mass.upper < 0.2
     with pytest.raises(ValueError, match=r"rho\[1\] is no variance"):
         cert.region(3, density="variance")
-    with pytest.raises(ValueError, match="exact draws"):
-        cert.quantile("state[0]", 0.5)
     with pytest.raises(xb.UnsupportedModelError, match="loo cannot"):
         xb.loo(own.model)
     starts = xb.starts(model=own.model, chains=2, random_seed=0)["initvals"]

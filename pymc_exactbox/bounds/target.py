@@ -18,6 +18,8 @@ class Levels(NamedTuple):
 NO_LEVELS = Levels()
 # Any finite bound from a box's own anchor will do.
 NO_EVALUATIONS = Levels(log_mass=1e300)
+# Asks for cuts that bring the planes together, and spares no box for being low.
+FOR_PLANES = Levels(top=-1e300)
 
 
 class Target(Protocol):

@@ -15,16 +15,13 @@ import numpy as np
 from scipy import special
 
 from pymc_exactbox.bounds.partition import Partition
-from pymc_exactbox.bounds.row_target import RowTarget
-from pymc_exactbox.bounds.target import Levels
+from pymc_exactbox.bounds.target import FOR_PLANES, Target
 from pymc_exactbox.certificate.measure import Measure
 from pymc_exactbox.certificate.weights import ROUNDING, SUM_ROUNDING, Bounds
 
 # Of the log densities one step below, at and one step above the middle: the precision A, and the
 # precision times the mean, B.
 _A, _B = np.array([-1.0, 2.0, -1.0]), np.array([-0.5, 0.0, 0.5])
-# Asks for cuts that bring the planes together, and spares no box for being low.
-_FOR_PLANES = Levels(top=-1e300)
 _GUESSED_FROM = 2000
 
 
@@ -52,7 +49,7 @@ class Coefficient:
     They leave out the `own` prior, which is far the steepest part where its variance is small.
     """
 
-    def __init__(self, pinned: Sequence[RowTarget], own: OwnPrior | None = None) -> None:
+    def __init__(self, pinned: Sequence[Target], own: OwnPrior | None = None) -> None:
         self.pinned, self._own, self._zero = pinned, own, own.zero if own else 0.0
         self._tables: weakref.WeakKeyDictionary[Partition, np.ndarray] = weakref.WeakKeyDictionary()
 
@@ -91,8 +88,8 @@ class Coefficient:
         table[-1], some = boxes.curved_axis, boxes[is_wanted]
         planes = []
         for target in self.pinned:
-            anchors = np.where(target.active, some.anchor, target.centre)
-            results = target.bound(some.lo, some.hi, anchors, _FOR_PLANES)
+            anchors = np.where(getattr(target, "active", True), some.anchor, target.centre)
+            results = target.bound(some.lo, some.hi, anchors, FOR_PLANES)
             planes.append(Partition(some.lo, some.hi, results))
         gaps = np.array([plane.gap for plane in planes])
         axes = np.choose(gaps.argmax(axis=0), [plane.curved_axis for plane in planes])

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from pymc_exactbox.model.mixed import FLAT, KNOWN, Matrix, MixedModel
+from pymc_exactbox.model.pairs import PairedModel
+from pymc_exactbox.model.scales import LogPrior
+from pymc_exactbox.model.shapes import ShapedModel
 
 # By the number of a block of effects, the weight of each of its effects.
 Contrast = Mapping[int, np.ndarray]
@@ -78,3 +81,59 @@ def _columns(design: Matrix, columns: np.ndarray | list[int]) -> Matrix:
 
 def _dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def supports(priors: Iterable[LogPrior]) -> tuple[LogPrior, ...]:
+    """The priors cancel between pinned models, so only their limits are kept."""
+    return tuple(LogPrior(lower=prior.lower, upper=prior.upper) for prior in priors)
+
+
+def pinned_pair(model: PairedModel, weights: np.ndarray, value: float) -> PairedModel:
+    """As `pinned`, for a weight on each of the coefficients."""
+    is_flat = np.arange(len(weights)) < model.n_flat
+    shift, change, is_kept, constant = _held(weights, is_flat, value)
+    return replace(
+        model,
+        response=model.response - model.design @ shift,
+        design=model.design @ change,
+        n_flat=int((is_flat & is_kept).sum()),
+        log_constant=model.log_constant + constant,
+    )
+
+
+def pinned_shape(model: ShapedModel, weights: np.ndarray, value: float) -> ShapedModel:
+    """As `pinned`, for a weight on each column, which is zero unless that is known or flat."""
+    shift, change, is_kept, constant = _held(weights, model.owners == FLAT, value)
+    return replace(
+        model,
+        response=model.response - model.design @ shift,
+        response_slope=model.response_slope - model.design_slope @ shift,
+        design=sparse.csc_array(model.design @ change),
+        design_slope=sparse.csc_array(model.design_slope @ change),
+        owners=model.owners[is_kept],
+        log_constant=model.log_constant + constant,
+        n_beside=0,
+    )
+
+
+def _held(
+    weights: np.ndarray, is_flat: np.ndarray, value: float
+) -> tuple[np.ndarray, sparse.csc_array, np.ndarray, float]:
+    """Given ``weights @ effects``, they are ``shift + change @ others``, with the same priors.
+
+    Also returns which effects the others stand for, and the log prior of that value.
+    """
+    size = np.abs(weights) * is_flat if weights[is_flat].any() else np.abs(weights)
+    is_pivot = np.arange(len(weights)) == size.argmax()
+    if is_flat[is_pivot].any():
+        unit = is_pivot / weights[is_pivot]
+        shift, left, right, constant = value * unit, unit, weights, 0.0
+    else:
+        # A reflection that takes the pivot's axis to the weights.
+        length = float(np.linalg.norm(weights))
+        right = weights + np.copysign(length, weights[is_pivot]) * is_pivot
+        shift, left = value * weights / length**2, 2 * right / (right @ right)
+        constant = -0.5 * (value / length) ** 2
+    outer = sparse.csc_array(left[:, None]) @ sparse.csc_array(right[None])
+    change = sparse.csc_array(sparse.eye_array(len(weights)) - outer)
+    return shift, change[:, ~is_pivot], ~is_pivot, constant

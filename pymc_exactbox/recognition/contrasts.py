@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_exactbox.model.pinning import Contrast
 from pymc_exactbox.recognition import frontends
 from pymc_exactbox.recognition.algebra import contractions, forms, matrices
-from pymc_exactbox.recognition.algebra.forms import Form
+from pymc_exactbox.recognition.algebra.forms import CONSTANT, Form
 from pymc_exactbox.recognition.blocks.recovery import Snapshot
 from pymc_exactbox.recognition.blocks.whole import whole_block
 from pymc_exactbox.recognition.graph.nodes import quoted
 from pymc_exactbox.recognition.graph.watch import Watch, containers_of
 from pymc_exactbox.recognition.reading import Reading
+from pymc_exactbox.recognition.source import SourceModel
+from pymc_exactbox.recognition.whole_draws import WholeDraws
 
 
 class LinearValue(NamedTuple):
@@ -30,11 +33,8 @@ class LinearValue(NamedTuple):
 def find_linear_value(reading: Reading, name: str) -> LinearValue | None:
     """By the name that ArviZ gives it, such as "b[age]". None if the model has no such variable."""
     model, snapshot = reading.model, reading.snapshot
-    variables = [*model.free_RVs, *model.deterministics]
-    matches = [x for x in variables if name == x.name or name.startswith(f"{x.name}[")]
-    if not matches:
+    if (variable := _variable_of(reading, name)) is None:
         return None
-    variable = max(matches, key=lambda x: len(x.name))
     named = dict(zip(snapshot.names, snapshot.forms, strict=True))
     form, watch = named.get(variable.name), Watch()
     if form is None:
@@ -50,11 +50,8 @@ def find_linear_value(reading: Reading, name: str) -> LinearValue | None:
             )
         block, watch = whole_block(model), Watch(containers_of([variable]))
         form, snapshot = block.linear_form(variable), block.snapshot
-    elif reading.bambi_model is not None:
-        for intercept, slope, means in frontends.intercept_shifts(reading.bambi_model):
-            if intercept == variable.name:
-                shift = forms.multiply(named[slope].reshape((len(means),)), forms.constant(means))
-                form = forms.subtract(form, contractions.total(shift))
+    else:
+        form = _as_traced(reading, variable.name, named)
     value = form and _as_linear(snapshot, _element(reading, variable.name, form, name))
     if not value:
         raise ValueError(
@@ -65,7 +62,46 @@ def find_linear_value(reading: Reading, name: str) -> LinearValue | None:
     return LinearValue(*value, watch)
 
 
-def _element(reading: Reading, variable: str, form: Form, name: str) -> Form:
+def find_coefficient_weights(reading: WholeDraws, name: str) -> tuple[float, np.ndarray] | None:
+    """An offset, and a weight for each of the reading's columns. None as above."""
+    if (variable := _variable_of(reading, name)) is None:
+        return None
+    if variable.name in reading.forms:
+        form = _element(
+            reading, variable.name, _as_traced(reading, variable.name, reading.forms), name
+        )
+        terms = {key: matrices.dense(x).ravel() for key, x in form.terms.items() if key != CONSTANT}
+        weights = [
+            None if unit else reading.weights_of(source, row)
+            for (source, unit), row in terms.items()
+        ]
+        if weights and not any(x is None for x in weights):
+            return form.column().item(), np.sum(np.array(weights), axis=0)
+    raise ValueError(
+        f"{name!r} is not a plain coefficient. Beside a correlation, a length-scale or its like, "
+        "only those have proved intervals. summary() gives its quantiles from exact draws."
+    )
+
+
+def _variable_of(reading: SourceModel, name: str) -> Variable | None:
+    variables = [*reading.model.free_RVs, *reading.model.deterministics]
+    matches = [x for x in variables if name == x.name or name.startswith(f"{x.name}[")]
+    return max(matches, key=lambda x: len(x.name), default=None)
+
+
+def _as_traced(reading: SourceModel, variable: str, named: Mapping[str, Form]) -> Form:
+    """Bambi shifts its intercept."""
+    form = named[variable]
+    for intercept, slope, means in (
+        frontends.intercept_shifts(reading.bambi_model) if reading.bambi_model else ()
+    ):
+        if intercept == variable:
+            shift = forms.multiply(named[slope].reshape((len(means),)), forms.constant(means))
+            form = forms.subtract(form, contractions.total(shift))
+    return form
+
+
+def _element(reading: SourceModel, variable: str, form: Form, name: str) -> Form:
     if form.size == 1 and name == variable:
         return form
     names = list(_element_names(reading, variable, form.shape))
@@ -76,7 +112,7 @@ def _element(reading: Reading, variable: str, form: Form, name: str) -> Form:
     return form.take(np.array(names.index(name)))
 
 
-def _element_names(reading: Reading, variable: str, shape: tuple[int, ...]) -> Iterator[str]:
+def _element_names(reading: SourceModel, variable: str, shape: tuple[int, ...]) -> Iterator[str]:
     model = reading.model
     dims = list(model.named_vars_to_dims.get(variable) or [None] * len(shape))
     labels = [model.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=True)]

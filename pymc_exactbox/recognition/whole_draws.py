@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -11,18 +12,28 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 
 from pymc_exactbox.recognition import frontends
+from pymc_exactbox.recognition.algebra.forms import Form
 from pymc_exactbox.recognition.deterministics import Programs, for_each_draw
 from pymc_exactbox.recognition.graph.densities import log_density
 from pymc_exactbox.recognition.graph.evaluation import Program
 from pymc_exactbox.recognition.source import SourceModel
 
 
-class WholeDraws(SourceModel):
-    """A reading that is no mixed model, and so has no quicker way to them."""
+class WholeDraws(SourceModel, ABC):
+    """A reading that is no mixed model, and so has no quicker way to them.
+
+    `forms` has those free variables that may be coefficients.
+    """
+
+    forms: dict[str, Form]
 
     def __init__(self, model: pm.Model, bambi_model: frontends.BambiModel | None) -> None:
         super().__init__(model, bambi_model)
         self._programs: Programs = {}
+
+    @abstractmethod
+    def weights_of(self, source: object, row: np.ndarray) -> np.ndarray | None:
+        """From weights on a source to those on the columns, if they are all coefficients."""
 
     @cached_property
     def terms(self) -> dict[Variable, Variable]:

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_exactbox.bounds.kernels.boxes import (
     GAP,
     MASS_UPPER,
+    NO_BOUND,
     REACH,
     RULE,
     SLOPE,
@@ -84,6 +85,17 @@ class ShapeBounder:
         results[rows, SPLIT_AXIS] = np.where(np.isnan(axes), results[rows, SPLIT_AXIS], axes)
         centre = self._axes.centre
         results[:, -d:] = np.clip(anchors_of(lo, hi), centre - REACH, centre + REACH)
+        return results
+
+    def two_planes(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        """For a caller to whom a ceiling is of no use."""
+        results = self._expansions(lo, hi)
+        axes, is_open = results[:, SPLIT_AXIS].copy(), np.isnan(results[:, RULE])
+        results[is_open] = 0.0
+        results[is_open, :SPLIT_AXIS] = np.inf, np.inf, -np.inf, np.inf, NO_BOUND
+        results[:, SPLIT_AXIS] = np.where(
+            np.isnan(axes), self._extents(lo, hi).argmax(axis=1), axes
+        )
         return results
 
     def _remembered(self, rule: BoxRule, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:

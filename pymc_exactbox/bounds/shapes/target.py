@@ -14,7 +14,7 @@ from pymc_exactbox.bounds.shapes.bounder import ShapeBounder
 from pymc_exactbox.bounds.shapes.ceiling import BLURRED
 from pymc_exactbox.bounds.shapes.covariance import ETA, LIMIT, ShapedCovariance, factored
 from pymc_exactbox.bounds.shapes.expansion import blur_at, expand_at
-from pymc_exactbox.bounds.target import NO_EVALUATIONS, NO_LEVELS, Levels
+from pymc_exactbox.bounds.target import FOR_PLANES, NO_EVALUATIONS, NO_LEVELS, Levels
 from pymc_exactbox.model import Curve, LogPrior, Term
 from pymc_exactbox.model.shapes import ShapeScale
 from pymc_exactbox.reduction.shapes import ShapeForm
@@ -125,6 +125,8 @@ class ShapeTarget:
         """Every box has an anchor of its own."""
         lo, hi = (np.array(corner, dtype=float, order="C") for corner in (lo, hi))
         with one_blas_thread(), np.errstate(all="ignore"):
+            if levels == FOR_PLANES:
+                return self._bounder.two_planes(lo, hi)
             return self._bounder(lo, hi, NO_LEVELS if levels == NO_EVALUATIONS else levels)
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

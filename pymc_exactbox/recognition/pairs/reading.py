@@ -107,6 +107,7 @@ class PairedReading(WholeDraws):
         except ValueError:
             raise _not_a_covariance(given) from None
         self.paired = self._arrays(self._base.mixed)
+        self.forms = dict(zip(self._base.names, self._base.forms, strict=True))
         check_against_logp(block, placed(_PROBES[0]))
         for caution in block.latents.cautions:
             warnings.warn(caution, UserWarning, stacklevel=5)
@@ -201,6 +202,18 @@ class PairedReading(WholeDraws):
             values |= {name: centred[name] for name in self._centred}
         values |= self.declaration.values(points)
         return {rv.name: values[rv.name] for rv in self.model.free_RVs}
+
+    def weights_of(self, source: object, row: np.ndarray) -> np.ndarray | None:
+        blocks = zip(self._base.placements, self._base.mixed.effects, strict=True)
+        weights = np.concatenate(
+            [
+                row[slice(None) if x.columns is None else x.columns]
+                if x.innovations is source and not x.monomial
+                else np.zeros(block.size)
+                for x, block in blocks
+            ]
+        )[self.kept]
+        return weights if np.count_nonzero(weights) == np.count_nonzero(row) else None
 
     def declared(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The variables that make the covariance."""

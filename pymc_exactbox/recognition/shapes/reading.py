@@ -61,6 +61,10 @@ class ShapedReading(WholeDraws):
         elif family is not None:
             arrays.require_whole(family, scale)
         self.shaped = arrays.model(family)
+        self._places, self.forms = (
+            arrays.places,
+            {x.name: block.read.values[x] for x in block.variables},
+        )
         self.effects = arrays.effects | {x.variable.name for x in block.latents.spent}
         spread = [
             matrices.dense(x).diagonal() for (source, _), x in block.beside.terms.items() if source
@@ -71,6 +75,13 @@ class ShapedReading(WholeDraws):
         reasons = "; ".join(dict.fromkeys(block.notes))
         doubt = [f"Bayes factors from this evidence mean nothing: {reasons}."] if reasons else []
         self.notes = (*doubt, *block.latents.cautions)
+
+    def weights_of(self, source: object, row: np.ndarray) -> np.ndarray | None:
+        places, weights = self._places.get(source), np.zeros(len(self.shaped.owners))
+        if places is None or (places[row != 0] < 0).any():
+            return None
+        weights[places[row != 0]] = row[row != 0]
+        return weights
 
     def declared(
         self, points: np.ndarray, beside: np.ndarray | None = None
@@ -146,6 +157,8 @@ class _Arrays:
             for (source, variance, is_family), (_, slope) in self._columns.items()
             if variance or is_family or (slope.nnz and (source.flat or source.size > 10))
         }
+        # The column of each effect whose variance is known or flat, or -1.
+        self.places: dict[object, np.ndarray] = {}
         self._n_beside = block.beside.size
         if block.family is not None and has_base(misfit, SHAPE):
             raise Unreadable("a second use of the shape")
@@ -236,6 +249,8 @@ class _Arrays:
             if not is_family:
                 is_kept = (abs(level) + abs(slope)).sum(axis=0) > 0
                 is_kept[: self._n_beside * (not blocks)] = True
+                if not variance:
+                    self.places[source] = np.where(is_kept, len(owners) + is_kept.cumsum() - 1, -1)
                 blocks.append((level[:, is_kept], slope[:, is_kept]))
                 owners += [FLAT if source.flat else self._axes.axis_of(variance)] * int(
                     is_kept.sum()
