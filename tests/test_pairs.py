@@ -176,7 +176,7 @@ def test_the_summary_region_and_starts(cert, model):
     assert list(table.index) == [*NAMES, "mean[0]", "mean[1]"]
     np.testing.assert_allclose(table["mean"][:4], integral()[1], atol=0.03)
     with pytest.raises(ValueError, match="from exact draws"):
-        cert.quantile("mean[0]", 0.5)
+        cert.quantile("own[0, 0]", 0.5)
     with pytest.raises(ValueError, match="no variance"):
         cert.region(density="variance")
     (start,) = xb.starts(1, model=model, random_seed=0)["initvals"]

@@ -104,6 +104,7 @@ def test_holding_a_sum_of_coefficients_gives_its_conditional_density(name):
     model, rng = read_shaped(CASES[name]().model).shaped, np.random.default_rng(0)
     target = posterior.centred_target(model)
     x, weights = target.centre, rng.normal(size=len(model.owners)) * (model.owners < 0)
+    weights *= np.diff(model.design.indptr) > 1
     s = float(target.covariance.own_variable(x[-1]))
     design = (model.design + s * model.design_slope).toarray()
     prior = np.diag(
