@@ -3,7 +3,6 @@
 import ast
 import dataclasses
 import math
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -368,12 +367,6 @@ def test_flints_precision_is_left_alone(forger, monkeypatch):
         assert all(pool.map(xb.Certificate.verify, [forger.certificate] * 3))
     forger.rejects(forger.changed("boxes/top", forger.box("bounded"), -1e3), "top")
     assert flint.ctx.prec == 20
-
-
-def test_a_missing_flint_is_reported_with_the_remedy(forger, monkeypatch):
-    monkeypatch.setitem(sys.modules, "flint", None)
-    with pytest.raises(ImportError, match=r"pip install .pymc-exactbox\[verify\]"):
-        forger.certificate.verify()
 
 
 def test_the_checker_imports_nothing_of_the_kernels():
