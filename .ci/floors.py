@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = [project["optional-dependencies"][name] for name in ("verify", "bambi", "dask")]
+extras = [project["optional-dependencies"][name] for name in ("bambi", "dask")]
 for requirements in (project["dependencies"], *extras):
     for requirement in requirements:
         if floor := re.match(r"([\w\[\]-]+)>=([\d.]+)", requirement):

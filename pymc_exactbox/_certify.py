@@ -32,7 +32,8 @@ def certify(
         `var_e` and `var_s`.
     rtol : float, optional
         Refine until upper mass / lower mass <= 1 + `rtol`. By default 1e-3 for up to two
-        variances, then 0.01, 0.02, 0.1 and 0.25 for three to six.
+        variances, then 0.01, 0.02, 0.1 and 0.25 for three to six. With an unknown length-scale or
+        its like, 0.01, 0.02 and 0.1 beside one to three variances.
     max_boxes : int
         Stop here, with a warning and wider bounds that are still true.
     progressbar : bool

@@ -3,6 +3,7 @@
 import functools
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -331,3 +332,9 @@ def test_an_unknown_length_scale_among_the_spellings_is_proved():
     assert cert.converged and cert.verify(model)
     assert estimate.log_evidence.lower < cert.log_evidence.upper
     assert cert.log_evidence.lower < estimate.log_evidence.upper
+
+
+def test_a_file_of_this_format_still_opens_and_verifies():
+    loaded = xb.load(Path(__file__).parent / "certificate" / "format_2_shape.xb")
+    assert loaded.verify(CASES["log_length_alone"]().model)
+    assert loaded.quantile("log_length", 0.5).upper < loaded.quantile("log_length", 0.6).lower

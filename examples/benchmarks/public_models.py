@@ -6,7 +6,7 @@ A pattern such as "bambi*" picks models, and "proved" or "estimated" a kind. Eac
 process of its own. Both sides are warm, and are timed from a new model to 4,000 draws, in CPU
 seconds. Effective draws are the bulk ESS of the worst hyperparameter. `z` is the largest gap from a
 reference quantile, in standard errors. `audited` says that the draws pass `audit`, which works the
-posterior out afresh. The run fails if a target is missed.
+posterior out afresh. A model that should have a proof is also certified. The run fails if a target is missed.
 """
 
 import argparse
@@ -26,7 +26,7 @@ import pandas as pd
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 COLUMNS = ["proved", "seconds", "ESS/s", "z", "peak GB", "audited"]
-COLUMNS += ["nutpie seconds", "nutpie ESS/s"]
+COLUMNS += ["certify seconds", "converged", "nutpie seconds", "nutpie ESS/s"]
 
 
 def references():
@@ -81,6 +81,9 @@ def measure(name, n_chains):
     latent, reference = read_latent(build()), references()[name]
     sample(build() if reference["answer"] == "proved" else models["surgery"]())
     seconds, trace = timed(sample, build())
+    if reference["answer"] == "proved":
+        proving, certificate = timed(xb.certify, build(), progressbar=False)
+        yield {"certify seconds": proving, "converged": certificate.converged}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     yield {
         "proved": trace.posterior.attrs["method"] != "estimate",
@@ -128,14 +131,21 @@ def main(options):
         sys.exit(f"No model matches {options.patterns}. They are: {', '.join(references())}")
     table = pd.DataFrame([in_new_process(name, options) for name in names], names, COLUMNS)
     table["ratio"] = table["ESS/s"] / table["nutpie ESS/s"]
+    table["certify ratio"] = table["certify seconds"] / table["nutpie seconds"]
+    is_proved = [references()[name]["answer"] == "proved" for name in names]
     print(table.dropna(axis=1, how="all").to_string(float_format="{:.3g}".format), end="\n\n")
     targets = {
         "every model is answered": table["seconds"].notna().all(),
         "every quantile is within 4.5 standard errors": not (table["z"] > 4.5).any(),
         "every audit passes": table["audited"].eq(True).all(),
         "every peak is within 2 GB": not (table["peak GB"] > 2).any(),
+        "every proof converges, within 1 GB": (
+            table["converged"].eq(True) & (table["peak GB"] <= 1)
+        )[is_proved].all(),
     }
     if options.chains:
+        slow = table.index[table["certify ratio"] > 1]
+        targets[f"no proof takes longer than nutpie: {', '.join(slow) or 'none does'}"] = slow.empty
         ratios = table["ratio"].fillna(0)
         worst = f"the worst is {ratios.min():.2g}, for {ratios.idxmin()}"
         targets[f"nine in ten match nutpie: {worst}"] = (ratios >= 1).mean() >= 0.9
