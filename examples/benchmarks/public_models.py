@@ -6,7 +6,8 @@ A pattern such as "bambi*" picks models, and "proved" or "estimated" a kind. Eac
 process of its own. Both sides are warm, and are timed from a new model to 4,000 draws, in CPU
 seconds. Effective draws are the bulk ESS of the worst hyperparameter. `z` is the largest gap from a
 reference quantile, in standard errors. `audited` says that the draws pass `audit`, which works the
-posterior out afresh. A model that should have a proof is also certified. The run fails if a target is missed.
+posterior out afresh. A model that should have a proof is also certified.
+The run fails if a target is missed.
 """
 
 import argparse

@@ -142,6 +142,11 @@ class Coordinate:
         return -math.inf if self.is_log else 0.0, math.inf
 
     @property
+    def unit(self) -> float:
+        """How far `quantity` moves for a step of one along the axis."""
+        return 1.0
+
+    @property
     def plot_scale(self) -> str:
         """The Matplotlib scale on which declared values are spaced as x is."""
         return "linear" if self.is_log else "log"

@@ -30,9 +30,11 @@ class ShapeAxis(Coordinate):
 
     @property
     def quantity(self) -> str:  # type: ignore[override]
-        if self.is_linear:
-            return f"value, in units of {self.power:g}"
-        return "value, in units of 0.5" if self.is_log else "log of its square"
+        return "value" if self.is_log else "log of its square"
+
+    @property
+    def unit(self) -> float:
+        return self.power if self.is_log else 1.0
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ class DensityPicture:
     def draw_curve(self, ax: canvas.Axes, axis: int) -> None:
         """The density per unit of the axis."""
         (nodes,), height = self._on_grid([axis])
-        height = height / (height * np.gradient(nodes)).sum()
+        height = height / (height * np.gradient(nodes)).sum() / self._scales[axis].coordinate.unit
         values = self._scales[axis].declared(nodes)
         ax.fill_between(values, height, color="C0", alpha=0.3, linewidth=0)
         ax.plot(values, height, color="C0", label="posterior")
