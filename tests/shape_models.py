@@ -374,7 +374,7 @@ for _name, _kernel in {
     "length_with_a_cap": lambda x, h, t: h**2 * _plain(x, pt.minimum(t, 1e30)),
     "length_with_a_bump": lambda x, h, t: h**2 * _plain(x, t * (1 + pt.exp(-1e6 * (t - 2) ** 2))),
     "length_with_a_positive_bump": lambda x, h, t: (
-        h**2 * _plain(x, t / (1 + 1e87 * pt.exp(-100 * (t / 60 + 60 / t))))
+        h**2 * _plain(x, t / (1 + np.float64(1e87) * pt.exp(-100 * (t / 60 + 60 / t))))
     ),
     "length_that_comes_back": lambda x, h, t: (
         h**2 * pt.exp(-squared(x, 1.0) * (1 / t + t / 1e24) ** 2)

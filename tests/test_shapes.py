@@ -19,7 +19,7 @@ from pymc_exactbox import _shaped
 from pymc_exactbox._certificate import record_of
 from pymc_exactbox.bounds.kernels import boxes as layout
 from pymc_exactbox.bounds.kernels.roofs import CEILING, FEATURES
-from pymc_exactbox.bounds.partition import Partition
+from pymc_exactbox.bounds.partition import Partition, _is_down_to_rounding
 from pymc_exactbox.bounds.shapes import posterior
 from pymc_exactbox.certificate.verify import verify
 from pymc_exactbox.certificate.verify.shapes.boxes import check_shape_boxes
@@ -297,6 +297,25 @@ def test_a_proof_that_runs_out_of_its_budget_gives_way_and_says_so(monkeypatch):
     assert "ran out of its budget of 10 boxes" in trace.attrs["why_no_proof"]
 
 
+@pytest.mark.parametrize("seed", range(12 if IS_THOROUGH else 3))
+def test_a_kernel_on_calendar_years_is_read_though_two_of_them_nearly_tie(seed):
+    rng = np.random.default_rng(seed)
+    years = np.append([1990.3, 1990.3 + 10.0 ** -rng.uniform(2, 4)], rng.uniform(1990, 2020, 8))
+    with pm.Model() as model:
+        process = pm.gp.Marginal(cov_func=pm.gp.cov.Matern52(1, pm.Gamma("length", 3, 2)))
+        process.marginal_likelihood("y", years[:, None], rng.normal(size=10), sigma=1.0)
+    family = read_shaped(model).shaped.family
+    assert family.rate * np.ptp(family.points) ** 2 == pytest.approx(5 * np.ptp(years) ** 2)
+
+
+def test_boxes_beyond_doubles_are_cut_while_that_lowers_their_ceilings():
+    target = posterior.centred_target(read_shaped(CASES["matern_with_heavy_tails"]().model).shaped)
+    lo, hi = target.centre + np.array([[[40.0, -30.0, 8.0]], [[80.0, 10.0, 16.0]]])
+    assert target.evaluate(np.vstack([lo, (lo + hi) / 2]))[1].min() == np.inf
+    assert not _is_down_to_rounding(target, Partition(lo, hi, target.bound(lo, hi)))
+    assert _is_down_to_rounding(target, Partition(lo, lo + 1e-6, target.bound(lo, lo + 1e-6)))
+
+
 NEARLY_ALIKE = 1 + np.outer([0, 1e-7], np.arange(10))
 
 
@@ -316,8 +335,11 @@ def _process(n=10, noise=lambda: pm.HalfNormal("noise"), level=0.0, jitter=1e-6)
         ({"noise": lambda: pm.HalfFlat("noise")}, "proper prior on noise"),
         ({"n": 401}, "a proof takes 400 effects"),
         ({"n": 30, "noise": lambda: 1e-6, "jitter": 0.0}, "not precise enough"),
-        ({"level": lambda: pm.Flat("level", shape=2).sum()}, "determined by the data"),
-        ({"level": lambda: pm.Flat("b", shape=2) @ NEARLY_ALIKE}, "hardly tell the flat"),
+        ({"level": lambda: pm.Flat("level", shape=2).sum()}, "determine every flat coefficient"),
+        (
+            {"level": lambda: pm.Flat("b", shape=2) @ NEARLY_ALIKE},
+            "determine every flat coefficient",
+        ),
     ],
 )
 def test_each_limit_is_refused_by_name(options, cause):

@@ -333,6 +333,9 @@ def _is_down_to_rounding(target: Target, boxes: Partition) -> bool:
     ]
     nearest = np.clip(target.centre, some.lo, some.hi)
     allowance = np.minimum(target.evaluate(some.middle)[1], target.evaluate(nearest)[1])
+    # Where doubles give no value at all, a cut may still bring the upper bound down.
+    if len(rows := np.flatnonzero(allowance == math.inf)):
+        allowance[rows[target.enclose(some.middle[rows])[1] < some.top[rows] - 1]] = 0.0
     return bool(np.mean(_ALLOWANCES_IN_GAP * allowance >= some.mass_upper - some.mass_lower) > 0.75)
 
 

@@ -15,6 +15,11 @@ from pymc_exactbox.runtime.errors import ShapeError
 MAX_ROWS = 400
 _MOST_COLUMNS, _MOST_ENTRIES = 5 * MAX_ROWS, 2e7
 _UNIT, WORST_BLUR = 1e-14, 1e-10
+_UNDETERMINED = (
+    "A proof needs the data alone to determine every flat coefficient and every step of an "
+    "autoregression, and these do not, or only just. Give the coefficients Normal priors, and "
+    "observe each step."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,7 @@ def reduce_shaped(model: ShapedModel) -> ShapeForm:
     sds[sds == 0] = 1.0
     # An owner that is alone in a row gets exactly one.
     noises = np.where((variances > 0).sum(axis=1)[:, None] == 1, variances > 0, 0.0)
-    noises = np.where(noises.any(axis=1)[:, None], noises, variances / sds[:, None] ** 2)
+    noises = np.where(noises.any(axis=1, keepdims=True), noises, variances / sds[:, None] ** 2)
     owners = owners[~is_noise]
     if n * len(owners) > _MOST_ENTRIES or len(owners) > _MOST_COLUMNS:
         raise _too_large(min(n, len(owners)))
@@ -136,7 +141,7 @@ def _rotated(
     blocks, is_rotated, count, squares = [], np.zeros(len(kinds), bool), np.zeros(d), np.zeros(d)
     for i, (noise, group) in enumerate(zip(kinds, groups, strict=True)):
         block = np.hstack(list(rows[:, group]))
-        used = order[block.any(axis=0)[order] | (order == width - 1)]
+        used = order[block[:, order].any(axis=0) | (order == width - 1)]
         has_line = len(group) > len(used) and np.count_nonzero(noise) == 1
         # A triangle keeps a column of huge variance out of most rows.
         is_lone = hasattr(model.family, "points") and is_shaped.all()
@@ -185,10 +190,7 @@ def _without_flats(rows: np.ndarray, is_flat: np.ndarray) -> tuple[np.ndarray, f
     design = flat[0, is_source]
     sizes = np.linalg.norm(design, axis=0)
     if len(design) < p or not sizes.all():
-        raise ShapeError(
-            "A proof needs each step of an autoregression to be observed, and each flat "
-            "coefficient to be determined by the data."
-        )
+        raise ShapeError(_UNDETERMINED)
     directions = design / sizes / np.linalg.norm(design / sizes, axis=1)[:, None]
     # Ties go to the data, which come before an autoregression's start.
     directions *= np.linspace(1, 0.999, len(design))[:, None]
@@ -196,10 +198,7 @@ def _without_flats(rows: np.ndarray, is_flat: np.ndarray) -> tuple[np.ndarray, f
     square, others = flat[0, pivots], np.setdiff1d(np.arange(rows.shape[1]), pivots)
     condition = float(np.linalg.cond(square / sizes))
     if not _UNIT * condition <= WORST_BLUR:
-        raise ShapeError(
-            "The data hardly tell the flat coefficients, or the steps of an autoregression, "
-            "apart. A proof needs them to, or the coefficients to have Normal priors."
-        )
+        raise ShapeError(_UNDETERMINED)
     # Either the design or the rows that are solved from have no slope.
     solved = np.linalg.solve(square, rest[:, pivots])
     left = rest[:, others] - flat[0, others] @ solved

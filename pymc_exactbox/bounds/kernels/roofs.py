@@ -33,6 +33,9 @@ def line_above(
     top = line.value + tilt * (near - level) + axes.eta * abs(tilt) * (abs(near) + abs(level))
     if slope * (far - near) > 0:
         top += slope * (far - near) * (1.0 + axes.eta)
+    if lo == near and hi < inf and axes.line_squares[k] > 0:
+        # The checker's tangent has the line's whole weight, so it is steeper.
+        top += axes.line_error[k] * 0.5 * axes.line_squares[k] * exp(-lo) * (hi - lo)
     if hi - lo < inf and tilt == 0.0:
         half = 0.5 * (hi - lo)
         u = expand(axes, k, 0.5 * (lo + hi), half, axes.line_error[k])

@@ -106,12 +106,12 @@ class Ceiling:
         self._covariance, self._form = covariance, covariance.form
         self._centre = np.append(centre[:-1], 0.0)
         form, curve = self._form, covariance.curve
-        is_used = form.columns.any(axis=0)
+        is_used = np.asarray(form.columns.any(axis=0))
         self._first = is_used.argmax(axis=0)
         self._leads = form.columns[:, self._first, np.arange(form.n_columns)]
         owners = np.eye(covariance.d)[form.owners[: form.n_plain]]
         self._reached = (is_used[:, : form.n_plain] @ owners).T > 0
-        self._is_bent = form.columns[1].any(axis=1)
+        self._is_bent = np.asarray(form.columns[1].any(axis=1))
         self._pivots = KernelPivots(covariance) if isinstance(curve, KernelCurve) else None
         self._vanishing = VanishingRows(covariance)
         self._on_slice = functools.lru_cache(covariance.cached(2))(self._slice)

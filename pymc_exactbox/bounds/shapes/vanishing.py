@@ -97,7 +97,7 @@ class VanishingRows:
             return None
         doubt = _LEAST_RESIDUAL * np.linalg.norm(response)
         alone = (
-            np.linalg.qr(residual[::-1].T, mode="r")[1, 1]
+            np.linalg.qr(residual[::-1].T)[1][1, 1]
             if response[1].any()
             else np.linalg.norm(residual[0])
         )

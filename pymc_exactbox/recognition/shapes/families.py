@@ -102,9 +102,10 @@ def _kernel(graph: _Probed) -> StandIn | None:
     values = graph.values
     peak = float(np.max(values[graph.output]))
     rows = [graph(base)[0] / peak for base in _BASES]
-    # The entry and the two neighbouring bases at which the kernel is best placed to be inverted.
+    # The farthest point's distance is rounded least. It is inverted where the kernel is steep.
     ease = np.nan_to_num(np.minimum(rows, 1 - np.array(rows)), nan=-1.0)
-    i, j = np.unravel_index(ease.argmax(), ease.shape)
+    j = np.nansum(rows, axis=0).argmin()
+    i = ease[:, j].argmax()
     if not ease[i, j] > 0.01:
         return None
     base = float(_BASES[i])

@@ -74,7 +74,7 @@ class CeilingProofs:
             if floor is not None and np.isfinite(floor.value.lower().mid).all():
                 yield self._joined(at, floor, contrast, low, high, anchor, largest)
         anchor[(high <= self._centre - _DEPTH) & (self._rows.form.line_count == 0)] = -math.inf
-        is_empty = ~((at.steps > -math.inf) & (anchor > -math.inf)[:, None]).any(axis=0)
+        is_empty = ((at.steps > -math.inf) & (anchor > -math.inf)[:, None]).sum(axis=0) == 0
         if is_empty.any():
             value, g = _sequential(at.steps[:, ~is_empty], anchor)
             value += vanishing_bound(self._rows.form, is_empty, max(-at.low, at.high), high)
