@@ -257,6 +257,21 @@ def autoregression_beside_noise():
     return Case(model, y, moments, priors)
 
 
+@case
+def two_series_with_one_variance():
+    y = _series()
+    with pm.Model() as model:
+        noise, rho = pm.HalfNormal("noise"), pm.Uniform("rho", -1, 1)
+        state = pm.AR("state", [rho], sigma=noise, init_dist=pm.Normal.dist(), shape=(2, 8))
+        pm.Normal("y", state, noise, observed=y.reshape(2, 8))
+
+    def moments(s, rho):
+        first, steps = np.split(_responses(rho, 8), [1], axis=1)
+        return 0.0, np.kron(np.eye(2), first @ first.T + s**2 * (steps @ steps.T + np.eye(8)))
+
+    return Case(model, y, moments, {"noise": HALF_NORMAL, "rho": stats.uniform(-1, 2)})
+
+
 def _ring(n=9):
     graph = np.roll(np.eye(n), 1, axis=1)
     graph[0, 4] = 1

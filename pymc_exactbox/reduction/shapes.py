@@ -132,7 +132,9 @@ def _rotated(
     order = np.argsort(rank, kind="stable")
     # As places among both sets of columns, with the response itself last.
     order = np.concatenate([order, width + order, [2 * width - 1, width - 1]])
-    _, firsts, labels = np.unique(noises, axis=0, return_index=True, return_inverse=True)
+    # Flat coefficients are solved from rows that the shape does not enter, so those stay apart.
+    keys = np.column_stack([noises, rows[1, :, :-1].any(axis=1) & (owners == FLAT).any()])
+    _, firsts, labels = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     firsts, labels, sizes = np.unique(firsts[labels.ravel()], False, True, True)
     kinds = noises[firsts]
     if len(kinds) > 2 * MAX_ROWS:
