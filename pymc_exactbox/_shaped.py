@@ -163,6 +163,7 @@ class ShapedPosterior:
         unconstrained = self._unconstrained(self.reading.declared(points, mean))
         theirs = self._integral.log_density(unconstrained)
         theirs -= Routine(self._latent.tape, self._latent.jacobian)(unconstrained)
+        theirs += self._latent.effects_volume
         theirs += (np.log(sd * self.reading.beside[1]) + LOG_2PI / 2).sum(axis=1)
         for scale, x in zip(scales, points.T, strict=True):
             theirs += math.log(abs(scale.power)) + (0.0 if scale.is_log else scale.power * x)

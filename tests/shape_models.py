@@ -345,6 +345,20 @@ def positive_coefficient():
     return _grouped(lambda: pm.Gamma("slope", 3, 2), GAMMA)
 
 
+@case
+def effects_that_sum_to_zero():
+    (x, y), group = curve_data(12), np.arange(12) % 3
+    with pm.Model() as model:
+        mean = pm.ZeroSumNormal("effects", 2, shape=3)[group] + pm.Uniform("slope", -1, 1) * x[:, 0]
+        pm.Normal("y", mean, pm.HalfNormal("noise"), observed=y)
+
+    def moments(s, b):
+        shared = like(3 * (group[:, None] == group) - 1, b) * 4 / 3
+        return b * like(x[:, 0], b), shared + s**2 * np.eye(12)
+
+    return Case(model, y, moments, {"noise": HALF_NORMAL, "slope": stats.uniform(-1, 2)})
+
+
 def log_density(own, scales, point):
     """Of the axes. It is in mpmath's numbers if the point is."""
     values, total = [], own.log_constant
@@ -383,7 +397,11 @@ def _plain(x, length):
     return pm.gp.cov.ExpQuad(1, length)(x)
 
 
-_ORDER = np.array([0, 0, 1, 2, 3, 4, 5, 6])
+def _far_bump(length):
+    u = (length / np.float64(1e30)) ** 2
+    return (1 + 2 * u) * (1 + u / 2) / (1 + u) ** 2
+
+
 for _name, _kernel in {
     "length_with_a_floor": lambda x, h, t: h**2 * _plain(x, t + 1e-4),
     "length_with_a_cap": lambda x, h, t: h**2 * _plain(x, pt.minimum(t, 1e30)),
@@ -394,6 +412,13 @@ for _name, _kernel in {
     "length_that_comes_back": lambda x, h, t: (
         h**2 * pt.exp(-squared(x, 1.0) * (1 / t + t / 1e24) ** 2)
     ),
+    "length_that_turns_far_out": lambda x, h, t: (
+        h**2 * pt.exp(-squared(x, 1.0) / (t / (1 + (t / np.float64(1e35)) ** 2)) ** 2)
+    ),
+    "bump_behind_a_sum": lambda x, h, t: (
+        h**2 * _plain(x, t / (1 + np.exp(600) * pt.exp(-300 * (t / 26 + 26 / (t + 1e-300)))))
+    ),
+    "bump_of_sums_far_out": lambda x, h, t: h**2 * (_plain(x, t) * _far_bump(t)),
     "length_also_in_the_height": lambda x, h, t: h**2 * t * _plain(x, t),
     "two_kernels": lambda x, h, t: h**2 * (_plain(x, t) + _plain(x, 3 * t)),
     "rational_quadratic": lambda x, h, t: h**2 * pm.gp.cov.RatQuad(1, 2.0, t)(x),

@@ -32,6 +32,7 @@ IS_THOROUGH = bool(os.environ.get("EXACTBOX_THOROUGH"))
 thorough = pytest.mark.skipif(not IS_THOROUGH, reason="set EXACTBOX_THOROUGH=1")
 SERIES = "autoregression_with_a_constant"
 QUICK = [SERIES, "kernel_by_hand_from_distances", "slope_on_a_noisy_predictor"]
+QUICK += ["effects_that_sum_to_zero"]
 
 
 @functools.cache
@@ -245,7 +246,7 @@ def test_a_saved_certificate_is_whole_and_is_verified_against_its_own_model(name
     assert loaded.verify(CASES[name]().model)
     model = read_shaped(CASES[name]().model).shaped
     for other in (
-        replace(model, response=model.response + 0.01),
+        replace(model, response=1.01 * model.response + 0.01),
         replace(model, design=1.01 * model.design),
     ):
         with pytest.raises(ValueError, match="does not describe this model"):

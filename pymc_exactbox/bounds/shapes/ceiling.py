@@ -186,7 +186,7 @@ class Ceiling:
             return False
         k, high = self._covariance.owner, np.append(np.where(hi < math.inf, hi, lo)[:-1], 0.0)
         floor = np.logaddexp.reduce(self._on_slice(lo[-1], hi[-1]).steps + high[:, None]).min()
-        return bool(k < len(lo) - 1 and lo[k] > floor + _STIFF > -math.inf)
+        return bool(np.append(lo[:-1], 0.0)[k] > floor + _STIFF > -math.inf)
 
     def _slice(self, lo: float, hi: float) -> OnSlice:
         covariance, form = self._covariance, self._form

@@ -63,6 +63,8 @@ class LatentModel:
     constant: np.ndarray
     prior: np.ndarray
     jacobian: np.ndarray
+    # The part of that which comes from the effects' bases.
+    effects_volume: float
     products: list[Product]
     counts: list[CountResponse]
     observed: dict[str, np.ndarray]
@@ -195,7 +197,7 @@ class _Attempt:
     ) -> LatentModel | None:
         model, algebra, walk = self._model, self._algebra, self._walk
         walk.values.update(observed)
-        jacobian = self._place_variables()
+        jacobian, volume = self._place_variables()
         if self.more:
             return None
         prior, rest, counts = jacobian, np.zeros(()), []
@@ -235,6 +237,7 @@ class _Attempt:
             constant=algebra.slots(algebra.add(prior, rest)),
             prior=algebra.slots(prior),
             jacobian=algebra.slots(jacobian),
+            effects_volume=volume,
             products=products,
             counts=counts,
             observed={rv.name: data for rv, data in observed.items()},
@@ -243,9 +246,9 @@ class _Attempt:
             dependants=self._dependants,
         )
 
-    def _place_variables(self) -> Any:
-        """Give each free variable its value, and return the log Jacobian."""
-        algebra, walk, jacobian, used = self._algebra, self._walk, np.zeros(()), 0
+    def _place_variables(self) -> tuple[Any, float]:
+        """Give each free variable its value. Returns the log Jacobian, and the effects' part."""
+        algebra, walk, jacobian, used, volume = self._algebra, self._walk, np.zeros(()), 0, 0.0
         for rv in self._model.free_RVs:
             transform, value = self._model.rvs_to_transforms[rv], self._model.rvs_to_values[rv]
             if rv not in self._held:
@@ -253,6 +256,7 @@ class _Attempt:
                 basis = basis_for(rv, transform, shape, walk)
                 walk.values[rv] = self._effects(rv, basis, shape)
                 jacobian = algebra.add(jacobian, basis.log_volume)
+                volume += basis.log_volume
                 continue
             entry = self._entries[rv]
             slots = algebra.tape.inputs[used : used + entry.size].reshape(entry.shape)
@@ -276,7 +280,7 @@ class _Attempt:
                     objections.refuse([] if self.more else self.obstacles)
                     break
                 jacobian = algebra.add(jacobian, algebra.total(change))
-        return jacobian
+        return jacobian, volume
 
     def _effects(self, rv: Variable, basis: EffectBasis, shape: tuple[int, ...]) -> Affine:
         entries = basis.matrix.tocoo()

@@ -1,7 +1,7 @@
-"""Hold the graph of a length-scale to arithmetic that cannot hide a bump between two values.
+"""Hold the graph of a length-scale to the arithmetic that a kernel or a spectrum needs.
 
-It may take known arrays times powers of the length-scale, and then a few positive sums, products
-and powers of those, and one exponential. All that go into these must rise together.
+It may be a power of the length-scale, times a power of one positive sum, times one exponential of
+a negative number. All that go into a sum or an exponential must rise together, or fall together.
 """
 
 from __future__ import annotations
@@ -25,55 +25,79 @@ _STEEPEST = 12.0
 
 
 class _Growth(NamedTuple):
-    """A known array times this power, if `is_power`. Otherwise it is no steeper than that."""
+    """A known array times this power, if there are no `factors`. Otherwise it is no steeper.
+
+    `ways` has True if any part of its size rises with the length-scale, and False if any falls.
+    """
 
     degree: float
-    is_power: bool = True
+    ways: frozenset[bool] = frozenset()
+    factors: frozenset[str] = frozenset()
+
+    @classmethod
+    def power(cls, degree: float) -> _Growth:
+        return cls(degree, frozenset([degree > 0] if degree else []))
+
+    def raised(self, exponent: float) -> _Growth:
+        if not self.factors:
+            return _Growth.power(self.degree * exponent)
+        ways = frozenset(way == (exponent > 0) for way in self.ways)
+        return _Growth(self.degree * abs(exponent), ways, self.factors)
+
+
+_KNOWN = _Growth.power(0.0)
 
 
 def require_tame(
     rv: Variable, is_log: bool, nodes: Sequence[Apply], values: Mapping[Variable, np.ndarray]
 ) -> None:
     """`nodes` come in order, and `values` has their inputs and outputs where the base is one."""
-    found, signs = {rv: _Growth(1.0)}, set[bool]()
+    found = {rv: _Growth.power(1.0)}
     for node in nodes:
-        inputs = [found.get(x, _Growth(0.0)) for x in node.inputs]
+        inputs = [found.get(x, _KNOWN) for x in node.inputs]
         if is_log and rv in node.inputs:
-            growth = _Growth(1.0) if node_kind(node) == "Exp" else None
+            growth = found[rv] if node_kind(node) == "Exp" else None
         else:
             growth = _growth(node, inputs, [values[x] for x in (*node.inputs, *node.outputs)])
         if growth is None or abs(growth.degree) > _STEEPEST or node.out.type.dtype != "float64":
             raise Unreadable("arithmetic that a kernel does not need")
-        if not growth.is_power:
-            signs |= {x.degree > 0 for x in inputs if x.is_power and x.degree}
         found[node.out] = growth
-    exponentials = [x for x in nodes if node_kind(x) == "Exp" and not found[x.out].is_power]
-    if len(signs) > 1 or len(exponentials) > 1:
-        raise Unreadable("terms that rise and fall")
 
 
 def _growth(node: Apply, inputs: list[_Growth], values: list[np.ndarray]) -> _Growth | None:
     name, first = node_kind(node), inputs[0]
-    degrees, are_powers = [x.degree for x in inputs], all(x.is_power for x in inputs)
-    if name in _MOVES or name == "Second":
-        return inputs[name == "Second"]
-    if name in _POWERS or (name == "Pow" and inputs[1] == _Growth(0.0) and np.ptp(values[1]) == 0):
-        degree = first.degree * (_POWERS.get(name) or float(np.max(values[1])))
-        return _Growth(degree if first.is_power else abs(degree), first.is_power)
+    degrees, are_powers = [x.degree for x in inputs], not any(x.factors for x in inputs)
+    if name == "Second":
+        return inputs[1]
+    if name in _MOVES:
+        return first
+    if name in _POWERS or (name == "Pow" and inputs[1] == _KNOWN and np.ptp(values[1]) == 0):
+        return first.raised(_POWERS.get(name) or float(np.max(values[1])))
     if name in ("Mul", "TrueDiv") or (name == "Dot" and are_powers):
-        if not are_powers:
-            return _Growth(sum(map(abs, degrees)), False)
-        return _Growth(degrees[0] - degrees[1] if name == "TrueDiv" else sum(degrees))
+        return _product([first, inputs[1].raised(-1.0)] if name == "TrueDiv" else inputs)
     if name in ("Add", "Sub", "MakeVector") and are_powers and len(set(degrees)) == 1:
         return first
-    if name == "Add" and all((x >= 0).all() for x in values):
-        return _Growth(max(map(abs, degrees)), False)
-    if name == "Exp" and (values[0] <= 0).all():
-        return _Growth(abs(first.degree), False)
+    ways = frozenset().union(*(x.ways for x in inputs))
+    if len(ways) <= 1 and not any("exp" in x.factors for x in inputs):
+        if name == "Add" and all((x >= 0).all() for x in values):
+            return _Growth(max(map(abs, degrees)), ways, frozenset(["sum"]))
+        if name == "Exp" and (values[0] <= 0).all():
+            return _Growth(abs(first.degree), first.raised(-1.0).ways, frozenset(["exp"]))
     if not are_powers:
         return None
     if name == "Prod":
-        return _Growth(first.degree * np.size(values[0]) / np.size(values[1]))
+        return first.raised(np.size(values[0]) / np.size(values[1]))
     is_sign = name == "Clip" and not (any(degrees[1:]) or np.any(values[1]))
     is_sign = is_sign and bool(np.all(values[2] == math.inf))
     return first if is_sign or name in ("Sum", "Abs") else None
+
+
+def _product(inputs: list[_Growth]) -> _Growth | None:
+    factors = [name for x in inputs for name in x.factors]
+    if not factors:
+        return _Growth.power(sum(x.degree for x in inputs))
+    ways = frozenset().union(*(x.ways for x in inputs))
+    # Factors of one kind that pull against each other could make a bump.
+    if len(ways) > 1 and len(set(factors)) < len(factors):
+        return None
+    return _Growth(sum(abs(x.degree) for x in inputs), ways, frozenset(factors))

@@ -1,7 +1,7 @@
 """Find the kernel or the spectrum through which a length-scale reaches a model.
 
 Its values are matched with each known family's, from far below the data's spacing to far above
-their range. `degrees` sees to it that nothing happens in between.
+their range. `degrees` limits what can happen in between.
 """
 
 from __future__ import annotations
