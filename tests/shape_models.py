@@ -149,6 +149,26 @@ def kernel_by_hand_from_distances():
     return Case(model, y, moments, {"variance": stats.expon(), "decay": stats.expon()})
 
 
+def _without_jitter(at):
+    x, y = curve_data(9)
+    x = x[at]
+    with pm.Model() as model:
+        height, noise, length = _usual()
+        kernel = height**2 * pm.gp.cov.ExpQuad(1, length)(x)
+        pm.MvNormal("y", np.zeros(9), kernel + noise**2 * np.eye(9), observed=y)
+    return Case(model, y, lambda h, s, t: _noisy(_exp(-squared(x, t) / 2), h, s, 0), USUAL)
+
+
+@case
+def kernel_without_jitter():
+    return _without_jitter(np.arange(9))
+
+
+@case
+def tied_inputs_without_jitter():
+    return _without_jitter([0, 0, 2, 3, 3, 5, 5, 7, 8])
+
+
 @case
 def length_that_may_be_negative():
     x, y = curve_data(12)

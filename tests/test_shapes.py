@@ -237,7 +237,7 @@ def test_the_checker_follows_a_kernel_into_many_digits():
     check(record, Partition(lo, hi, record.target.bound(lo, hi)))
 
 
-@pytest.mark.parametrize("name", CASES if IS_THOROUGH else QUICK[:2])
+@pytest.mark.parametrize("name", CASES if IS_THOROUGH else [*QUICK[:2], "kernel_without_jitter"])
 def test_a_saved_certificate_is_whole_and_is_verified_against_its_own_model(name, tmp_path):
     cert = certified(name) if name == SERIES else xb.certify(CASES[name]().model, rtol=1.0)
     cert.save(tmp_path / "saved")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
 
 from pymc_exactbox.model import FLAT, KNOWN, LOG_2PI
-from pymc_exactbox.model.shapes import ShapedModel, ShapeFamily
+from pymc_exactbox.model.shapes import Kernel, ShapedModel, ShapeFamily
 from pymc_exactbox.runtime.errors import ShapeError
 
 MAX_ROWS = 400
@@ -61,6 +61,8 @@ def reduce_shaped(model: ShapedModel) -> ShapeForm:
     d, n = len(model.scales), len(model.response)
     owners = np.where(model.owners == KNOWN, d - 1, model.owners)
     is_noise, variances = _noise(model, owners)
+    if not variances[:, -1].all() and (merged := _without_ties(model)) is not None:
+        return reduce_shaped(merged)
     sds = np.sqrt(variances.sum(axis=1))
     sds[sds == 0] = 1.0
     # An owner that is alone in a row gets exactly one.
@@ -98,6 +100,25 @@ def reduce_shaped(model: ShapedModel) -> ShapeForm:
     response, columns = rows[:, :, -1].copy(), rows[:, :, :-1].copy()
     parts = model.family, count, squares, float(log_constant), blur * bool(len(changed)), changed
     return ShapeForm(response, columns, owners, *parts)
+
+
+def _without_ties(model: ShapedModel) -> ShapedModel | None:
+    """With one effect for a kernel's equal points. Where a noise can vanish, the rest are lines."""
+    if not isinstance(family := model.family, Kernel):
+        return None
+    _, firsts, labels = np.unique(family.points, axis=0, return_index=True, return_inverse=True)
+    if not 1 < len(firsts) < len(family):
+        return None
+    n_plain = len(model.owners) - len(family)
+    places = np.append(np.arange(n_plain), n_plain + labels.ravel())
+    merge = sparse.csc_array((np.ones(len(places)), (np.arange(len(places)), places)))
+    return replace(
+        model,
+        design=model.design @ merge,
+        design_slope=model.design_slope @ merge,
+        owners=model.owners[: merge.shape[1]],
+        family=family.of(firsts),
+    )
 
 
 def _too_large(count: int) -> ShapeError:

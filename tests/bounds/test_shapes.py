@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from shape_models import CASES, log_density
+from shape_models import CASES, exp, log_density, matern, squared
 
 from pymc_exactbox.bounds.kernels.roofs import CEILING, FEATURES
 from pymc_exactbox.bounds.partition import Partition
+from pymc_exactbox.bounds.shapes.families import KernelCurve
 from pymc_exactbox.bounds.shapes.posterior import centred_target
+from pymc_exactbox.certificate.verify.shapes.families import kernel_floor
+from pymc_exactbox.model.shapes import SMOOTHNESSES, Kernel
 from pymc_exactbox.recognition.shapes import read_shaped
 
 # Far enough for a length-scale to be 1e-11 or 1e11 times the data's range.
@@ -114,3 +117,28 @@ def test_a_huge_height_over_no_noise_needs_many_digits_and_gets_them():
     with np.errstate(all="ignore"):
         in_doubles = target._bounder._ceilings(lo, hi)
     assert in_doubles[0, 0] > highest + 15
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from(SMOOTHNESSES), st.floats(-12, 25))
+@settings(max_examples=settings().max_examples // 2)
+def test_no_eigenvalue_of_a_kernel_is_below_its_floor(seed, smoothness, s):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(rng.integers(2, 6), rng.integers(1, 3))) * 10 ** rng.uniform(-3, 3)
+    shift, rate = rng.choice([0.0, 1e-12, 0.9]), 10 ** rng.uniform(-2, 2)
+    family = Kernel(points, smoothness, rate, shift, 1.0)
+    floor = KernelCurve(family).log_floor(s)
+    assert -np.inf < floor <= kernel_floor(family, s)
+    with mpmath.workdps(300):
+        a = squared(points, mpmath.exp(s)) * rate + shift
+        entries = exp(-a) if smoothness == np.inf else matern(smoothness, a / (2 * smoothness), 0)
+        least = min(mpmath.eigsy(mpmath.matrix(entries.tolist()), eigvals_only=True))
+        assert kernel_floor(family, s) <= mpmath.log(least)
+
+
+def test_a_kernel_with_no_jitter_is_bounded_where_its_length_is_endless_and_its_noise_zero():
+    target = prepared("kernel_without_jitter")[2]
+    lo = np.array([[-np.inf, -np.inf, 14.0], [0.0, -np.inf, 14.0], [-np.inf, -np.inf, 1.0]])
+    hi = np.array([[-20.0, -20.0, np.inf], [1.0, -20.0, np.inf], [-25.0, -25.0, 2.0]])
+    boxes = Partition(lo, hi, target.bound(lo, hi))
+    assert (boxes.mass_upper < -100).all()
+    assert_holds("kernel_without_jitter", boxes, np.random.default_rng(0))

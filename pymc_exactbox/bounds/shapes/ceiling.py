@@ -136,7 +136,7 @@ class Ceiling:
         is_empty = (at.steps + anchor[:, None]).max(axis=0) == -math.inf
         if is_empty.any():
             rest = _by_steps(at.steps[:, ~is_empty], anchor)
-            more = self._vanishing(is_empty, at.low, at.high, box.high)
+            more, rise = self._vanishing(is_empty, at.low, at.high, box.high)
             tangents, box = [rest._replace(value=rest.value + more)], box._replace(anchor=anchor)
             (height, *_), (tilt, *_) = self._planes(at, box, tangents, ContrastBound.none(len(lo)))
             tops = np.nan_to_num(
@@ -144,6 +144,9 @@ class Ceiling:
             )
             if height + tilt @ box.origin < tops[0]:
                 heights[0], tilts[0] = height, tilt
+                if rise:
+                    heights[0] -= rise * (at.low - ETA * abs(at.low))
+                    tilts[0, -1] = rise * self._covariance.length_rate
             if not height + tilt @ box.origin > tops.min():
                 slack[box.low == -math.inf] = math.inf
             slack[is_deep] = 0.0
@@ -201,7 +204,7 @@ class Ceiling:
         sides: list[tuple[np.ndarray, ...]] = [(), ()]
         if isinstance(covariance.curve, KernelCurve):
             sides = list(map(covariance.spread, covariance.curve.between(low, high)))
-            logs[form.n_plain :] = -math.inf
+            logs[form.n_plain :] += covariance.curve.log_floor(high)
         elif covariance.curve is not None:
             sides = [(side,) for side in covariance.curve.between(low, high)]
             logs[form.n_plain :] += sides[0][0]

@@ -92,6 +92,8 @@ class ShapedCovariance:
         self.bent_owners = np.flatnonzero(self._lengths[1].any(axis=1))
         # The rate at which s follows the axis, where it does so linearly.
         self.linear_rate = scale.power * (scale.is_linear and form.family is None)
+        # The same for a log length-scale.
+        self.length_rate = getattr(form.family, "exponent", 0.0) / 2 * (not scale.is_linear)
         self.expansion = functools.lru_cache(self.cached(8))(self._expansion)
 
     def cached(self, matrices: int) -> int:

@@ -78,6 +78,18 @@ class KernelCurve:
     def _squares(self) -> np.ndarray:
         return self.family.rate * squared_distances(self.family.points)
 
+    def log_floor(self, s: float) -> float:
+        """No eigenvalue is below its exp, at any log length-scale up to s."""
+        m = len(self.family)
+        if not self._nearest > 1e-200:
+            return -math.inf
+        reach = np.logaddexp(0.0, s + math.log(8 * m / self._nearest) / 2)
+        return -float(math.log(8 * m) + 2 * (m - 1) * reach) * (1 + 1e-11)
+
+    @cached_property
+    def _nearest(self) -> float:
+        return float(self._squares[np.tril_indices(len(self.family), -1)].min())
+
     def _argument(self, s: float) -> np.ndarray:
         """Less the shift."""
         if abs(s) < 150:

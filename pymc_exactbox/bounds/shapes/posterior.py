@@ -33,7 +33,7 @@ def require_within_reach(target: ShapeTarget) -> None:
         raise ShapeError(
             f"The proof for {name} ran out of its budget of {budget:,} boxes. That happens when "
             "the priors allow a fit with almost no noise, or have very heavy tails. HalfNormal "
-            "priors on the standard deviations often cure it."
+            "priors on the standard deviations often cure it, as does a jitter on a kernel."
         )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_exactbox.bounds.shapes.covariance import ShapedCovariance
-from pymc_exactbox.bounds.shapes.families import CarCurve
+from pymc_exactbox.bounds.shapes.families import CarCurve, KernelCurve
 
 # A residual below this share of the response is not trusted.
 _LEAST_RESIDUAL = 1e-8
@@ -20,6 +20,7 @@ class Atoms(NamedTuple):
 
     Beyond the other columns' span, the covariance is at most ``m * (level + |s| * slope) ** 2``.
     There, the response's squares are at least `squares`, and `squares_with_slope` * (1 + s ** 2).
+    If `has_kernel`, a row adds only m times the kernel's least eigenvalue.
     """
 
     owners: np.ndarray
@@ -29,6 +30,7 @@ class Atoms(NamedTuple):
     slope: float
     squares: float
     squares_with_slope: float
+    has_kernel: bool
 
 
 class VanishingRows:
@@ -36,12 +38,25 @@ class VanishingRows:
         self._covariance = covariance
         self._atoms = functools.lru_cache(16)(self._find)
 
-    def __call__(self, is_empty: np.ndarray, low: float, high: float, logs: np.ndarray) -> float:
-        """At most Q plus these rows' part of G, for log variances up to `logs`."""
+    def __call__(
+        self, is_empty: np.ndarray, low: float, high: float, logs: np.ndarray
+    ) -> tuple[float, float]:
+        """Q plus these rows' part of G is at least ``first - 2 * second * (s - low)``.
+
+        That is for log variances up to `logs`.
+        """
         atoms, count = self._atoms(is_empty.tobytes()), int(is_empty.sum())
         if atoms is None:
-            return -math.inf
-        furthest = max(-low, high)
+            return -math.inf, 0.0
+        least, curve = self._least(atoms, count, max(-low, high), logs), self._covariance.curve
+        if not (atoms.has_kernel and isinstance(curve, KernelCurve)):
+            return least, 0.0
+        if high == math.inf and low > -math.inf and self._covariance.length_rate:
+            return least + count * curve.log_floor(low), count * (len(curve.family) - 1.0)
+        return least + count * curve.log_floor(high), 0.0
+
+    @staticmethod
+    def _least(atoms: Atoms, count: int, furthest: float, logs: np.ndarray) -> float:
         norm = atoms.level + (furthest * atoms.slope if atoms.slope else 0.0)
         Q = max(
             atoms.squares / norm**2, atoms.squares_with_slope / (atoms.level**2 + atoms.slope**2)
@@ -70,6 +85,11 @@ class VanishingRows:
             sizes = np.abs(covariance.curve.family.eigenvalues)
             least[form.n_plain :] = 0.5
             most[form.n_plain :] = np.where(sizes < 0.999, 1 / (1 - sizes), math.inf)
+        elif (
+            isinstance(covariance.curve, KernelCurve)
+            and covariance.curve.log_floor(0.0) > -math.inf
+        ):
+            least[form.n_plain :], most[form.n_plain :] = 1.0, len(covariance.curve.family)
         # A column of the second order is s times a fixed one.
         orders = np.where(leads[1] == 0, 0, np.where(columns[0].any(axis=0), -1, 2))
         squares = np.where(orders == 0, leads[0], leads[1]) ** 2 * least
@@ -105,7 +125,8 @@ class VanishingRows:
         # Half is set aside for rounding.
         squares = np.where(sizes > doubt, sizes**2 / 2, 0.0)
         owners, orders, steps = map(np.array, zip(*found, strict=True))
-        return Atoms(owners, orders, steps, level, slope, *squares)
+        has_kernel = bool(is_inside[form.n_plain :].any())
+        return Atoms(owners, orders, steps, level, slope, squares[0], squares[1], has_kernel)
 
 
 def _norm(sizes: np.ndarray) -> float:

@@ -77,8 +77,11 @@ class CeilingProofs:
         is_empty = ((at.steps > -math.inf) & (anchor > -math.inf)[:, None]).sum(axis=0) == 0
         if is_empty.any():
             value, g = _sequential(at.steps[:, ~is_empty], anchor)
-            value += vanishing_bound(self._rows.form, is_empty, max(-at.low, at.high), high)
-            yield self._joined(at, _Floor(value, g), Dual.none(len(lo)), low, high, anchor, largest)
+            more, tilt = vanishing_bound(self._rows, is_empty, (at.low, at.high), high)
+            floor, contrast = _Floor(value + more, g), Dual.none(len(lo))
+            heights, tilts = self._joined(at, floor, contrast, low, high, anchor, largest)
+            tilts[:, -1] += tilt
+            yield heights, tilts
 
     def _joined(
         self,
@@ -148,7 +151,8 @@ class CeilingProofs:
             between = families.kernel_between(family, low, high)
             entry = np.abs(between[1].mid).max()
             between = rows.spread(between[0]), rows.spread(between[1])
-            logs[form.n_plain :] = -math.inf
+            floor = families.kernel_floor(family, high)
+            logs[form.n_plain :] = np.nextafter(logs[form.n_plain :] + floor, -math.inf)
         elif family is not None:
             between = families.logs_between(family, low, high)
             logs[form.n_plain :] = np.nextafter(logs[form.n_plain :] + between[0], -math.inf)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from flint import arb
 
 from pymc_exactbox.certificate.verify.arrays import total
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
 from pymc_exactbox.model.shapes import CarSpectrum, Kernel, ShapeFamily, Spectrum
+from pymc_exactbox.runtime.precision import precision
 
 exact = DoubleBalls.exact
 # Beyond these, an entry and its derivatives are within the radius that every ball has.
@@ -136,3 +139,22 @@ def logs_between(
         least = _log_spectrum(family, exact(low)).min(_log_spectrum(family, exact(high)))
     lower, upper = least.lower().mid, most.upper().mid
     return np.where(np.isnan(lower), -math.inf, lower), np.where(np.isnan(upper), math.inf, upper)
+
+
+def kernel_floor(family: Kernel, s: float) -> float:
+    """No eigenvalue is below its exp, at any log length-scale up to s."""
+    m, nearest = len(family), _nearest(family)
+    if not (nearest > 0 and s < math.inf):
+        return -math.inf
+    with precision(128):
+        reach = ((8 * m / arb(nearest)).sqrt() * arb(s).exp()).log1p() if s > -1e4 else arb(1e-300)
+        floor = DoubleBalls.from_arb(-arb(8 * m).log() - 2 * (m - 1) * reach)
+    return float(np.nan_to_num(floor.lower().mid, nan=-math.inf, neginf=-math.inf))
+
+
+@functools.lru_cache(2)
+def _nearest(family: Kernel) -> float:
+    """At most the least squared distance, times the rate."""
+    first, second = np.tril_indices(len(family), -1)
+    gaps = exact(family.points[first]) - family.points[second]
+    return float(((gaps * gaps).sum(1) * family.rate).lower().mid.min())

@@ -9,17 +9,33 @@ import numpy as np
 from flint import arb, fmpq, fmpq_mat
 
 from pymc_exactbox.certificate.verify.doubles import DoubleBalls
-from pymc_exactbox.certificate.verify.shapes.rows import exact
-from pymc_exactbox.model.shapes import CarSpectrum
+from pymc_exactbox.certificate.verify.shapes.families import kernel_floor
+from pymc_exactbox.certificate.verify.shapes.rows import ShapeRows, exact
+from pymc_exactbox.model.shapes import CarSpectrum, Kernel
 from pymc_exactbox.reduction.shapes import ShapeForm
 from pymc_exactbox.runtime.precision import precision
 
 
 def vanishing_bound(
-    form: ShapeForm, is_empty: np.ndarray, furthest: float, logs: np.ndarray
-) -> DoubleBalls:
-    """At most Q plus these rows' part of G, for log variances up to `logs`."""
-    atoms, norms, residuals = _find(form, is_empty.tobytes())
+    rows: ShapeRows, is_empty: np.ndarray, ends: tuple[float, float], logs: np.ndarray
+) -> tuple[DoubleBalls, float]:
+    """Q plus these rows' part of G is at least ``first - 2 * second * x``, for the shape's x.
+
+    That is for s between the `ends`, and log variances up to `logs`.
+    """
+    (low, high), family, count = ends, rows.form.family, int(is_empty.sum())
+    least = _least(rows.form, is_empty, max(-low, high), logs)
+    if not (isinstance(family, Kernel) and _find(rows.form, is_empty.tobytes())[3]):
+        return least, 0.0
+    if high < math.inf or rows.scale.is_linear:
+        return least + exact(kernel_floor(family, high)) * count, 0.0
+    rise = len(family) - 1
+    floor = exact(kernel_floor(family, low)) + exact(low) * (2 * rise)
+    return least + floor * count, count * rise * family.exponent / 2
+
+
+def _least(form: ShapeForm, is_empty: np.ndarray, furthest: float, logs: np.ndarray) -> DoubleBalls:
+    atoms, norms, residuals, _ = _find(form, is_empty.tobytes())
     with precision(128):
         count, reach, (level, slope) = int(is_empty.sum()), arb(furthest), map(arb, norms)
         squares = residuals[1] / (level * level + slope * slope)
@@ -40,8 +56,8 @@ def vanishing_bound(
 @functools.lru_cache(4)
 def _find(
     form: ShapeForm, key: bytes
-) -> tuple[list[tuple[int, int, float]], list[float], list[arb]]:
-    """Each atom's owner, order and step; the two norms; and the two kinds of residual."""
+) -> tuple[list[tuple[int, int, float]], list[float], list[arb], bool]:
+    """Each atom's owner, order and step; two norms; two residuals; whether a family is an atom."""
     is_empty, first = np.frombuffer(key, bool), form.columns.any(axis=0).argmax(axis=0)
     columns, leads = form.columns[:, is_empty], form.columns[:, first, np.arange(form.n_columns)]
     is_plain = np.arange(form.n_columns) < form.n_plain
@@ -50,6 +66,8 @@ def _find(
         sizes = np.abs(form.family.eigenvalues)
         least[~is_plain] = 0.5
         most[~is_plain] = np.where(sizes < 0.999, (1 / (1 - exact(sizes))).upper().mid, math.inf)
+    elif isinstance(form.family, Kernel) and kernel_floor(form.family, 0.0) > -math.inf:
+        least[~is_plain], most[~is_plain] = 1.0, len(form.family)
     atoms, norms, is_inside = [], [0.0, 0.0], np.zeros(form.n_columns, bool)
     begins = first == np.flatnonzero(is_empty)[:, None]
     for owner, order in ((k, j) for k in range(len(form.line_count)) for j in (0, 2)):
@@ -68,8 +86,13 @@ def _find(
     others = np.hstack(list(columns[:, :, ~is_inside]))
     others = others[:, others.any(axis=0)]
     if not atoms or others.shape[1] >= len(others):
-        return [], [1.0, 1.0], [arb(0), arb(0)]
-    return atoms, norms, _residuals(others, form.response[:, is_empty].T)
+        return [], [1.0, 1.0], [arb(0), arb(0)], False
+    return (
+        atoms,
+        norms,
+        _residuals(others, form.response[:, is_empty].T),
+        bool(is_inside[~is_plain].any()),
+    )
 
 
 def _fractions(array: np.ndarray) -> fmpq_mat:
