@@ -231,13 +231,23 @@ def test_the_checker_proves_honest_bounds_and_no_better(name):
             check(record, forged)
 
 
+def test_the_checker_needs_the_whole_tilt_that_a_kernel_with_no_jitter_costs():
+    record = some_boxes("kernel_without_jitter", 2)
+    lo, hi = np.array([[[0.0, -np.inf, 14.0]], [[1.0, -20.0, np.inf]]])
+    boxes = Partition(lo, hi, record.target.bound(lo, hi))
+    check(record, boxes)
+    boxes.results[0, layout.SLOPE + 2] -= 0.5
+    with pytest.raises(ValueError, match="not proved"):
+        check(record, boxes)
+
+
 def test_the_checker_follows_a_kernel_into_many_digits():
     record = some_boxes("matern_with_heavy_tails", 2)
     lo, hi = record.target.centre + np.array([[[44.0, -np.inf, 14.0]], [[45.0, -15.0, 14.25]]])
     check(record, Partition(lo, hi, record.target.bound(lo, hi)))
 
 
-@pytest.mark.parametrize("name", CASES if IS_THOROUGH else [*QUICK[:2], "kernel_without_jitter"])
+@pytest.mark.parametrize("name", CASES if IS_THOROUGH else QUICK[:2])
 def test_a_saved_certificate_is_whole_and_is_verified_against_its_own_model(name, tmp_path):
     cert = certified(name) if name == SERIES else xb.certify(CASES[name]().model, rtol=1.0)
     cert.save(tmp_path / "saved")
