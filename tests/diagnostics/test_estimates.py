@@ -94,7 +94,7 @@ def test_a_good_trace_passes_and_the_verdict_says_against_what():
 @pytest.mark.parametrize("kind", PRIORS)
 def test_400_true_draws_fail_at_most_once_in_100(kind):
     """A fresh estimate serves every 30 audits, since its own error is shared by them."""
-    runs, failures = int(os.environ.get("EXACTBOX_AUDITS", "30")), 0
+    runs, failures = int(os.environ.get("EXACTBOX_AUDITS", "100")), 0
     draws = true_draws(kind, 400 * runs)
     for run in range(runs):
         if run % 30 == 0:
