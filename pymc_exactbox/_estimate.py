@@ -356,8 +356,8 @@ def estimate(
     ...     rate = pm.Normal("rate", 2, spread, shape=6)
     ...     y = pm.Poisson("y", pm.math.exp(rate), observed=[3, 9, 14, 5, 22, 7])
     >>> found = xb.estimate(model, random_seed=1)
-    >>> found.reliable, round(found.quantile("spread", 0.5).value, 1)
-    (True, 0.6)
+    >>> found.reliable, round(found.quantile("spread", 0.25).value, 1)
+    (True, 0.5)
     """
     if not isinstance(random_seed, numbers.Integral | np.random.Generator | Sequence | None):
         raise TypeError(f"random_seed must be a whole number or a Generator, not {random_seed!r}")

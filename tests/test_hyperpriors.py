@@ -274,7 +274,48 @@ NEAR_MISSES = {
 }
 
 
-@pytest.mark.parametrize("name", NEAR_MISSES)
+def _with_level(noise, spread, mean=0.0, width=5.0):
+    """The log likelihood, with a Normal level."""
+    c, d, p = hyperpriors.in_level(*np.broadcast_arrays(noise, spread))
+    c, d, spread = c + d * mean - p * mean**2 / 2, d - p * mean, 1 + p * width**2
+    return c + ((d * width) ** 2 / spread - np.log(spread)) / 2
+
+
+# These are no mixed models with such priors, but one of their variables will do as a shape.
+SHAPES = {
+    "a sign that is not fair": (
+        [(-8, 8)],
+        lambda s: _with_level(1.0, s) + stats.norm.logpdf(s, 0.1),
+    ),
+    "a lopsided sign": ([(-1, 2)], lambda s: _with_level(1.0, s) - np.log(3)),
+    "a signed scale in the mean": (
+        [(-8, 8)],
+        lambda s: _with_level(1.0, s, s, 0.0) + stats.norm.logpdf(s),
+    ),
+    "more variances than scales": (
+        [(0.2, 2), (0, 6)],
+        lambda s, t: _with_level(s, t, 0.0, s * t) + half_normal(s) + half_normal(t),
+    ),
+    "a total that is not log-concave": (
+        [(0.2, 2), (0, 7)],
+        lambda e, r: _with_level(e, e * r) + half_normal(e) + stats.truncnorm.logpdf(r, -1, 99, 1),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_near_miss_with_a_shape_holds_its_quadrature(name):
+    (ranges, density), model = SHAPES[name], built(NEAR_MISSES[name])
+    with pytest.raises(xb.UnsupportedModelError):
+        read_model(model)
+    units, weights = np.polynomial.legendre.leggauss(150)
+    points = np.meshgrid(*[(a + b) / 2 + (b - a) / 2 * units for a, b in ranges])
+    sizes = np.prod(np.meshgrid(*[(b - a) / 2 * weights for a, b in ranges]), axis=0)
+    lower, upper = xb.certify(model).log_evidence
+    assert lower <= np.log(np.sum(sizes * np.exp(density(*points)))) <= upper < lower + 0.011
+
+
+@pytest.mark.parametrize("name", [name for name in NEAR_MISSES if name not in SHAPES])
 def test_a_near_miss_is_refused(name):
     with pytest.raises(xb.UnsupportedModelError) as caught:
         xb.certify(built(NEAR_MISSES[name]))

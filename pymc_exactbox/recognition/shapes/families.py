@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import scipy
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from scipy import optimize
 
 from pymc_exactbox.model.shapes import (
     DIMENSIONS,
@@ -130,7 +130,7 @@ def _kernel(graph: _Probed) -> StandIn | None:
 def _argument(smoothness: float, entry: float) -> float:
     if not 1e-200 < entry < 1:
         return math.nan
-    return optimize.brentq(
+    return scipy.optimize.brentq(
         lambda a: profile(smoothness, np.array(a)) - entry, 0, 1e6, xtol=1e-300, maxiter=500
     )
 
