@@ -417,6 +417,11 @@ def _plain(x, length):
     return pm.gp.cov.ExpQuad(1, length)(x)
 
 
+def _rising_bump(length):
+    u = (length / np.float64(3.5e18)) ** 2
+    return pt.sqrt((1 + u / 4) * (1 + 4 * u) / (1 + 1 / u) ** 2 / u**2)
+
+
 def _far_bump(length):
     u = (length / np.float64(1e30)) ** 2
     return (1 + 2 * u) * (1 + u / 2) / (1 + u) ** 2
@@ -439,6 +444,7 @@ for _name, _kernel in {
         h**2 * _plain(x, t / (1 + np.exp(600) * pt.exp(-300 * (t / 26 + 26 / (t + 1e-300)))))
     ),
     "bump_of_sums_far_out": lambda x, h, t: h**2 * (_plain(x, t) * _far_bump(t)),
+    "bump_of_rising_sums": lambda x, h, t: h**2 * (_plain(x, t) * _rising_bump(t)),
     "length_also_in_the_height": lambda x, h, t: h**2 * t * _plain(x, t),
     "two_kernels": lambda x, h, t: h**2 * (_plain(x, t) + _plain(x, 3 * t)),
     "rational_quadratic": lambda x, h, t: h**2 * pm.gp.cov.RatQuad(1, 2.0, t)(x),

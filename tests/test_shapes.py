@@ -358,6 +358,22 @@ def test_each_limit_is_refused_by_name(options, cause):
         xb.certify(_process(**options))
 
 
+@pytest.mark.parametrize("spelling", ["marginal", "latent", "slope"])
+def test_rows_that_can_be_fitted_with_no_error_are_refused(spelling):
+    (x, y), at = curve_data(8), np.arange(10) % 8
+    with pm.Model() as model:
+        noise, shape = pm.HalfNormal("noise"), pm.Gamma("shape", 3, 2)
+        kernel = pm.gp.cov.ExpQuad(1, shape)
+        if spelling == "marginal":
+            pm.MvNormal("y", np.zeros(10), kernel(x[at]) + noise**2 * np.eye(10), observed=y[at])
+        elif spelling == "latent":
+            pm.Normal("y", pm.gp.Latent(cov_func=kernel).prior("f", x)[at], noise, observed=y[at])
+        else:
+            pm.Normal("y", shape * y, noise, observed=2 * y)
+    with pytest.raises(xb.UnsupportedModelError, match="fit these rows with no error"):
+        xb.certify(model)
+
+
 @thorough
 def test_an_unknown_length_scale_among_the_spellings_is_proved():
     model = shared_files.module("model_spellings").CONDITIONAL["unknown_length_scale"]()

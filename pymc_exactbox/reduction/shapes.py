@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
 from pymc_exactbox.model import FLAT, KNOWN, LOG_2PI
-from pymc_exactbox.model.shapes import Kernel, ShapedModel, ShapeFamily
+from pymc_exactbox.model.shapes import ShapedModel, ShapeFamily
 from pymc_exactbox.runtime.errors import ShapeError
 
 MAX_ROWS = 400
 _MOST_COLUMNS, _MOST_ENTRIES = 5 * MAX_ROWS, 2e7
 _UNIT, WORST_BLUR = 1e-14, 1e-10
+_EXACT = 1e-12
 _UNDETERMINED = (
     "A proof needs the data alone to determine every flat coefficient and every step of an "
     "autoregression, and these do not, or only just. Give the coefficients Normal priors, and "
@@ -61,8 +62,6 @@ def reduce_shaped(model: ShapedModel) -> ShapeForm:
     d, n = len(model.scales), len(model.response)
     owners = np.where(model.owners == KNOWN, d - 1, model.owners)
     is_noise, variances = _noise(model, owners)
-    if not variances[:, -1].all() and (merged := _without_ties(model)) is not None:
-        return reduce_shaped(merged)
     sds = np.sqrt(variances.sum(axis=1))
     sds[sds == 0] = 1.0
     # An owner that is alone in a row gets exactly one.
@@ -100,25 +99,6 @@ def reduce_shaped(model: ShapedModel) -> ShapeForm:
     response, columns = rows[:, :, -1].copy(), rows[:, :, :-1].copy()
     parts = model.family, count, squares, float(log_constant), blur * bool(len(changed)), changed
     return ShapeForm(response, columns, owners, *parts)
-
-
-def _without_ties(model: ShapedModel) -> ShapedModel | None:
-    """With one effect for a kernel's equal points. Where a noise can vanish, the rest are lines."""
-    if not isinstance(family := model.family, Kernel):
-        return None
-    _, firsts, labels = np.unique(family.points, axis=0, return_index=True, return_inverse=True)
-    if not 1 < len(firsts) < len(family):
-        return None
-    n_plain = len(model.owners) - len(family)
-    places = np.append(np.arange(n_plain), n_plain + labels.ravel())
-    merge = sparse.csc_array((np.ones(len(places)), (np.arange(len(places)), places)))
-    return replace(
-        model,
-        design=model.design @ merge,
-        design_slope=model.design_slope @ merge,
-        owners=model.owners[: merge.shape[1]],
-        family=family.of(firsts),
-    )
 
 
 def _too_large(count: int) -> ShapeError:
@@ -162,6 +142,7 @@ def _rotated(
         raise _too_large(len(kinds))
     groups = np.split(np.argsort(labels.ravel(), kind="stable"), np.cumsum(sizes)[:-1])
     blocks, is_rotated, count, squares = [], np.zeros(len(kinds), bool), np.zeros(d), np.zeros(d)
+    is_fitted = np.zeros(len(kinds), bool)
     for i, (noise, group) in enumerate(zip(kinds, groups, strict=True)):
         block = np.hstack(list(rows[:, group]))
         used = order[block[:, order].any(axis=0) | (order == width - 1)]
@@ -170,8 +151,9 @@ def _rotated(
         is_lone = hasattr(model.family, "points") and is_shaped.all()
         is_graded = not (is_lone or rows[1, :, :-1].any())
         if noise.any() and len(group) > 1 and (has_line or is_graded):
-            triangle = np.linalg.qr(block[:, used], mode="r")
+            triangle = np.asarray(np.linalg.qr(block[:, used], mode="r"))
             block, is_rotated[i] = np.zeros(block.shape), True
+            is_fitted[i] = _fits_exactly(triangle, len(group))
             block[: len(triangle), used] = triangle
             if has_line:
                 count[noise.argmax()] += len(group) - len(used) + 1
@@ -179,8 +161,23 @@ def _rotated(
                 block = block[: len(used) - 1]
             block = block[::-1]
         blocks.append(block)
+    # Nothing but rounding would keep such a noise from zero.
+    if (is_fitted & (kinds[:, -1] == 0)).any():
+        raise ShapeError(
+            "The effects can fit these rows with no error, as when rows are repeated exactly. The "
+            "likelihood then grows without limit as the noise falls, and the posterior may be "
+            "improper. Remove the repeats, or add a known least noise."
+        )
     kept = np.repeat(kinds, [len(block) for block in blocks], axis=0)
     return np.array(np.hsplit(np.vstack(blocks), 2)), kept, count, squares, kinds[is_rotated]
+
+
+def _fits_exactly(triangle: np.ndarray, n_rows: int) -> bool:
+    """Whether the last column is in the others' span, though that is not the whole space."""
+    design, response = triangle[:, :-1], triangle[:, -1]
+    basis = linalg.orth(design / np.linalg.norm(design, axis=0), _EXACT) if design.size else design
+    residual = np.linalg.norm(response - basis @ (response @ basis))
+    return bool(basis.shape[1] < n_rows and residual <= _EXACT * np.linalg.norm(response))
 
 
 def _with_noise_columns(

@@ -142,3 +142,8 @@ def test_a_kernel_with_no_jitter_is_bounded_where_its_length_is_endless_and_its_
     boxes = Partition(lo, hi, target.bound(lo, hi))
     assert (boxes.mass_upper < -100).all()
     assert_holds("kernel_without_jitter", boxes, np.random.default_rng(0))
+
+
+def test_a_kernel_of_which_one_point_reaches_the_data_has_a_floor():
+    family = Kernel(np.zeros((1, 1)), 2.5, 5.0, 0.0, 1.0)
+    assert -3 < KernelCurve(family).log_floor(9.0) <= kernel_floor(family, 9.0) < 0

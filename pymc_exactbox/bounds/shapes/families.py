@@ -88,7 +88,7 @@ class KernelCurve:
 
     @cached_property
     def _nearest(self) -> float:
-        return float(self._squares[np.tril_indices(len(self.family), -1)].min())
+        return float(self._squares[np.tril_indices(len(self.family), -1)].min(initial=1e200))
 
     def _argument(self, s: float) -> np.ndarray:
         """Less the shift."""

@@ -97,7 +97,7 @@ def _product(inputs: list[_Growth]) -> _Growth | None:
     if not factors:
         return _Growth.power(sum(x.degree for x in inputs))
     ways = frozenset().union(*(x.ways for x in inputs))
-    # Factors of one kind that pull against each other could make a bump.
-    if len(ways) > 1 and len(set(factors)) < len(factors):
+    # Several factors of one kind could make a bump.
+    if len(set(factors)) < len(factors):
         return None
     return _Growth(sum(abs(x.degree) for x in inputs), ways, frozenset(factors))

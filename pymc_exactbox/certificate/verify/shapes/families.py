@@ -157,4 +157,4 @@ def _nearest(family: Kernel) -> float:
     """At most the least squared distance, times the rate."""
     first, second = np.tril_indices(len(family), -1)
     gaps = exact(family.points[first]) - family.points[second]
-    return float(((gaps * gaps).sum(1) * family.rate).lower().mid.min())
+    return float(((gaps * gaps).sum(1) * family.rate).lower().mid.min(initial=1e200))
