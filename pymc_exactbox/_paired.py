@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_exactbox._posterior import DrawBatch
+from pymc_exactbox._whole import WholePosterior
 from pymc_exactbox.bounds.pairs.target import PairTarget
-from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
-from pymc_exactbox.certificate.record import Origin, Record
+from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.model.pinning import pinned_pair, supports
 from pymc_exactbox.recognition.pairs import PairedReading
 from pymc_exactbox.reduction.pair_effects import draw_pair_effects
@@ -23,14 +22,9 @@ _MOST_WORK, _FEWEST_BOXES, _MOST_BOXES = 1e10, 25_000, 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class PairedPosterior:
-    """It answers as a `Posterior` does."""
-
+class PairedPosterior(WholePosterior):
     reading: PairedReading
     target: PairTarget
-
-    def origin(self) -> Origin:
-        return self.reading.origin(self.reading.notes, self)
 
     @property
     def size(self) -> int:
@@ -52,20 +46,13 @@ class PairedPosterior:
         scales = self.reading.paired.scales
         return enclose(self.target, scales, self.origin(), rtol, max_boxes, progressbar, 4)
 
-    def batches(self, draws: int, rng: np.random.Generator) -> Iterator[DrawBatch]:
-        """Independent exact draws of the free variables. They have no `log_density`."""
-        points, proposals = draw_from(self.target, draws, rng)
+    def _slices(self, draws: int) -> Iterable[slice]:
         step = 1 + _ENTRIES_AT_ONCE // (self.size + self.target.groups.columns.size)
-        for start in range(0, draws, step):
-            rows = slice(start, min(start + step, draws))
-            x = points[rows]
-            values, unknown = self.values_at(x, rng), np.full(len(x), np.nan)
-            yield DrawBatch(rows, x, proposals[rows], unknown, values, np.ones(x.shape))
+        return (slice(start, start + step) for start in range(0, draws, step))
 
     def values_at(
         self, points: np.ndarray, rng: np.random.Generator, signs: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
-        """An exact draw of the free variables, given each point. No scale has a sign."""
         reading = self.reading
         effects = rng.standard_normal((len(points), reading.n_effects + 1))
         coefficients, pairs = draw_pair_effects(self.target.form, points, rng)
@@ -77,10 +64,6 @@ class PairedPosterior:
         """Its likelihood, with a linear function of the coefficients held at a value."""
         form = reduce_pairs(pinned_pair(self.reading.paired, weights, value))
         return replace(self.target, form=form, priors=supports(self.target.priors))
-
-    def example(self) -> dict[str, np.ndarray]:
-        """One row of values of the right shapes."""
-        return self.values_at(self.target.centre[None], np.random.default_rng(0))
 
     def apart_in_effects(self) -> dict[str, np.ndarray]:
         """Two rows of values, that differ in just the groups' effects."""

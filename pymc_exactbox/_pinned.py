@@ -13,6 +13,7 @@ from pymc_exactbox._posterior import Posterior, ReducedPart
 from pymc_exactbox._shaped import ShapedPosterior
 from pymc_exactbox.bounds.cross_check import cross_check
 from pymc_exactbox.bounds.posterior import build_target
+from pymc_exactbox.bounds.prior_target import OwnAnchorTarget
 from pymc_exactbox.bounds.row_target import RowTarget
 from pymc_exactbox.certificate import declared
 from pymc_exactbox.certificate.averages import MOST_CUTS, Condition, joint_probability, quantile_of
@@ -82,7 +83,7 @@ class NamedCoefficient:
     @property
     def _cuts(self) -> float:
         target = self.quantity.pinned[1]
-        work = target.work * (1 if getattr(target, "shares_anchors", True) else _OWN_ANCHORS)
+        work = target.work * (_OWN_ANCHORS if isinstance(target, OwnAnchorTarget) else 1)
         return min(MOST_CUTS, max(_MOST_WORK / work, self.own.n_boxes))
 
     def _error(self, values: np.ndarray) -> np.ndarray:

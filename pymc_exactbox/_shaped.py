@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_exactbox._posterior import DrawBatch
+from pymc_exactbox._whole import WholePosterior
 from pymc_exactbox.bounds.shapes.covariance import factored
 from pymc_exactbox.bounds.shapes.posterior import SHAPE_RTOL, centred_target, require_within_reach
 from pymc_exactbox.bounds.shapes.target import ShapeTarget
-from pymc_exactbox.certificate.draws import draw_from
 from pymc_exactbox.certificate.enclose import DEFAULT_MAX_BOXES, enclose
-from pymc_exactbox.certificate.record import Origin, Record
+from pymc_exactbox.certificate.record import Record
 from pymc_exactbox.estimation.integral import EffectIntegral
 from pymc_exactbox.model import LOG_2PI, UnsupportedModelError
 from pymc_exactbox.model.pinning import pinned_shape, supports
@@ -33,12 +32,15 @@ _SPREADS, _PRECISE = (0.0, 0.1, 0.3, 0.3, 1.0, 1.0, 1.0, 2.0, 2.0, 3.0, 3.0), 1e
 _AGREEMENT, _AGREEMENT_SHARE = 1e-4, 1e-5
 
 
-class ShapedPosterior:
-    """It answers as a `Posterior` does.
+class ShapedPosterior(WholePosterior):
+    """Given the axes the effects are Gaussian.
 
-    Given the axes the effects are Gaussian. They are drawn through the reading that estimates use,
-    which shares no code with this one, and so also checks it.
+    They are drawn through the reading that estimates use, which shares no code with this one, and
+    so also checks it.
     """
+
+    reading: ShapedReading
+    target: ShapeTarget
 
     def __init__(self, reading: ShapedReading) -> None:
         self.reading, self._name = reading, reading.shaped.scales[-1].name
@@ -56,9 +58,6 @@ class ShapedPosterior:
         with one_blas_thread(), np.errstate(all="ignore"):
             self._compare_readings()
         require_within_reach(self.target)
-
-    def origin(self) -> Origin:
-        return self.reading.origin(self.reading.notes, self)
 
     @property
     def size(self) -> int:
@@ -80,20 +79,13 @@ class ShapedPosterior:
         max_boxes = _MOST_BOXES[len(scales)] if max_boxes == DEFAULT_MAX_BOXES else max_boxes
         return enclose(self.target, scales, self.origin(), rtol, max_boxes, progressbar, 4)
 
-    def batches(self, draws: int, rng: np.random.Generator) -> Iterator[DrawBatch]:
-        """Independent exact draws of the free variables. They have no `log_density`."""
-        points, proposals = draw_from(self.target, draws, rng)
-        for rows in self._integral.batches(draws):
-            x = points[rows]
-            values, unknown = self.values_at(x, rng), np.full(len(x), np.nan)
-            rows = slice(rows.start, rows.start + len(x))
-            yield DrawBatch(rows, x, proposals[rows], unknown, values, np.ones(x.shape))
+    def _slices(self, draws: int) -> Iterable[slice]:
+        return self._integral.batches(draws)
 
     def values_at(
         self, points: np.ndarray, rng: np.random.Generator, signs: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
-        """An exact draw of the free variables, given each point. No scale has a sign."""
-        latent, effects = self._latent, np.zeros((len(points), 0))
+        latent = self._latent
         with one_blas_thread(), np.errstate(all="ignore"):
             mean, sd = self._beside(points)
             declared = self.reading.declared(points, mean + sd * rng.standard_normal(mean.shape))
@@ -116,10 +108,6 @@ class ShapedPosterior:
         """Its likelihood, with a linear function of the coefficients held at a value."""
         form = reduce_shaped(pinned_shape(self.reading.shaped, weights, value))
         return replace(self.target, form=form, priors=supports(self.target.priors))
-
-    def example(self) -> dict[str, np.ndarray]:
-        """One row of values of the right shapes."""
-        return self.values_at(self.target.centre[None], np.random.default_rng(0))
 
     def apart_in_effects(self) -> dict[str, np.ndarray]:
         """Two rows of values, that differ in just the variables that are many effects."""

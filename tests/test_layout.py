@@ -11,8 +11,8 @@ from source_tree import MODULES, PACKAGE, imported_modules, imported_names
 # Within each folder, a part imports only from those before it. "*" is every part not named.
 LAYERS = {
     "pymc_exactbox": "runtime model _elimination reduction bounds lines certificate likelihood "
-    "_compat recognition estimation _posterior _paired _shaped _kinds _coefficients _pinned "
-    "_certificate _certify _estimate _routes sampling comparing diagnostics",
+    "_compat recognition estimation _posterior _whole _paired _shaped _kinds _coefficients "
+    "_pinned _certificate _certify _estimate _routes sampling comparing diagnostics",
     "pymc_exactbox.bounds": "kernels *",
     "pymc_exactbox.likelihood": "messages names options core design formula structures "
     "survey specification checks arrays building objectives parameters pair_proof proof best_fit "

@@ -31,6 +31,7 @@ _GAIN_PER_SPLIT = 0.3
 _GRADES, _KEPT_SHARE = 8, 0.75
 # From this many boxes on, and at each doubling, ask whether rounding is most of the gap.
 _FIRST_REVIEW, _REVIEWED_BOXES = 4096, 32
+_TRIAL_RTOL = 3.0
 # A box's gap in log mass is never much less than this many allowances.
 _ALLOWANCES_IN_GAP = 16.0
 
@@ -322,6 +323,14 @@ def enclose_mass(
     if is_stuck and not (highest - lowest < 1 or hasattr(target, "couplings")):
         raise imprecision(highest - lowest)
     return boxes, converged and not is_stuck
+
+
+def is_within_reach(target: Target, max_boxes: int) -> bool:
+    """Whether so many boxes bound the mass to a small factor."""
+    try:
+        return enclose_mass(target, _TRIAL_RTOL, max_boxes)[1]
+    except RoundingError:
+        return False
 
 
 def _is_down_to_rounding(target: Target, boxes: Partition) -> bool:

@@ -18,6 +18,7 @@ from pymc_exactbox.bounds.kernels.boxes import Axes
 from pymc_exactbox.bounds.kernels.layout import Packed
 from pymc_exactbox.bounds.kernels.packing import as_set, pack, regress_without
 from pymc_exactbox.bounds.partition import Partition
+from pymc_exactbox.bounds.prior_target import SLIVER, PriorSupport
 from pymc_exactbox.bounds.target import NO_LEVELS, Levels
 from pymc_exactbox.model import LogPrior
 from pymc_exactbox.reduction import RowForm
@@ -30,7 +31,6 @@ MAX_COUPLED, MAX_SCALES = 6, 8
 # An allowance beyond this, and this share of the terms' size, comes from stiffness.
 _PRECISE, _PRECISE_SHARE = 1e-8, 1e-10
 _MILDER_DISTANCES = (24.0, 18.0, 30.0, 12.0, 40.0, 6.0, 0.0, -12.0)
-_SLIVER = 1e-11
 
 
 class Curvature(NamedTuple):
@@ -45,7 +45,7 @@ class Curvature(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RowTarget:
+class RowTarget(PriorSupport):
     """A row form times a prior for each axis. It is a `Target`."""
 
     form: RowForm
@@ -85,14 +85,6 @@ class RowTarget:
     @property
     def centre(self) -> np.ndarray:
         return self.packed.centre
-
-    @property
-    def lower(self) -> np.ndarray:
-        return np.array([prior.lower for prior in self.priors])
-
-    @property
-    def upper(self) -> np.ndarray:
-        return np.array([prior.upper for prior in self.priors])
 
     @property
     def active(self) -> np.ndarray:
@@ -208,7 +200,7 @@ class RowTarget:
             floor, ceiling = self.centre - distance, self.centre + abs(distance)
             low, high = points < floor, points > ceiling
             lo = np.where(low, -np.inf, np.minimum(points, ceiling))
-            hi = np.where(high, np.inf, points + _SLIVER * (1 + np.abs(points)))
+            hi = np.where(high, np.inf, points + SLIVER * (1 + np.abs(points)))
             hi = np.where(low, floor, hi)
             boxes = Partition(lo, hi, rows_only.bound(lo, hi))
             with np.errstate(invalid="ignore"):

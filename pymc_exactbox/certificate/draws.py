@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_exactbox.bounds.forecast import warn_if_long
 from pymc_exactbox.bounds.partition import Choice, Partition, enclose_mass, refine
+from pymc_exactbox.bounds.prior_target import OwnAnchorTarget
 from pymc_exactbox.bounds.target import NO_EVALUATIONS, Levels, Target
 from pymc_exactbox.certificate.weights import Bounds, log_plane_mass
 from pymc_exactbox.runtime.errors import LooseBoundsError
@@ -111,7 +112,7 @@ def draw_log_variances(
         is_under = depth > chosen.gap + 1e-12 * np.abs(plane)
         is_open = ~is_under
         is_costly = target.work * is_open.sum() > _SLIVER_WORK * (is_open.sum() + 100)
-        if is_costly and getattr(target, "shares_anchors", True):
+        if is_costly and not isinstance(target, OwnAnchorTarget):
             rows = np.flatnonzero(is_open)
             lower, upper = _from_anchors(target, chosen[rows], points[rows])
             level = (plane - depth)[rows]

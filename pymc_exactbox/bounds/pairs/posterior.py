@@ -9,16 +9,16 @@ import numpy as np
 
 from pymc_exactbox.bounds.climb import climb, prior_peak
 from pymc_exactbox.bounds.pairs.target import PairTarget
-from pymc_exactbox.bounds.partition import enclose_mass
+from pymc_exactbox.bounds.partition import is_within_reach
 from pymc_exactbox.bounds.posterior import prior_rate
 from pymc_exactbox.model import ImproperPosteriorError, LogPrior
 from pymc_exactbox.model.pairs import CORRELATION, NOISE, PairedModel
 from pymc_exactbox.reduction.pairs import PairForm, reduce_pairs
-from pymc_exactbox.runtime.errors import PairError, RoundingError
+from pymc_exactbox.runtime.errors import PairError
 
 # In the units of `work`. A box takes about four evaluations' worth.
 _MOST_WORK, _TRIAL_WORK = 1e6, 2e9
-_TRIAL_BOXES, _TRIAL_RTOL = (12_000, 100_000), 3.0
+_TRIAL_BOXES = 12_000, 100_000
 _WORST_ALLOWANCE = 1e-3
 
 
@@ -31,11 +31,7 @@ def pair_posterior(model: PairedModel) -> PairTarget:
             raise PairError(f"Beside a correlation, a proof needs a proper prior on {scale.name}.")
     target = centred_target(form, [scale.prior for scale in scales])
     budget = int(np.clip(_TRIAL_WORK / target.work, *_TRIAL_BOXES))
-    try:
-        is_within_reach = enclose_mass(target, _TRIAL_RTOL, budget)[1]
-    except RoundingError:
-        is_within_reach = False
-    if not is_within_reach:
+    if not is_within_reach(target, budget):
         raise PairError(
             f"The proof for {scales[CORRELATION].name} ran out of its budget of {budget:,} boxes. "
             "That happens when the correlation is nearly 1 or -1, which centring the predictor "

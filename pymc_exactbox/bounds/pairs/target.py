@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from pymc_exactbox.bounds.kernels.boxes import SLOPE, TOP, Axes
 from pymc_exactbox.bounds.pairs import rules
 from pymc_exactbox.bounds.pairs.moments import Groups, new_room
 from pymc_exactbox.bounds.pairs.taylor import new_features
+from pymc_exactbox.bounds.prior_target import OwnAnchorTarget
 from pymc_exactbox.bounds.target import NO_LEVELS, Levels
 from pymc_exactbox.model import Curve, LogPrior
 from pymc_exactbox.model.pairs import CORRELATION, NOISE
@@ -21,11 +21,10 @@ from pymc_exactbox.runtime.running import compile_once
 
 # One call of a kernel takes about this many nanoseconds, after which Python can interrupt.
 _WORK_AT_ONCE = 5e7
-_SLIVER = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class PairTarget:
+class PairTarget(OwnAnchorTarget):
     """A pair form times a prior for each axis. It is a `Target`.
 
     Unless `restricted`, the coefficients are maximised over, not integrated out.
@@ -35,22 +34,6 @@ class PairTarget:
     priors: tuple[LogPrior, ...]
     centre: np.ndarray
     restricted: bool = True
-
-    shares_anchors = False
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    def centred(self, centre: np.ndarray) -> PairTarget:
-        return replace(self, centre=np.array(centre, dtype=float))
-
-    @property
-    def lower(self) -> np.ndarray:
-        return np.array([prior.lower for prior in self.priors])
-
-    @property
-    def upper(self) -> np.ndarray:
-        return np.array([prior.upper for prior in self.priors])
 
     @property
     def work(self) -> int:
@@ -117,7 +100,6 @@ class PairTarget:
         anchors: np.ndarray | None = None,
         levels: Levels = NO_LEVELS,
     ) -> np.ndarray:
-        """Every box has an anchor of its own."""
         lo, hi = (np.array(corner, dtype=float, order="C") for corner in (lo, hi))
         (n, d), run = lo.shape, compile_once(rules.bound_boxes)
         results, step = np.zeros((n + 1, SLOPE + 2 * d)), self._at_once
@@ -131,13 +113,8 @@ class PairTarget:
         at = self._at(points, 11)
         return at[:, 0], at[:, 1]
 
-    def enclose(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, allowance = self.evaluate(points)
-        lower, upper = values - allowance, np.where(allowance < np.inf, values, 0.0) + allowance
-        if len(rows := np.flatnonzero(allowance == np.inf)):
-            lo = points[rows]
-            upper[rows] = self.bound(lo, lo + _SLIVER * (1 + np.abs(lo)))[:, TOP]
-        return lower, upper
+    def _tops(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        return self.bound(lo, hi)[:, TOP]
 
     def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         at, (n, d) = self._at(points, 31), points.shape

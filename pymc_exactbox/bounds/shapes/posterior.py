@@ -7,16 +7,16 @@ import math
 import numpy as np
 
 from pymc_exactbox.bounds.climb import climb, prior_peak
-from pymc_exactbox.bounds.partition import enclose_mass
+from pymc_exactbox.bounds.partition import is_within_reach
 from pymc_exactbox.bounds.posterior import prior_rate
 from pymc_exactbox.bounds.shapes.target import ShapeTarget
 from pymc_exactbox.model.shapes import Kernel, ShapedModel, ShapeScale, Spectrum
 from pymc_exactbox.reduction.shapes import reduce_shaped
-from pymc_exactbox.runtime.errors import RoundingError, ShapeError
+from pymc_exactbox.runtime.errors import ShapeError
 
 # By the number of axes: the default tolerance, and the boxes in which a trial must reach its own.
 SHAPE_RTOL = {1: 1e-3, 2: 0.01, 3: 0.02, 4: 0.1}
-_TRIAL_BOXES, _TRIAL_RTOL = {1: 1_000, 2: 4_000, 3: 12_000, 4: 40_000}, 3.0
+_TRIAL_BOXES = {1: 1_000, 2: 4_000, 3: 12_000, 4: 40_000}
 _WORST_ALLOWANCE, _FARTHEST_CENTRE = 1e-3, 100.0
 _CANDIDATES, _CLIMBS = 15, 4
 _GRIDS = np.array([1.0, 2.0, 4.0, 8.0])
@@ -25,11 +25,7 @@ _GRIDS = np.array([1.0, 2.0, 4.0, 8.0])
 def require_within_reach(target: ShapeTarget) -> None:
     """Refuses unless a trial bounds the mass to a small factor."""
     name, budget = target.scale.name, _TRIAL_BOXES[len(target.priors)]
-    try:
-        is_within_reach = enclose_mass(target, _TRIAL_RTOL, budget)[1]
-    except RoundingError:
-        is_within_reach = False
-    if not is_within_reach:
+    if not is_within_reach(target, budget):
         raise ShapeError(
             f"The proof for {name} ran out of its budget of {budget:,} boxes. That happens when "
             "the priors allow a fit with almost no noise, or have very heavy tails. HalfNormal "

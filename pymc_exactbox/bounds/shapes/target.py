@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pymc_exactbox.bounds.kernels.boxes import TOP, Axes
+from pymc_exactbox.bounds.prior_target import OwnAnchorTarget
 from pymc_exactbox.bounds.shapes.bounder import ShapeBounder
 from pymc_exactbox.bounds.shapes.ceiling import BLURRED
 from pymc_exactbox.bounds.shapes.covariance import ETA, LIMIT, ShapedCovariance, factored
@@ -20,33 +20,17 @@ from pymc_exactbox.model.shapes import ShapeScale
 from pymc_exactbox.reduction.shapes import ShapeForm
 from pymc_exactbox.runtime.threads import one_blas_thread
 
-_SLIVER, _STEP = 1e-11, 2.0**-20
+_STEP = 2.0**-20
 
 
 @dataclass(frozen=True, eq=False)
-class ShapeTarget:
+class ShapeTarget(OwnAnchorTarget):
     """A shape form times a prior for each axis. It is a `Target`, and `scale` is its last axis."""
 
     form: ShapeForm
     priors: tuple[LogPrior, ...]
     scale: ShapeScale
     centre: np.ndarray
-
-    shares_anchors = False
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    def centred(self, centre: np.ndarray) -> ShapeTarget:
-        return replace(self, centre=np.array(centre, dtype=float))
-
-    @property
-    def lower(self) -> np.ndarray:
-        return np.array([prior.lower for prior in self.priors])
-
-    @property
-    def upper(self) -> np.ndarray:
-        return np.array([prior.upper for prior in self.priors])
 
     @property
     def work(self) -> int:
@@ -122,7 +106,6 @@ class ShapeTarget:
         anchors: np.ndarray | None = None,
         levels: Levels = NO_LEVELS,
     ) -> np.ndarray:
-        """Every box has an anchor of its own."""
         lo, hi = (np.array(corner, dtype=float, order="C") for corner in (lo, hi))
         with one_blas_thread(), np.errstate(all="ignore"):
             if levels == FOR_PLANES:
@@ -162,16 +145,9 @@ class ShapeTarget:
     def _log_variances(points: np.ndarray) -> np.ndarray:
         return np.column_stack([points[:, :-1], np.zeros(len(points))])
 
-    def enclose(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, allowance = self.evaluate(points)
-        lower, upper = values - allowance, np.where(allowance < np.inf, values, 0.0) + allowance
-        if len(rows := np.flatnonzero(allowance == np.inf)):
-            lo = points[rows]
-            with one_blas_thread(), np.errstate(all="ignore"):
-                upper[rows] = self._bounder.precise_ceilings(lo, lo + _SLIVER * (1 + np.abs(lo)))[
-                    :, TOP
-                ]
-        return lower, upper
+    def _tops(self, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+        with one_blas_thread(), np.errstate(all="ignore"):
+            return self._bounder.precise_ceilings(lo, hi)[:, TOP]
 
     def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, (count, d) = self.evaluate(points)[0], points.shape
